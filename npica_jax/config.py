@@ -1,0 +1,127 @@
+"""Settings, and the three presets."""
+
+import dataclasses
+import math
+import numbers
+import typing
+from typing import Any, Literal
+
+MAX_GRID_SIZE = 8192
+
+
+def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int within the bounds, or a ValueError that names it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        hint = " Under jit, make it a static argument." if hasattr(value, "aval") else ""
+        raise ValueError(f"{name} must be an integer, got {value!r}.{hint}")
+    _real(name, value, low, high)
+    return int(value)
+
+
+def _real(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+    if not low <= float(value) <= high:
+        bounds = f"at least {low}" if high == math.inf else f"between {low} and {high}"
+        raise ValueError(f"{name} must be {bounds}, got {value}.")
+    return float(value)
+
+
+def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    if value not in allowed:
+        raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The switches by which the presets differ. Internal: the ablation turns them one by one."""
+
+    # "floored" adds each column's rounding variance and sets redundant columns aside.
+    # "shrunk" also discounts far rows and shrinks toward the pooled covariance.
+    covariance: Literal["sample", "floored", "shrunk"] = "shrunk"
+    # "rule" is the paper's bandwidth. "chosen" cross-validates a variance-corrected kernel.
+    kernel: Literal["rule", "chosen"] = "chosen"
+    start: Literal["kmeans", "gaussian", "student"] = "student"
+    # N_h memberships, with the bandwidth fixed once set.
+    smoothed: bool = False
+    # The grid stays put, and an unmixing matrix is taken only if it lowers the majoriser.
+    guarded: bool = False
+    stop: Literal["weights", "objective"] = "objective"
+    score: Literal["objective", "penalised"] = "penalised"
+    n_restarts: int = 3
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            allowed = (False, True) if field.type is bool else typing.get_args(field.type)
+            if allowed:
+                _one_of(field.name, getattr(self, field.name), allowed)
+        integer("n_restarts", self.n_restarts, 1)
+
+
+_PAPER = Recipe("sample", "rule", "kmeans", stop="weights", score="objective", n_restarts=1)
+_SMOOTHED = dataclasses.replace(
+    _PAPER, covariance="floored", smoothed=True, guarded=True, stop="objective"
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config:
+    """Frozen, hashable settings. `Config()` is the recommended preset.
+
+    Attributes:
+        ica: "entropy", "fastica", or "none" for identity unmixing in the units of X.
+        bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
+        grid_size: the number of nodes on which each marginal density is held.
+        max_iter, tol: the outer loop's limit and tolerance.
+        ica_max_iter, ica_tol: the same for the ICA passes within one iteration.
+        nonlinearity, alpha: FastICA's contrast, tanh(alpha * s) or s * exp(-s**2 / 2).
+    """
+
+    ica: Literal["fastica", "entropy", "none"] = "entropy"
+    bandwidth: float | None = None
+    grid_size: int = 256
+    max_iter: int = 300
+    tol: float = 2e-5
+    ica_max_iter: int = 1
+    ica_tol: float = 1e-6
+    nonlinearity: Literal["tanh", "gauss"] = "tanh"
+    alpha: float = 1.0
+    _recipe: Recipe = dataclasses.field(default=Recipe(), repr=False)
+
+    @classmethod
+    def paper(cls, **overrides: Any) -> "Config":
+        """Steps 1-4 as published, with the defaults of the authors' R package."""
+        preset: dict[str, Any] = dict(ica="fastica", grid_size=1024, tol=1e-6, ica_max_iter=150)
+        return cls(**{**preset, "_recipe": _PAPER, **overrides})
+
+    @classmethod
+    def smoothed(cls, **overrides: Any) -> "Config":
+        """NSMM-ICA proper: no step raises `smoothed_objective`."""
+        passes = 150 if overrides.get("ica") == "fastica" else 2
+        preset: dict[str, Any] = dict(grid_size=1024, tol=1e-6, ica_max_iter=passes)
+        return cls(**{**preset, "_recipe": _SMOOTHED, **overrides})
+
+    def __post_init__(self) -> None:
+        _one_of("ica", self.ica, ("fastica", "entropy", "none"))
+        _one_of("nonlinearity", self.nonlinearity, ("tanh", "gauss"))
+        checked = {
+            "grid_size": integer("grid_size", self.grid_size, 16, MAX_GRID_SIZE),
+            "max_iter": integer("max_iter", self.max_iter, 1, 10**6),
+            "ica_max_iter": integer("ica_max_iter", self.ica_max_iter, 1, 10**6),
+            "tol": _real("tol", self.tol, 0),
+            "ica_tol": _real("ica_tol", self.ica_tol, 0),
+            "alpha": _real("alpha", self.alpha, 1, 2),
+        }
+        if self.bandwidth is not None:
+            checked["bandwidth"] = _real("bandwidth", self.bandwidth, 0)
+            if self.bandwidth == 0:
+                raise ValueError("bandwidth must be positive, or None for the preset's rule.")
+        # Plain Python numbers: a NumPy float64 would promote float32 arrays.
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def preset_name(config: Config) -> str:
+    """The name of the preset that `config` came from."""
+    names = {Recipe(): "default", _PAPER: "paper", _SMOOTHED: "smoothed"}
+    return names.get(config._recipe, "custom")
