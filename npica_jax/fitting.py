@@ -1,0 +1,157 @@
+"""The outer loop and the restarts.
+
+Under jit or vmap a run is one `lax.while_loop`. Called eagerly, the same loop is entered for a
+few iterations at a time, so that Ctrl-C and the progress bar are served in between.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from . import mm, starts, validation
+from .config import Config, integer
+from .progress import Report, reporter
+from .rows import Rows, on_rows
+from .scoring import objective_and_score
+from .state import Result, State, Status, choose
+
+_WORK_PER_CALL = 2e7  # rows x columns x components x iterations: a fraction of a second
+
+
+def run(
+    state: State, X: ArrayLike, sample_weight: ArrayLike | None = None, *, progress: bool = False
+) -> Result:
+    """Step until convergence, failure or `max_iter`."""
+    rows = validation.rows_to_refit(state, X, sample_weight)
+    with reporter(progress, state.config.max_iter, validation.is_traced(rows, state)) as report:
+        return _run(rows, state, report, "run")
+
+
+def fit(
+    key: Array,
+    X: ArrayLike,
+    n_components: int,
+    config: Config = Config(),
+    *,
+    n_restarts: int | None = None,
+    sample_weight: ArrayLike | None = None,
+    progress: bool = False,
+) -> Result:
+    """`init` and `run`, `n_restarts` times, keeping the best-scoring run that did not fail.
+
+    `n_restarts=None` means 3 for the default, and 1 for the paper and smoothed presets. On large
+    data the default compares its restarts on a subsample, then runs the winner on all rows.
+    """
+    validation.check_key(key)
+    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
+    count = integer(
+        "n_restarts", config._recipe.n_restarts if n_restarts is None else n_restarts, 1
+    )
+    traced = validation.is_traced(rows, key)
+    rehearse = config._recipe.start != "kmeans" and starts.is_large(rows)
+    few = _subsample(rows, key) if rehearse else rows
+
+    with reporter(progress, config.max_iter, traced) as report:
+
+        def restart(index: Array, label: str = "") -> Result:
+            report(label, 0, None)
+            return _run(few, starts.start(few, key, index, m=m, config=config), report, label)
+
+        if traced:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, jnp.int32(0)))
+            best = lax.fori_loop(
+                jnp.int32(0), count, lambda i, b: _better(restart(i), b, i == 0), blank
+            )
+        else:
+            best = restart(jnp.int32(0), f"start 1/{count}")
+            for i in range(1, count):
+                best = _better(restart(jnp.int32(i), f"start {i + 1}/{count}"), best, False)
+        return _run(rows, best.state, report, "all rows") if rehearse else best
+
+
+@on_rows()
+def _subsample(rows: Rows, key: Array) -> Rows:
+    return starts.subsample(rows.counted(), key)
+
+
+@jax.jit
+def _better(new: Result, best: Result, first: Array | bool) -> Result:
+    sound, was_sound = new.status <= Status.MAX_ITER, best.status <= Status.MAX_ITER
+    return choose(first | jnp.where(sound == was_sound, new.score > best.score, sound), new, best)
+
+
+class _Loop(NamedTuple):
+    state: State
+    n_iter: Array
+    quiet: Array  # how many steps running have changed less than the tolerance
+    history: Array  # (max_iter + 1,) entry i is the objective after i steps
+
+
+def _converged(loop: _Loop) -> Array:
+    # An objective that need not be monotone can stand still once by chance.
+    return loop.quiet >= (1 if loop.state.config._recipe.stop == "weights" else 3)
+
+
+def _going(loop: _Loop, until: Array | int) -> Array:
+    return (loop.state.status == Status.RUNNING) & ~_converged(loop) & (loop.n_iter < until)
+
+
+def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
+    config = state.config
+    zero = jnp.int32(0)
+    loop = _Loop(state, zero, zero, jnp.zeros(config.max_iter + 1, state.means.dtype))
+    if validation.is_traced(rows, state):
+        return _finish(rows, _advance(rows, loop, config.max_iter)[0])
+    # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
+    m, r = state.means.shape
+    work = m * (len(rows.X) * r + config.grid_size**2) * min(config.ica_max_iter, 10)
+    stride = max(int(_WORK_PER_CALL / work), 1)
+    for until in range(stride, config.max_iter + stride, stride):
+        loop, going = _advance(rows, loop, min(until, config.max_iter))
+        report(label, int(loop.n_iter), float(loop.state.last_objective))
+        if not going:
+            break
+    return _finish(rows, loop)
+
+
+@on_rows()
+def _advance(rows: Rows, loop: _Loop, until: Array) -> tuple[_Loop, Array]:
+    config, counted = loop.state.config, rows.counted()
+    eps = jnp.finfo(rows.X.dtype).eps
+
+    def body(loop: _Loop) -> _Loop:
+        old, new = loop.state, mm.iterate(counted, loop.state)
+        if config._recipe.stop == "weights":
+            change, size = jnp.abs(new.weights - old.weights).max(), new.weights.max()
+        else:
+            now, before = (s.last_objective / rows.X.shape[1] for s in (new, old))  # per column
+            change, size = jnp.where(loop.n_iter > 0, jnp.abs(now - before), jnp.inf), jnp.abs(now)
+        # A positive tolerance below the precision would never be met.
+        tol = jnp.maximum(config.tol, 2 * eps * size) if config.tol else 0
+        stepped = new.status == Status.RUNNING
+        return _Loop(
+            new,
+            loop.n_iter + stepped,
+            jnp.where(stepped & (change < tol), loop.quiet + 1, 0),
+            loop.history.at[loop.n_iter].set(new.last_objective),
+        )
+
+    loop = loop._replace(state=mm.flag_invalid(loop.state, rows.valid()))
+    loop = lax.while_loop(lambda loop: _going(loop, until), body, loop)
+    return loop, _going(loop, config.max_iter)
+
+
+@on_rows()
+def _finish(rows: Rows, loop: _Loop) -> Result:
+    state = loop.state
+    objective, score = objective_and_score(rows.counted(), state)
+    ending = jnp.where(_converged(loop), Status.CONVERGED, Status.MAX_ITER)
+    ending = jnp.where(jnp.isfinite(score), ending, Status.SINGULAR)
+    status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)
+    steps = jnp.arange(1, len(loop.history))
+    history = jnp.where(steps < loop.n_iter, loop.history[1:], objective)
+    usable = jnp.isfinite(score) & (status != Status.INVALID_INPUT)
+    return Result(state, status, loop.n_iter, history, jnp.where(usable, score, -jnp.inf))

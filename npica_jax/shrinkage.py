@@ -1,0 +1,95 @@
+"""Covariances that stay sound on little, rounded or contaminated data."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from .config import Config
+from .state import Columns
+from .whitening import Moments, mean_and_covariance, restrict
+
+# Candidate weights of the pooled covariance, in units of r + 2 rows.
+_STRENGTHS = (0.25, 0.5, 1, 2, 4, 8, 16, 64)
+
+
+def trust(squared_distances: Array, active: Array) -> Array:
+    """One for any row that a component could plausibly have produced, then falling fast."""
+    limit = (2 * jnp.sqrt(active.sum(dtype=squared_distances.dtype)) + 4) ** 2
+    return (limit / jnp.maximum(squared_distances, limit)) ** 2
+
+
+def locations_and_covariances(
+    sums: Moments, centres: Array, transforms: Array, columns: Columns, config: Config
+) -> tuple[Array, Array, Array]:
+    """From all components' moments about `centres` in the coordinates `transforms`.
+
+    Returns the means in the units of X, the covariances in those coordinates, and the number of
+    rows that the pooled covariance counted for.
+    """
+    shifts, covariances = jax.vmap(mean_and_covariance, (0, None))(sums, columns.active)
+    standard = transforms * columns.scale[None, None]
+    inverses = jnp.linalg.inv(standard)
+    means = centres + columns.scale[None] * jnp.einsum("jab,jb->ja", inverses, shifts)
+    rounding = transforms * columns.floor[None, None]
+    covariances += rounding @ rounding.mT
+    if config._recipe.covariance != "shrunk":
+        return means, covariances, jnp.zeros((), means.dtype)
+    return means, *_shrink(covariances, sums.mass, standard, inverses, columns.active)
+
+
+def _shrink(
+    covariances: Array, mass: Array, transforms: Array, inverses: Array, active: Array
+) -> tuple[Array, Array]:
+    counts = mass[:, None, None]
+    scatters = jax.vmap(lambda a, c: restrict(a @ restrict(c, active, 0) @ a.T, active, 0))(
+        inverses, counts * covariances
+    )
+    root = jnp.linalg.cholesky(_pooled(scatters.sum(0), mass.sum(), active))
+    whitener = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)[None]
+    spectra = jnp.maximum(jnp.linalg.eigvalsh(whitener @ scatters @ whitener.mT), 0)
+    strength = _strength(spectra, mass, active.sum(dtype=mass.dtype))
+    prior = transforms @ root[None]
+    return (counts * covariances + strength * prior @ prior.mT) / (counts + strength), strength
+
+
+def _pooled(scatter: Array, n: Array, active: Array) -> Array:
+    """The pooled covariance, its correlations shrunk by the share of them that is noise."""
+    pooled = restrict(scatter / n, active)
+    variances = jnp.diagonal(pooled)
+    squares = pooled**2 / jnp.outer(variances, variances)
+    pairs = restrict(1 - jnp.eye(len(active), dtype=n.dtype), active, 0)
+    noise = (pairs * (1 - squares) ** 2).sum() / n / ((pairs * squares).sum() + 1e-12)
+    share = jnp.clip(noise, 1e-4, 1)
+    return (1 - share) * pooled + share * jnp.diag(variances)
+
+
+def _strength(spectra: Array, mass: Array, rank: Array) -> Array:
+    """Average the candidate strengths by their inverse-Wishart marginal likelihoods."""
+    strengths = (rank + 2) * jnp.asarray(_STRENGTHS, mass.dtype)
+    k, n = strengths[:, None, None], mass[None, :, None]
+    # Eigenvalues ascend, so the inactive columns' zeros come first.
+    order = jnp.arange(spectra.shape[1], dtype=mass.dtype)[None, None, ::-1]
+    freedom = k + rank + 1
+    half = jnp.maximum(freedom - order, 1) / 2
+    terms = gammaln(half + n / 2) - gammaln(half) - n / 2 * jnp.log(k + spectra[None])
+    terms -= freedom / 2 * jnp.log1p(spectra[None] / k)
+    evidence = jnp.where(order < rank, terms, 0).sum((1, 2))
+    return jnp.exp(jax.nn.softmax(evidence) @ jnp.log(strengths))
+
+
+def left_out(
+    squared_distances: Array, own: Array, trusted: Array, mass: Array, strength: Array, rank: Array
+) -> tuple[Array, Array]:
+    """Each row's squared distance had it been left out, and the gain in log |det unmixing|.
+
+    By Sherman and Morrison's formula; `own` (m, k) is the membership that one copy of a row had.
+    """
+    n = mass[:, None] + 0.01
+    total = n + strength
+    stretch = n / jnp.maximum(n - own, 0.01)
+    kept = 1 - jnp.minimum(own * trusted * stretch * squared_distances / total, 0.98)
+    shrunk = 1 - own / jnp.maximum(total, 2)
+    gain = (rank * jnp.log(shrunk) - jnp.log(kept)) / 2
+    return stretch**2 * shrunk * squared_distances / kept, gain

@@ -1,0 +1,119 @@
+"""Random starting states."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import density, kmeans, mm, student, validation
+from .columns import Survey, survey, without_outliers
+from .config import Config
+from .rows import Rows, on_rows
+from .state import State
+from .whitening import project, symmetrise
+
+SUBSAMPLE = 16384  # starts are sought among at most this many rows
+_CANDIDATES = 6
+
+
+def init(
+    key: Array,
+    X: ArrayLike,
+    n_components: int,
+    config: Config = Config(),
+    *,
+    sample_weight: ArrayLike | None = None,
+) -> State:
+    """A starting state: k-means, or for the default the best of several Student's t mixtures."""
+    validation.check_key(key)
+    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
+    return start(rows, key, jnp.int32(0), m=m, config=config)
+
+
+def is_large(rows: Rows) -> bool:
+    """Whether the data outnumber a subsample. For whole arrays, not one device's part."""
+    return len(rows.X) > SUBSAMPLE
+
+
+def subsample(rows: Rows, key: Array) -> Rows:
+    """A stratified draw by weight, the same on every device however the rows are split."""
+    jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
+    X = rows.pick(rows.weights, (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE)
+    share = jnp.minimum(rows.total(rows.weights.sum()) / SUBSAMPLE, 1)
+    return Rows(X, jnp.full(SUBSAMPLE, share), rows.mesh)
+
+
+def start(rows: Rows, key: Array, index: Array, *, m: int, config: Config) -> State:
+    """The state that restart number `index` begins from."""
+    return _start(rows, key, index, m=m, config=config, large=is_large(rows))
+
+
+@on_rows("m", "config", "large")
+def _start(rows: Rows, key: Array, index: Array, *, m: int, config: Config, large: bool) -> State:
+    valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= max(m, 2))
+    rows = rows.counted()
+    overall = survey(rows, config)
+    few = subsample(rows, key) if large else rows
+    shape = (_CANDIDATES, m, kmeans.TRIALS)
+    draws = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32).astype(
+        rows.X.dtype
+    )
+    if config._recipe.start == "kmeans":
+        raw = jnp.eye(len(overall.centre), dtype=rows.X.dtype) / overall.columns.scale.max()
+        centroids = kmeans.kmeans(draws[0], few, raw, overall.centre, passes=100)
+        posterior = rows.map(lambda x, _: kmeans.assign(centroids, project(raw, overall.centre, x)))
+        state = mm.first_state(rows, posterior, overall, config)
+    else:
+        state = _as_state(_best_mixture(draws, few, overall, config), overall, config)
+    return mm.flag_invalid(state, valid)
+
+
+def _as_state(mixture: student.Mixture, overall: Survey, config: Config) -> State:
+    """The ICA mixture with the same weights, centres and scatters, and Student's t marginals."""
+    columns, blank = overall.columns, mm.blank_state(len(mixture.mass), overall, config)
+    if config.ica == "none":
+        spread = jnp.linalg.norm(
+            jnp.linalg.inv(mixture.whiteners * columns.scale[None, None]), axis=2
+        )
+        unmixing, scales = blank.unmixing, spread * columns.scale[None]
+    else:
+        symmetric = jax.vmap(symmetrise, (0, None, None))
+        unmixing, scales = symmetric(mixture.whiteners, columns.scale, columns.active), blank.scales
+    marginals = density.student(mixture.freedom, config.grid_size)
+    state = dataclasses.replace(
+        blank,
+        weights=mixture.mass / mixture.mass.sum(),
+        means=mixture.centres,
+        unmixing=unmixing,
+        bandwidths=scales if config.bandwidth is None else jnp.full_like(scales, config.bandwidth),
+        centres=mixture.centres,
+        scales=scales,
+        marginals=jax.tree.map(
+            lambda a, b: jnp.broadcast_to(a, b.shape), marginals, blank.marginals
+        ),
+        n_rows=mixture.mass.sum(),
+        pseudo_rows=mixture.pseudo_rows,
+    )
+    return mm.finite_or(mm.with_status(state, mixture.mass, jnp.bool_(False)), blank)
+
+
+def _best_mixture(draws: Array, rows: Rows, overall: Survey, config: Config) -> student.Mixture:
+    """Refine k-means partitions, of standardised and of whitened data in turn, and keep the best.
+
+    Standardising suits round clusters. Whitening finds long ones that lie side by side.
+    """
+    columns, centre = overall.columns, overall.centre
+    rows = without_outliers(rows, centre, columns.scale)
+
+    def candidate(draws: Array, index: Array) -> tuple[student.Mixture, Array]:
+        metric = jnp.where(index % 2 == 0, jnp.diag(1 / columns.scale), overall.whitener)
+        metric = jnp.where(columns.active[:, None], metric, 0)
+        centroids = kmeans.kmeans(draws, rows, metric, centre, passes=15)
+        return student.fit(
+            rows, lambda x: kmeans.assign(centroids, project(metric, centre, x)), overall, config
+        )
+
+    mixtures, scores = jax.vmap(candidate)(draws, jnp.arange(_CANDIDATES))
+    return jax.tree.map(lambda a: a[scores.argmax()], mixtures)
