@@ -1,0 +1,68 @@
+"""Rows spread over devices and processes.
+
+`shard_rows` places the data. `fit`, `step` and the rest then see the sharding, work on each
+device's rows and reduce their sums.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from . import validation
+
+__all__ = ["local_rows", "shard_rows"]
+
+
+def shard_rows(X: ArrayLike, sample_weight: ArrayLike | None = None) -> tuple[Array, Array]:
+    """Spread this process's rows over its devices, as its part of one global array.
+
+    Every process calls this with its own rows. Returns `(X, sample_weight)`; pass both on, since
+    rows of weight zero are added to even out the devices.
+    """
+    try:
+        local, weights = _checked(X, sample_weight)
+    except ValueError:
+        multihost_utils.process_allgather(
+            np.full(3, -1, np.int32)
+        )  # do not leave the others waiting
+        raise
+    devices = jax.local_device_count()
+    mine = np.array([-(-len(local) // devices), local.shape[1], local.itemsize], np.int32)
+    lengths, widths, precisions = np.reshape(multihost_utils.process_allgather(mine), (-1, 3)).T
+    if (lengths < 0).any():
+        raise ValueError(f"Process {lengths.argmin()} was given invalid data; see its error.")
+    if len(set(widths)) > 1 or len(set(precisions)) > 1:
+        raise ValueError(
+            f"The processes disagree: their X have {widths} columns of {precisions} bytes."
+        )
+    ordered = sorted(jax.devices(), key=lambda device: (device.process_index, device.id))
+    mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Explicit,))
+    sharding = NamedSharding(mesh, PartitionSpec("rows"))
+
+    def place(array: np.ndarray) -> Array:
+        padding = [(0, lengths.max() * devices - len(array))] + [(0, 0)] * (array.ndim - 1)
+        shape = (int(lengths.max()) * len(ordered), *array.shape[1:])
+        return jax.make_array_from_process_local_data(sharding, np.pad(array, padding), shape)
+
+    return place(local), place(weights)
+
+
+def _checked(X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    local = np.asarray(validation.matrix(X, allow_empty=True))
+    dtype = validation.working_dtype(local)
+    validation.check_values(local, dtype)
+    if len(local):
+        validation.check_precision(local, dtype)
+    weights = validation.weights(sample_weight, len(local), allow_zero=True)
+    return np.asarray(local, dtype), np.asarray(
+        np.ones(len(local)) if weights is None else weights, dtype
+    )
+
+
+def local_rows(array: Array, n: int) -> np.ndarray:
+    """This process's part of a result such as `predict`'s, given how many rows it supplied."""
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    return np.concatenate([shard.data for shard in shards if shard.replica_id == 0])[:n]

@@ -1,0 +1,96 @@
+"""Simulated ICA mixtures, and two measures of how well a fit recovers one. NumPy, on the host."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .config import integer
+
+# Each has mean 0 and variance 1.
+_SOURCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
+    "uniform": lambda rng, n: rng.uniform(-1, 1, n) * 3**0.5,
+    "laplace": lambda rng, n: rng.laplace(size=n) / 2**0.5,
+    "exponential": lambda rng, n: rng.exponential(size=n) - 1,
+    "t3": lambda rng, n: rng.standard_t(3, n) / 3**0.5,
+    "bimodal": lambda rng, n: rng.choice([-0.9, 0.9], n) + rng.normal(size=n) * 0.19**0.5,
+    "gaussian": lambda rng, n: rng.normal(size=n),
+}
+
+
+class Simulation(NamedTuple):
+    """Rows `X[i] = means[j] + mixing[j] @ sources`, where `j = labels[i]`."""
+
+    X: np.ndarray  # (n, r)
+    labels: np.ndarray  # (n,)
+    weights: np.ndarray  # (m,)
+    means: np.ndarray  # (m, r)
+    mixing: np.ndarray  # (m, r, r)
+
+
+def simulate(
+    seed: int,
+    n: int,
+    r: int,
+    n_components: int,
+    *,
+    separation: float = 6.0,
+    sources: Sequence[str] = ("uniform", "laplace", "exponential", "t3", "bimodal"),
+) -> Simulation:
+    """Draw a random ICA mixture, and `n` rows from it.
+
+    The closest two means are `separation` apart, and each component's standard deviations lie
+    between 0.5 and 1.5. Each source's family is drawn from `sources`, which may also name
+    "gaussian".
+    """
+    n, r, m = integer("n", n, 1), integer("r", r, 1), integer("n_components", n_components, 1)
+    if not sources or not set(sources) <= set(_SOURCES):
+        raise ValueError(
+            f"sources must be a sequence of names from {list(_SOURCES)}; got {sources!r}."
+        )
+    if not 0 <= separation < np.inf:
+        raise ValueError(f"separation must be finite and not negative, got {separation}.")
+    rng = np.random.default_rng(integer("seed", seed, 0))
+    weights = rng.uniform(1, 2, m)
+    weights /= weights.sum()
+    means = rng.normal(size=(m, r))
+    if m > 1:
+        means *= (
+            separation / np.linalg.norm(means[:, None] - means, axis=2)[np.triu_indices(m, 1)].min()
+        )
+    left, right = np.linalg.qr(rng.normal(size=(2, m, r, r)))[0]
+    mixing = left * rng.uniform(0.5, 1.5, (m, 1, r)) @ right
+    families = rng.choice(list(sources), (m, r))
+    labels = rng.choice(m, n, p=weights)
+    X = np.empty((n, r))
+    for j in range(m):
+        members = labels == j
+        drawn = np.stack([_SOURCES[name](rng, members.sum()) for name in families[j]], axis=1)
+        X[members] = drawn @ mixing[j].T + means[j]
+    return Simulation(X, labels, weights, means, mixing)
+
+
+def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:
+    """The share of rows misclassified under the best one-to-one matching of clusters to classes."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    truth, guess = np.asarray(labels), np.asarray(predicted)
+    if truth.ndim != 1 or truth.shape != guess.shape or not len(truth):
+        raise ValueError(
+            f"labels and predicted must be 1-D and of one length, got {truth.shape} and {guess.shape}."
+        )
+    classes, clusters = (np.unique(a, return_inverse=True)[1] for a in (truth, guess))
+    counts = np.zeros((classes.max() + 1, clusters.max() + 1))
+    np.add.at(counts, (classes, clusters), 1)
+    return float(1 - counts[linear_sum_assignment(counts, maximize=True)].sum() / len(truth))
+
+
+def amari_distance(unmixing: ArrayLike, mixing: ArrayLike) -> float:
+    """Amari's index in [0, 1]: zero if `unmixing @ mixing` is a scaled permutation."""
+    W, A = np.asarray(unmixing, float), np.asarray(mixing, float)
+    if W.ndim != 2 or W.shape != A.shape or len(W) != W.shape[1]:
+        raise ValueError(f"unmixing and mixing must both be (r, r), got {W.shape} and {A.shape}.")
+    product, r = np.abs(W @ A), len(W)
+    excess = sum((product.sum(axis) / product.max(axis) - 1).sum() for axis in (0, 1))
+    return float(excess / max(2 * r * (r - 1), 1))

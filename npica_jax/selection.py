@@ -1,0 +1,85 @@
+"""Choosing the number of components by cross-validation."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from . import validation
+from .config import Config, integer
+from .fitting import fit
+from .model import log_density
+from .state import Result, Status
+
+
+class Selection(NamedTuple):
+    """What `select_n_components` found. The arrays follow the order of `candidates`."""
+
+    n_components: int
+    candidates: tuple[int, ...]
+    scores: np.ndarray  # mean held-out log density; -inf if a fit failed
+    standard_errors: np.ndarray  # of each score's difference from the highest
+    result: Result  # the chosen model, fitted to all rows
+
+
+def select_n_components(
+    key: Array,
+    X: ArrayLike,
+    candidates: Iterable[int],
+    config: Config = Config(),
+    *,
+    n_folds: int = 5,
+    n_restarts: int | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> Selection:
+    """The smallest candidate whose held-out log density is within two standard errors of the best.
+
+    The shapes of the result depend on the data, so this cannot be called under jit or vmap.
+    """
+    validation.check_key(key)
+    if validation.is_traced(key, X, sample_weight):
+        raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
+    listed = candidates if isinstance(candidates, Iterable) else ()
+    sizes = tuple(integer("each candidate", m, 1) for m in np.asarray(list(listed), object))
+    if not sizes:
+        raise ValueError(
+            f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
+        )
+    rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight)
+    weights = np.asarray(rows.weights)
+    used = np.flatnonzero(weights)
+    n_folds = integer("n_folds", n_folds, 2, len(used))
+    # Copies of a row share a fold: one left behind in training would reward overfitting.
+    distinct = np.unique(np.asarray(rows.X)[used], axis=0, return_inverse=True)[1].ravel()
+    folds = np.full(len(weights), -1)
+    folds[used] = np.asarray(jax.random.permutation(key, distinct.max() + 1))[distinct] % n_folds
+
+    held_out = np.zeros((len(sizes), len(weights)))
+    for i, m in enumerate(sizes):
+        for fold in range(n_folds):
+            # Zero weights leave the shapes alone, so each size compiles once.
+            left = folds == fold
+            result = fit(
+                key, rows.X, m, config, n_restarts=n_restarts, sample_weight=weights * ~left
+            )
+            if result.status > Status.MAX_ITER:
+                held_out[i] = np.nan
+                break
+            held_out[i, left] = np.asarray(log_density(result.state, rows.X))[left]
+
+    shares = weights / weights.sum(dtype=float)
+    scores = np.nan_to_num(held_out @ shares, nan=-np.inf)
+    if not np.isfinite(scores).any():
+        raise ValueError(
+            "Every candidate's fit failed: try fewer components, or the default Config()."
+        )
+    gaps = held_out - held_out[scores.argmax()]
+    errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
+    chosen = min(
+        m for m, s, e in zip(sizes, scores, errors, strict=True) if s + 2 * e >= scores.max()
+    )
+    result = fit(key, rows.X, chosen, config, n_restarts=n_restarts, sample_weight=sample_weight)
+    return Selection(chosen, sizes, scores, errors, result)
