@@ -104,14 +104,14 @@ def chosen(bins: Array, blur: Array, active: Array) -> tuple[Marginals, Array]:
     # As constants the kernels cost nothing per step, but large ones would swamp the compiler.
     kernels, own = _ladder(size, np if size <= 512 else jnp, dtype)
     ladder = jnp.asarray(LADDER, dtype)[None]
-    mass = bins[0].sum()
+    mass, rank = bins[0].sum(), active.sum(dtype=dtype)
     heavy = HEAVY_ROWS * _heavy(size, dtype)[None, None]
     counts = jnp.tensordot(bins, kernels, 1)  # (r, rungs, G)
 
     left_out = (jnp.maximum(counts - own[None], 0) + heavy) / (mass + HEAVY_ROWS - 1)
     fit = (bins[:, None] * jnp.log(left_out)).sum(-1)
     # A source earns a non-Gaussian shape only by paying for the direction it was sought in.
-    fit -= jnp.where(ladder < 1, active.sum(dtype=dtype) - 1, 0)
+    fit -= jnp.where(ladder < 1, rank - 1, 0)
     # Ties would drive the bandwidth to zero, so rungs below a floor are priced out smoothly.
     narrowest = jnp.minimum(jnp.maximum(0.6 * mass**-0.2, 3**0.5 * blur), 1)
     below = jnp.maximum(jnp.log(narrowest[:, None] / ladder), 0)
@@ -126,8 +126,10 @@ def chosen(bins: Array, blur: Array, active: Array) -> tuple[Marginals, Array]:
     log_q = jnp.where(active[:, None], blend(shares), jnp.log(heavy[0] / HEAVY_ROWS))
     optimism = jnp.where(active, (bins * log_q).sum(1) - (shares * fit).sum(1), 0).sum()
 
-    # A Gaussian gives rotations no gradient, so ICA climbs an estimate that keeps some shape.
-    pilot = jnp.minimum(widths, jnp.maximum(1.2 * mass**-0.2, narrowest))
+    # A Gaussian gives rotations no gradient, so ICA climbs an estimate that keeps some shape,
+    # though little where the rows are so few that a search would find shapes in noise.
+    fine = jnp.maximum(1.2 * mass**-0.2, 2 * jnp.sqrt(rank / mass))
+    pilot = jnp.minimum(widths, jnp.maximum(fine, narrowest))
     guide = blend(jax.nn.softmax(-((jnp.log(pilot[:, None] / ladder) / 0.15) ** 2), axis=1))
     information = (bins * grid.slopes(guide) ** 2).sum(1) / mass
     return Marginals(_normalised(log_q), guide, information, optimism), widths

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -61,14 +62,14 @@ def fit(
             return _run(few, starts.start(few, key, index, m=m, config=config), report, label)
 
         if traced:
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, jnp.int32(0)))
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
             best = lax.fori_loop(
-                jnp.int32(0), count, lambda i, b: _better(restart(i), b, i == 0), blank
+                np.int32(0), count, lambda i, b: _better(restart(i), b, i == 0), blank
             )
         else:
-            best = restart(jnp.int32(0), f"start 1/{count}")
+            best = restart(np.int32(0), f"start 1/{count}")
             for i in range(1, count):
-                best = _better(restart(jnp.int32(i), f"start {i + 1}/{count}"), best, False)
+                best = _better(restart(np.int32(i), f"start {i + 1}/{count}"), best, False)
         return _run(rows, best.state, report, "all rows") if rehearse else best
 
 
@@ -86,13 +87,14 @@ def _better(new: Result, best: Result, first: Array | bool) -> Result:
 class _Loop(NamedTuple):
     state: State
     n_iter: Array
-    quiet: Array  # how many steps running have changed less than the tolerance
+    quiet: Array  # how many steps running have gained less than the tolerance
+    lowest: Array  # the best objective so far
     history: Array  # (max_iter + 1,) entry i is the objective after i steps
 
 
 def _converged(loop: _Loop) -> Array:
-    # An objective that need not be monotone can stand still once by chance.
-    return loop.quiet >= (1 if loop.state.config._recipe.stop == "weights" else 3)
+    # The default's objective is not monotone: a brief stall may pass, and a lasting rise is drift.
+    return loop.quiet >= (1 if loop.state.config._recipe.stop == "weights" else 5)
 
 
 def _going(loop: _Loop, until: Array | int) -> Array:
@@ -101,8 +103,8 @@ def _going(loop: _Loop, until: Array | int) -> Array:
 
 def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
     config = state.config
-    zero = jnp.int32(0)
-    loop = _Loop(state, zero, zero, jnp.zeros(config.max_iter + 1, state.means.dtype))
+    zero, dtype = np.int32(0), state.means.dtype
+    loop = _Loop(state, zero, zero, np.array(np.inf, dtype), np.zeros(config.max_iter + 1, dtype))
     if validation.is_traced(rows, state):
         return _finish(rows, _advance(rows, loop, config.max_iter)[0])
     # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
@@ -120,22 +122,22 @@ def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
 @on_rows()
 def _advance(rows: Rows, loop: _Loop, until: Array) -> tuple[_Loop, Array]:
     config, counted = loop.state.config, rows.counted()
-    eps = jnp.finfo(rows.X.dtype).eps
+    r, eps = rows.X.shape[1], jnp.finfo(rows.X.dtype).eps
 
     def body(loop: _Loop) -> _Loop:
         old, new = loop.state, mm.iterate(counted, loop.state)
         if config._recipe.stop == "weights":
             change, size = jnp.abs(new.weights - old.weights).max(), new.weights.max()
         else:
-            now, before = (s.last_objective / rows.X.shape[1] for s in (new, old))  # per column
-            change, size = jnp.where(loop.n_iter > 0, jnp.abs(now - before), jnp.inf), jnp.abs(now)
-        # A positive tolerance below the precision would never be met.
-        tol = jnp.maximum(config.tol, 2 * eps * size) if config.tol else 0
+            change, size = (loop.lowest - new.last_objective) / r, jnp.abs(new.last_objective) / r
+        # A positive tolerance below the precision would never be met, and zero means none.
+        tol = jnp.maximum(config.tol, 2 * eps * size) if config.tol else -jnp.inf
         stepped = new.status == Status.RUNNING
         return _Loop(
             new,
             loop.n_iter + stepped,
             jnp.where(stepped & (change < tol), loop.quiet + 1, 0),
+            jnp.minimum(loop.lowest, new.last_objective),
             loop.history.at[loop.n_iter].set(new.last_objective),
         )
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 
 from .config import Config
 from .state import Columns
@@ -16,7 +15,7 @@ _STRENGTHS = (0.25, 0.5, 1, 2, 4, 8, 16, 64)
 
 def trust(squared_distances: Array, active: Array) -> Array:
     """One for any row that a component could plausibly have produced, then falling fast."""
-    limit = (2 * jnp.sqrt(active.sum(dtype=squared_distances.dtype)) + 4) ** 2
+    limit = (2 * jnp.sqrt(active.sum(dtype=squared_distances.dtype)) + 1) ** 2
     return (limit / jnp.maximum(squared_distances, limit)) ** 2
 
 
@@ -73,23 +72,15 @@ def _strength(spectra: Array, mass: Array, rank: Array) -> Array:
     order = jnp.arange(spectra.shape[1], dtype=mass.dtype)[None, None, ::-1]
     freedom = k + rank + 1
     half = jnp.maximum(freedom - order, 1) / 2
-    terms = gammaln(half + n / 2) - gammaln(half) - n / 2 * jnp.log(k + spectra[None])
+    terms = log_gamma_ratio(half, n / 2) - n / 2 * jnp.log(k + spectra[None])
     terms -= freedom / 2 * jnp.log1p(spectra[None] / k)
     evidence = jnp.where(order < rank, terms, 0).sum((1, 2))
     return jnp.exp(jax.nn.softmax(evidence) @ jnp.log(strengths))
 
 
-def left_out(
-    squared_distances: Array, own: Array, trusted: Array, mass: Array, strength: Array, rank: Array
-) -> tuple[Array, Array]:
-    """Each row's squared distance had it been left out, and the gain in log |det unmixing|.
+def log_gamma_ratio(a: Array, b: Array) -> Array:
+    """log Gamma(a + b) - log Gamma(a) by Stirling's series, to 0.003 for a >= 1.
 
-    By Sherman and Morrison's formula; `own` (m, k) is the membership that one copy of a row had.
+    Unlike a difference of two `gammaln`, it does not cancel in float32, and it compiles quickly.
     """
-    n = mass[:, None] + 0.01
-    total = n + strength
-    stretch = n / jnp.maximum(n - own, 0.01)
-    kept = 1 - jnp.minimum(own * trusted * stretch * squared_distances / total, 0.98)
-    shrunk = 1 - own / jnp.maximum(total, 2)
-    gain = (rank * jnp.log(shrunk) - jnp.log(kept)) / 2
-    return stretch**2 * shrunk * squared_distances / kept, gain
+    return (a - 0.5) * jnp.log1p(b / a) + b * (jnp.log(a + b) - 1) - b / (12 * a * (a + b))

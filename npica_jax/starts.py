@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -29,7 +30,7 @@ def init(
     """A starting state: k-means, or for the default the best of several Student's t mixtures."""
     validation.check_key(key)
     rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
-    return start(rows, key, jnp.int32(0), m=m, config=config)
+    return start(rows, key, np.int32(0), m=m, config=config)
 
 
 def is_large(rows: Rows) -> bool:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln
 
 from . import shrinkage
 from .columns import Survey
@@ -39,16 +38,19 @@ def _log_kernel(squared: Array, freedom: Array, rank: Array) -> Array:
 
 
 def _log_constant(freedom: Array, rank: Array) -> Array:
-    return gammaln((freedom + rank) / 2) - gammaln(freedom / 2) - rank / 2 * jnp.log(freedom)
+    return shrinkage.log_gamma_ratio(freedom / 2, rank / 2) - rank / 2 * jnp.log(jnp.pi * freedom)
+
+
+def _log_factors(mixture: Mixture) -> Array:
+    return jnp.log((mixture.mass + 1) / (mixture.mass + 1).sum()) + mixture.log_dets
 
 
 def _expect(mixture: Mixture, x: Array, active: Array) -> tuple[Array, Array, Array, Array]:
     """Whitened rows, their squared lengths, memberships, and log densities up to a constant."""
     v = jax.vmap(project, (0, 0, None))(mixture.whiteners, mixture.centres, x)
     squared = jax.vmap(distances, (0, None))(v, active)
-    factors = jnp.log((mixture.mass + 1) / (mixture.mass + 1).sum()) + mixture.log_dets
     kernel = _log_kernel(squared, mixture.freedom, active.sum(dtype=x.dtype))
-    return v, squared, *normalise(factors[:, None] + kernel)
+    return v, squared, *normalise(_log_factors(mixture)[:, None] + kernel)
 
 
 def fit(
@@ -107,20 +109,35 @@ def fit(
     return mixture, _score(mixture, rows, active)
 
 
+def log_densities(
+    squared: Array, own: Array, mass: Array, pseudo_rows: Array, freedom: Array, rank: Array
+) -> tuple[Array, Array]:
+    """Log densities (m, k) of whitened rows: as fitted, and had each row been left out.
+
+    By Sherman and Morrison's formula; `own` is the membership that one copy of a row had.
+    """
+    n = mass[:, None] + 0.01
+    total = n + pseudo_rows
+    stretch = n / jnp.maximum(n - own, 0.01)
+    trust = (freedom + rank) / (freedom + squared)
+    kept = 1 - jnp.minimum(own * trust * stretch * squared / total, 0.98)
+    fewer = 1 - own / jnp.maximum(total, 2)
+    left_out = _log_kernel(stretch**2 * fewer * squared / kept, freedom, rank)
+    left_out += (rank * jnp.log(fewer) - jnp.log(kept)) / 2
+    constant = _log_constant(freedom, rank)
+    return constant + _log_kernel(squared, freedom, rank), constant + left_out
+
+
 def _score(mixture: Mixture, rows: Rows, active: Array) -> Array:
     """The mean leave-one-out log density, less the memberships' entropy as in the ICL criterion."""
-    rank, freedom = active.sum(dtype=rows.X.dtype), mixture.freedom
-    factors = jnp.log((mixture.mass + 1) / (mixture.mass + 1).sum()) + mixture.log_dets
+    rank = active.sum(dtype=rows.X.dtype)
 
     def total(x: Array, w: Array) -> Array:
         _, squared, p, _ = _expect(mixture, x, active)
-        trust = (freedom + rank) / (freedom + squared)
         own = p * jnp.minimum(w, 1)[None]
-        squared, gain = shrinkage.left_out(
-            squared, own, trust, mixture.mass, mixture.pseudo_rows, rank
-        )
-        joint = factors[:, None] + gain + _log_kernel(squared, freedom, rank)
+        _, left_out = log_densities(squared, own, mixture.mass, mixture.pseudo_rows, mixture.freedom, rank)
+        joint = _log_factors(mixture)[:, None] + left_out
         return w @ (normalise(joint)[0] * joint).sum(0)
 
-    score = rows.sum(total) / mixture.mass.sum() + _log_constant(freedom, rank)
+    score = rows.sum(total) / mixture.mass.sum()
     return jnp.where(jnp.isfinite(score), score, -jnp.inf)

@@ -1,0 +1,133 @@
+"""Time and memory in float32, beside the peers in the same run. Compile time is given apart."""
+
+import argparse
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import npica_jax as npica
+
+from . import peers
+from .peers import in_new_process, seconds
+
+KEY = functools.partial(jax.random.key, 0)
+
+
+def report(what: str, **figures: float) -> None:
+    print(f"{what}: " + ", ".join(f"{name} {value:.3g}" for name, value in figures.items()), flush=True)
+
+
+def data(n: int, r: int, m: int) -> np.ndarray:
+    return npica.simulate(0, n, r, m, separation=4).X.astype(np.float32)
+
+
+def cold_and_warm(work: Callable[[], Any], repeats: int) -> tuple[float, float]:
+    cold, warm = (seconds(lambda: jax.block_until_ready(work()), k) for k in (1, repeats))
+    return cold, warm
+
+
+def step_time(X: np.ndarray, m: int, config: npica.Config) -> tuple[float, float]:
+    """A bare, eager `step` five iterations into a fit, and its compile time."""
+    state = jax.block_until_ready(npica.init(KEY(), X, m, config))
+    cold = seconds(lambda: jax.block_until_ready(npica.step(state, X)))
+    for _ in range(5):
+        state = npica.step(state, X)
+    warm = cold_and_warm(lambda: npica.step(state, X), 5)[1]
+    return warm, cold - warm
+
+
+def steps() -> None:
+    for n, r, m in [(10**6, 8, 4), (10**4, 144, 2), (2000, 8, 4)]:
+        X = data(n, r, m)
+        print(f"One iteration at n={n}, r={r}, m={m}")
+        peer = peers.gaussian_mixture(X, m)
+        report("  GaussianMixture", seconds=peer)
+        configs = {"default": npica.Config(), "smoothed": npica.Config.smoothed()}
+        for name, config in {**configs, "paper": npica.Config.paper()}.items():
+            warm, compiling = step_time(X, m, config)
+            report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
+        others = {"jamica": peers.jamica(X, m)}
+        if n <= 2000:  # these are quadratic in n
+            labels = npica.simulate(0, n, r, m, separation=4).labels
+            others |= {"npEM": peers.npem(X, m), "NumPy oracle": peers.transcription(X, labels)}
+        for name, time in others.items():
+            report(f"  {name}", seconds=time, ratio=time / peer)
+
+
+def whole() -> None:
+    from sklearn.mixture import GaussianMixture
+
+    sim = npica.simulate(0, 10**6, 8, 4, separation=4)
+    X, model = sim.X.astype(np.float32), GaussianMixture(4, n_init=10, random_state=0)
+    peer = seconds(lambda: model.fit(X))
+    report("GaussianMixture(n_init=10)", seconds=peer, error=npica.error_rate(sim.labels, model.predict(X)))
+    cold, warm = cold_and_warm(lambda: npica.fit(KEY(), X, 4), 1)
+    error = npica.error_rate(sim.labels, npica.predict(npica.fit(KEY(), X, 4).state, X))
+    report("default fit, n=10**6", seconds=warm, ratio=warm / peer, compile=cold - warm, error=error)
+
+
+def _iris() -> np.ndarray:
+    from sklearn.datasets import load_iris
+
+    return load_iris().data
+
+
+def _fit_times(X: np.ndarray) -> tuple[float, float]:
+    return cold_and_warm(lambda: npica.fit(KEY(), X, 3), 7)
+
+
+def iris() -> None:
+    cold, warm = np.median([in_new_process(_fit_times, _iris()) for _ in range(3)], axis=0)
+    report("default fit of iris", fresh_process=cold, warm=warm)
+
+
+def _peak_gigabytes() -> float:
+    """From Linux, or NaN. Unlike getrusage, this does not inherit the parent's peak."""
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(found[1]) * 1024 / 1e9 if found else np.nan
+
+
+def _scaling(n: int) -> tuple[float, float, float]:
+    # Jittered copies, since simulating all rows in float64 would set the peak.
+    X = np.tile(data(10**5, 8, 4), (n // 10**5, 1))
+    for seed, part in enumerate(np.split(X, n // 10**5)):
+        part += np.random.default_rng(seed).normal(0, 0.01, part.shape)
+    per_row = step_time(X, 4, npica.Config())[0] / n
+    fit = seconds(lambda: jax.block_until_ready(npica.fit(KEY(), X, 4)))
+    return per_row, fit, _peak_gigabytes()
+
+
+def scaling() -> None:
+    for n in (10**5, 10**6, 10**7):
+        per_row, fit, peak = in_new_process(_scaling, n)
+        report(f"n={n}, r=8, m=4", step_ns_per_row=1e9 * per_row, cold_fit_seconds=fit, peak_GB=peak)
+
+
+def _restart_memory(X: np.ndarray, count: int) -> float:
+    jax.block_until_ready(npica.fit(KEY(), X, 3, n_restarts=count))
+    return _peak_gigabytes()
+
+
+def restarts() -> None:
+    X, keys = _iris(), jax.random.split(KEY(), 32)
+    for name, config in {"default": npica.Config(), "paper": npica.Config.paper()}.items():
+        one = functools.partial(npica.fit, X=X, n_components=3, config=config, n_restarts=1)
+        looped = cold_and_warm(functools.partial(lambda f: [f(k) for k in keys], jax.jit(one)), 3)[1]
+        mapped = cold_and_warm(functools.partial(jax.jit(jax.vmap(one)), keys), 3)[1]
+        report(f"32 restarts on iris, {name}", looped=looped, vmapped=mapped, ratio=mapped / looped)
+    for count in (2, 500):
+        report(f"n_restarts={count}", peak_GB=in_new_process(_restart_memory, X, count))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scaling, iris, restarts, steps, whole)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    for name in parser.parse_args().only:
+        parts[name]()

@@ -1,0 +1,86 @@
+"""The default against scikit-learn's GaussianMixture: mean adjusted Rand index over three seeds.
+
+We get the raw columns and the true m. GaussianMixture gets standardised columns and ten starts.
+"""
+
+import argparse
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+from sklearn.mixture import GaussianMixture
+from sklearn.preprocessing import StandardScaler
+
+import npica_jax as npica
+
+from . import common, datasets
+
+SEEDS = range(3)
+
+
+def _without(**switches: Any) -> npica.Config:
+    return npica.Config(_recipe=dataclasses.replace(npica.Config()._recipe, **switches))
+
+
+VARIANTS = {
+    "default": npica.Config(),
+    "kmeans_start": _without(start="kmeans"),
+    "gaussian_start": _without(start="gaussian"),
+    "no_shrinkage": _without(covariance="floored"),
+    "no_shrinkage_or_floor": _without(covariance="sample"),
+    "paper_bandwidth": _without(kernel="rule"),
+    "fastica": npica.Config(ica="fastica"),
+    "likelihood_score": _without(score="objective"),
+    "one_restart": _without(n_restarts=1),
+    "paper": npica.Config.paper(),
+    "smoothed": npica.Config.smoothed(),
+}
+
+
+def gaussian_sets() -> Iterable[datasets.Labelled]:
+    """Truly Gaussian mixtures, overlapping enough for the methods to differ."""
+    shapes = [(100, 2, 2), (300, 3, 3), (300, 8, 3), (1000, 5, 4), (2000, 2, 3), (600, 15, 2)]
+    for seed, (n, r, m) in enumerate(shapes * 2):
+        sim = npica.simulate(seed, n, r, m, separation=3 + seed // 6, sources=["gaussian"])
+        yield datasets.Labelled(f"gaussian_{seed}", sim.X, sim.labels)
+
+
+def score(data: datasets.Labelled, variants: list[str]) -> dict[str, float]:
+    X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
+    Z = StandardScaler().fit_transform(X)
+    theirs = [GaussianMixture(data.m, n_init=10, random_state=s).fit_predict(Z) for s in SEEDS]
+    row = {"n": len(X), "r": X.shape[1], "m": data.m}
+    scores = {"GaussianMixture": np.mean([adjusted_rand_score(data.labels, t) for t in theirs])}
+    for name in variants:
+        results = [npica.fit(jax.random.key(s), X, data.m, VARIANTS[name]) for s in SEEDS]
+        ours = [npica.predict(result.state, X) for result in results]
+        scores[name] = np.mean([adjusted_rand_score(data.labels, labels) for labels in ours])
+        if name == "default":
+            scores["converged"] = np.mean([r.status == npica.Status.CONVERGED for r in results])
+        jax.clear_caches()
+    return {**row, **scores}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="*", type=Path, help="CSV files with a column 'label'")
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
+    args = parser.parse_args()
+    try:
+        groups = {str(path): list(datasets.folder(path)) for path in args.folders}
+    except ValueError as error:
+        parser.error(str(error))
+    groups = groups or {"held out": list(datasets.held_out()), "Gaussian": list(gaussian_sets())}
+    for title, sets in groups.items():
+        table = pd.DataFrame([score(data, args.variants) for data in sets], [d.name for d in sets])
+        common.show(title, table)
+        common.show("mean", table.iloc[:, 3:].mean().to_frame().T)
+
+
+if __name__ == "__main__":
+    main()

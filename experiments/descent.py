@@ -1,0 +1,115 @@
+"""Does the smoothed objective descend, and does smoothing change the fit?
+
+Given folders of labelled CSV files, it checks descent on each file instead.
+"""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_iris, load_wine
+from sklearn.decomposition import PCA
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
+
+import npica_jax as npica
+from npica_jax import plot
+
+from . import common, datasets, tone
+
+_PLAIN = npica.Config.smoothed(ica="fastica")
+VARIANTS = {
+    "published": npica.Config.paper(),
+    "smoothed, plain FastICA": dataclasses.replace(
+        _PLAIN, _recipe=dataclasses.replace(_PLAIN._recipe, guarded=False)
+    ),
+    "guaranteed": npica.Config.smoothed(),
+}
+KEYS = [jax.random.key(seed) for seed in range(5)]
+
+
+def traces(examples: dict[str, tuple[np.ndarray, int]], out: Path) -> None:
+    figure, axes = plt.subplots(1, len(examples), figsize=(15, 3.8), layout="constrained")
+    rises: dict[str, dict[str, int]] = {name: {} for name in VARIANTS}
+    for (example, (X, m)), ax in zip(examples.items(), axes, strict=True):
+        for name, config in VARIANTS.items():
+            descent = npica.check_descent(npica.init(KEYS[0], X, m, config), X, 40)
+            rises[name][example] = int((np.diff(descent.objective) > 1e-10).sum())
+            plot.objective(descent, label=name, ax=ax).set_title(example)
+    common.show("Rises in 40 steps", pd.DataFrame(rises))
+    common.save(figure, out / "descent.png")
+
+
+def agreement(examples: dict[str, tuple[np.ndarray, int]]) -> None:
+    """The paper expects smoothed and unsmoothed fits from one start nearly to coincide."""
+    rows = {}
+    for example, (X, m) in examples.items():
+        shares = []
+        for key in KEYS:
+            published, *smoothed = (
+                npica.predict(npica.fit(key, X, m, config).state, X) for config in VARIANTS.values()
+            )
+            shares.append([100 * npica.error_rate(published, labels) for labels in smoothed])
+        rows[example] = np.mean(shares, axis=0)
+    title = "Rows clustered otherwise than by the published algorithm (%, mean of 5 starts)"
+    common.show(title, pd.DataFrame(rows, list(VARIANTS)[1:]).T, digits=1)
+
+
+def recovery() -> None:
+    errors: dict[str, list[float]] = {"smoothed, 30% wrong labels": [], "FastICA, true labels": []}
+    for seed in range(10):
+        sim = npica.simulate(seed, 5000, 4, 2)
+        wrong = sim.labels ^ (np.random.default_rng(seed).random(5000) < 0.3)
+        ours = npica.run(npica.init_from(sim.X, np.eye(2)[wrong], VARIANTS["guaranteed"]), sim.X).state
+        oracle = npica.init_from(sim.X, np.eye(2)[sim.labels], VARIANTS["published"])
+        for found, state in zip(errors.values(), (ours, oracle), strict=True):
+            found += map(npica.amari_distance, state.unmixing, sim.mixing)
+    common.show("Amari error", pd.DataFrame(errors).agg(["median", "max"]).T, digits=4)
+
+
+def sweep(sets: Iterable[datasets.Labelled]) -> None:
+    rows = {}
+    for data in sets:
+        row = {}
+        for bits in (32, 64):
+            with jax.enable_x64(bits == 64):
+                states = [npica.init(key, data.X, data.m, VARIANTS["guaranteed"]) for key in KEYS]
+                checks = [npica.check_descent(state, data.X, 100) for state in states]
+                row[f"rise, float{bits}"] = f"{max(float(c.max_increase) for c in checks):.1e}"
+                row[f"holds, float{bits}"] = f"{sum(bool(c.holds) for c in checks)}/5"
+        for name in ("published", "guaranteed"):
+            fits = [npica.fit(key, data.X, data.m, VARIANTS[name]).state for key in KEYS]
+            scores = [adjusted_rand_score(data.labels, npica.predict(s, data.X)) for s in fits]
+            row[f"ARI, {name}"] = np.mean(scores)
+        rows[data.name] = row
+        jax.clear_caches()
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    common.show("Largest change in 100 steps from 5 starts", table)
+    common.show("mean", table.mean(numeric_only=True).to_frame().T)
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("folders", nargs="*", type=Path)
+    args = parser.parse_args()
+    for path in args.folders:
+        sweep(datasets.folder(path))
+    if not args.folders:
+        examples = {
+            "iris": (load_iris().data, 3),
+            "wine, 5 components": (PCA(5).fit_transform(scale(load_wine().data)), 3),
+            "tone": (tone.load(), 2),
+            "simulated": (npica.simulate(0, 2000, 3, 2, separation=3).X, 2),
+        }
+        with jax.enable_x64(True):
+            traces(examples, args.out)
+            agreement(examples)
+            recovery()
+
+
+if __name__ == "__main__":
+    main()

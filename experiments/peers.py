@@ -1,0 +1,81 @@
+"""Seconds per iteration of the other implementations. Each returns NaN if it is not installed."""
+
+import importlib.util
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The median wall time. `work` must block until its result is ready."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def _per_iteration(fit: Callable[[int], Any], extra: int) -> float:
+    """The difference between a long and a short fit, which cancels their set-up."""
+    return (seconds(lambda: fit(1 + extra), 3) - seconds(lambda: fit(1), 3)) / extra
+
+
+def gaussian_mixture(X: np.ndarray, m: int) -> float:
+    from sklearn.mixture import GaussianMixture
+
+    model = GaussianMixture(m, warm_start=True, tol=0, max_iter=5, random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(X)
+        return _per_iteration(lambda count: model.set_params(max_iter=count).fit(X), 10)
+
+
+def jamica(X: np.ndarray, m: int) -> float:
+    # Importing jamica changes JAX's settings.
+    return in_new_process(_jamica, X, m) if importlib.util.find_spec("jamica") else np.nan
+
+
+def _jamica(X: np.ndarray, m: int) -> float:
+    from jamica import Amica, AmicaConfig
+
+    def fit(count: int) -> Any:
+        config = AmicaConfig(num_models=m, max_iter=count, dtype=X.dtype.name, use_min_dll=False)
+        return Amica(config, random_state=0).fit(X.T)
+
+    with warnings.catch_warnings(action="ignore"):
+        fit(1)  # compiles
+        return _per_iteration(fit, 4)
+
+
+def npem(X: np.ndarray, m: int) -> float:
+    """mixtools' npEM, which has no ICA step and works in float64."""
+    script = f"""
+        library(mixtools); X <- as.matrix(read.table(commandArgs(TRUE)[1])); set.seed(0)
+        fit <- function(k) system.time(npEM(X, {m}, eps = 0, maxiter = k, verb = FALSE))[[3]]
+        cat((fit(4) - fit(1)) / 3)"""
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/X.txt", X)
+        done = subprocess.run(["Rscript", "-e", script, f"{folder}/X.txt"], capture_output=True, text=True)
+    return float(done.stdout.split()[-1]) if done.returncode == 0 else np.nan
+
+
+def transcription(X: np.ndarray, labels: np.ndarray) -> float:
+    """The tests' quadratic NumPy oracle, in float64."""
+    oracle = importlib.import_module("tests.reference")
+    fitted = oracle.update(X, np.eye(labels.max() + 1)[labels])
+    return seconds(lambda: oracle.update(X, oracle.memberships(fitted, X), fitted))
