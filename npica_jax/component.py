@@ -1,5 +1,6 @@
 """Steps 3 and 4 for one component, given its memberships. The caller vmaps over components."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import density, entropy, grid
+from .batching import inverse, log_det, whole_batch
 from .config import Config
 from .entropy import Candidate
 from .fastica import fastica
@@ -81,7 +83,7 @@ def update(
         best = evaluate(before if anchored else whitener)
 
     def variances(transform: Array) -> Array:
-        change = jnp.linalg.solve(before.T, transform.T).T
+        change = transform @ inverse(before)
         return jnp.where(
             columns.active, jnp.maximum((change @ covariance * change).sum(1), 1e-6), 1
         )
@@ -140,11 +142,10 @@ def _estimator(
     size, chosen = config.grid_size, config._recipe.kernel == "chosen"
     cross_validate = chosen and config.bandwidth is None
     smooth = density.smoother(widths, size)
+    bin_rows = whole_batch(functools.partial(grid.bin_rows, size=size))
 
     def evaluate(transform: Array) -> Candidate:
-        bins, drop = rows.sum(
-            lambda x, w, p: grid.bin_rows(project(transform, centre, x), w * p, size), p
-        )
+        bins, drop = rows.sum(lambda x, w, p: bin_rows(project(transform, centre, x), w * p), p)
         if cross_validate:
             blur = jnp.linalg.norm(transform * columns.floor[None], axis=1)
             return Candidate(
@@ -152,9 +153,7 @@ def _estimator(
             )
         marginals = density.plain(bins, smooth, density.HEAVY_ROWS if chosen else 0)
         entropies = (drop - (bins * marginals.guide).sum()) / bins[0].sum()
-        log_det = jnp.linalg.slogdet(transform * columns.scale[None])[1]
-        return Candidate(
-            transform, marginals, jnp.broadcast_to(widths, centre.shape), entropies - log_det
-        )
+        criterion = entropies - log_det(transform * columns.scale[None])
+        return Candidate(transform, marginals, jnp.broadcast_to(widths, centre.shape), criterion)
 
     return evaluate

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import grid
+from .batching import whole_batch
 from .rows import Rows
 from .state import Marginals, Search, choose
 from .whitening import project, restrict
@@ -39,7 +40,7 @@ def _gradient(rows: Rows, p: Array, centre: Array, current: Candidate) -> Array:
 
     def products(x: Array, w: Array, p: Array) -> tuple[Array, Array]:
         v = jnp.clip(project(current.transform, centre, x), -grid.REACH, grid.REACH)
-        return (grid.interpolate(psi, v) * (w * p)[None]) @ v.T, w @ p
+        return (whole_batch(grid.interpolate)(psi, v) * (w * p)[None]) @ v.T, w @ p
 
     total, mass = rows.sum(products, p)
     return total / mass
@@ -67,6 +68,15 @@ def _free_step(gradient: Array, information: Array, variances: Array) -> Array:
     return jnp.where(jnp.eye(len(spread), dtype=bool), jnp.diag(growth), step)
 
 
+def _exponential(step: Array) -> Array:
+    """exp(E) for a short step, by products alone: a Taylor series at E / 8, squared three times."""
+    eye = jnp.eye(len(step), dtype=step.dtype)
+    power = eye + step / 32
+    for order in (3, 2, 1):
+        power = eye + step @ power / (8 * order)
+    return jnp.linalg.matrix_power(power, 8)
+
+
 def minimise(
     rows: Rows,
     p: Array,
@@ -86,7 +96,6 @@ def minimise(
     With `monotone`, a step that raises the criterion is undone and the next is shorter. Otherwise
     every step is kept, and steps shorten when they turn back on the one before.
     """
-    eye = jnp.eye(len(centre), dtype=centre.dtype)
     Carry = tuple[Candidate, Search, Array, Array]
 
     def improve(carry: Carry) -> Carry:
@@ -101,9 +110,7 @@ def minimise(
         step *= _LONGEST_STEP / jnp.maximum(length, _LONGEST_STEP)
         if not monotone:
             rate = jnp.where((step * previous).sum() < 0, rate / 2, jnp.minimum(1.2 * rate, 1))
-        half = rate * step / 2
-        # Cayley's form of exp(E) is an exact rotation when E is skew.
-        proposal = evaluate(jnp.linalg.solve(eye - half, eye + half) @ current.transform)
+        proposal = evaluate(_exponential(rate * step) @ current.transform)
         turn = (rate * length) ** 2 / 2  # 1 - cos, as in FastICA's test
         if monotone:
             fell = proposal.criterion <= current.criterion

@@ -13,9 +13,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import mm, starts, validation
+from .compiling import is_traced, on_rows
 from .config import Config, integer
 from .progress import Report, reporter
-from .rows import Rows, on_rows
+from .rows import Rows
 from .scoring import objective_and_score
 from .state import Result, State, Status, choose
 
@@ -27,7 +28,7 @@ def run(
 ) -> Result:
     """Step until convergence, failure or `max_iter`."""
     rows = validation.rows_to_refit(state, X, sample_weight)
-    with reporter(progress, state.config.max_iter, validation.is_traced(rows, state)) as report:
+    with reporter(progress, state.config.max_iter, is_traced(rows, state)) as report:
         return _run(rows, state, report, "run")
 
 
@@ -51,7 +52,7 @@ def fit(
     count = integer(
         "n_restarts", config._recipe.n_restarts if n_restarts is None else n_restarts, 1
     )
-    traced = validation.is_traced(rows, key)
+    traced = is_traced(rows, key)
     rehearse = config._recipe.start != "kmeans" and starts.is_large(rows)
     few = _subsample(rows, key) if rehearse else rows
 
@@ -61,15 +62,18 @@ def fit(
             report(label, 0, None)
             return _run(few, starts.start(few, key, index, m=m, config=config), report, label)
 
+        def keep_best(index: Array, best: Result) -> Result:
+            new = restart(index)
+            return choose((index == 0) | _beats(new, best), new, best)
+
         if traced:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
-            best = lax.fori_loop(
-                np.int32(0), count, lambda i, b: _better(restart(i), b, i == 0), blank
-            )
+            best = lax.fori_loop(np.int32(0), np.int32(count), keep_best, blank)
         else:
             best = restart(np.int32(0), f"start 1/{count}")
             for i in range(1, count):
-                best = _better(restart(np.int32(i), f"start {i + 1}/{count}"), best, False)
+                new = restart(np.int32(i), f"start {i + 1}/{count}")
+                best = new if _beats(*jax.device_get((new, best))) else best
         return _run(rows, best.state, report, "all rows") if rehearse else best
 
 
@@ -78,10 +82,9 @@ def _subsample(rows: Rows, key: Array) -> Rows:
     return starts.subsample(rows.counted(), key)
 
 
-@jax.jit
-def _better(new: Result, best: Result, first: Array | bool) -> Result:
-    sound, was_sound = new.status <= Status.MAX_ITER, best.status <= Status.MAX_ITER
-    return choose(first | jnp.where(sound == was_sound, new.score > best.score, sound), new, best)
+def _beats(new: Result, best: Result) -> Array:
+    sound, was_sound = (result.status <= Status.MAX_ITER for result in (new, best))
+    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score))
 
 
 class _Loop(NamedTuple):
@@ -105,7 +108,7 @@ def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
     config = state.config
     zero, dtype = np.int32(0), state.means.dtype
     loop = _Loop(state, zero, zero, np.array(np.inf, dtype), np.zeros(config.max_iter + 1, dtype))
-    if validation.is_traced(rows, state):
+    if is_traced(rows, state):
         return _finish(rows, _advance(rows, loop, config.max_iter)[0])
     # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
     m, r = state.means.shape

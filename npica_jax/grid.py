@@ -35,35 +35,42 @@ def quadrature(size: int) -> np.ndarray:
 
 
 def _locate(v: Array, size: int) -> tuple[Array, Array, Array]:
-    """For values (r, k): the flat index of the node below, the fraction on, the tail's drop."""
+    """For values (..., k): the flat index of the node below, the fraction on, the tail's drop."""
     # asinh by hand is several times faster, and this form has the right gradient at zero.
     sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
     half = sign * v / BEND
     t = jnp.log(half + jnp.sqrt(half * half + 1))
     position = (sign * jnp.minimum(t, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
     cell = jnp.clip(position.astype(jnp.int32), 0, size - 2)
-    first = size * jnp.arange(len(v), dtype=jnp.int32)[:, None]
+    first = size * jnp.arange(math.prod(v.shape[:-1]), dtype=jnp.int32).reshape(*v.shape[:-1], 1)
     return cell + first, position - cell.astype(v.dtype), TAIL_POWER * jnp.maximum(t - _T_MAX, 0)
 
 
 def interpolate(tables: Array, v: Array) -> Array:
-    """Evaluate r tables (r, G) at values (r, k)."""
+    """Evaluate tables (..., G) at values (..., k). One flat gather beats a vmapped one."""
     index, fraction, drop = _locate(v, tables.shape[-1])
     # One gather fetches a node's value and its slope, packed as a complex number.
     packed = lax.complex(tables, jnp.roll(tables, -1, -1) - tables).ravel()
-    pair = packed.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    pair = packed.at[index.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    pair = pair.reshape(v.shape)
     return pair.real + fraction * pair.imag - drop
 
 
 def bin_rows(v: Array, weights: Array, size: int) -> tuple[Array, Array]:
-    """Share each row's weight between its two nodes: bins (r, G), and the tails' summed drop."""
+    """Share the weights (..., k) of values (..., r, k) between their two nodes.
+
+    Returns the bins (..., r, G), and the tails' drop summed over r and k.
+    """
     index, fraction, drop = _locate(v, size)
-    upper = weights[None] * fraction
-    pair = lax.complex(weights[None] - upper, upper).ravel()
-    cells = jnp.zeros(len(v) * size, pair.dtype)
-    cells = cells.at[index.ravel()].add(pair, mode="promise_in_bounds", wrap_negative_indices=False)
+    weights, shape = weights[..., None, :], (*v.shape[:-1], size)
+    upper = weights * fraction
+    pair = lax.complex(weights - upper, upper)
+    cells = jnp.zeros(math.prod(shape), pair.dtype)
+    cells = cells.at[index.ravel()].add(
+        pair.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+    )
     bins = cells.real + jnp.roll(cells.imag, 1)  # a table's last cell is always empty
-    return jnp.maximum(bins, 0).reshape(len(v), size), (drop @ weights).sum()
+    return jnp.maximum(bins, 0).reshape(shape), (drop @ weights.mT).sum((-2, -1))
 
 
 def cell_masses(log_density: Array) -> Array:

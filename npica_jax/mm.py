@@ -9,9 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import component, grid, model, shrinkage, validation, whitening
+from .batching import inverse
 from .columns import Survey, survey
+from .compiling import on_rows
 from .config import Config
-from .rows import Rows, on_rows
+from .rows import Rows
 from .state import Marginals, Search, State, Status, choose
 from .whitening import Moments
 
@@ -85,7 +87,7 @@ def first_state(rows: Rows, posterior: Array, overall: Survey, config: Config) -
     def measure(_: Array, carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
         centres, sums = carry
         shifts = jax.vmap(whitening.mean_and_covariance, (0, None))(sums, blank.columns.active)[0]
-        centres += jnp.linalg.solve(blank.to_grid[0], shifts.T).T
+        centres += shifts @ inverse(blank.to_grid[0]).T
         at = dataclasses.replace(blank, centres=centres)
         return centres, rows.sum(
             lambda x, w, p: _moments(at, model.grid_values(at, x), p * w[None]), posterior

@@ -8,8 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import grid, validation
+from .batching import inverse, log_det
+from .compiling import on_rows
 from .config import integer
-from .rows import Rows, on_rows
+from .rows import Rows
 from .state import State
 from .whitening import project
 
@@ -22,15 +24,13 @@ def grid_values(state: State, x: Array) -> Array:
 def log_factors(state: State) -> Array:
     """(m,) each component's log weight plus its log Jacobian."""
     scale = state.columns.scale
-    log_det = jnp.linalg.slogdet(state.to_grid * scale[None, None])[1] - jnp.log(scale).sum()
-    return jnp.log(state.weights) + log_det
+    jacobians = log_det(state.to_grid * scale[None, None]) - jnp.log(scale).sum()
+    return jnp.log(state.weights) + jacobians
 
 
 def log_joint(factors: Array, tables: Array, v: Array) -> Array:
     """(m, k) the log of each component's weight times its density under `tables`."""
-    # XLA runs this product faster than the sum that it equals.
-    ones = jnp.ones(v.shape[1], v.dtype)
-    return factors[:, None] + jax.vmap(lambda t, v: ones @ grid.interpolate(t, v))(tables, v)
+    return factors[:, None] + grid.interpolate(tables, v).sum(1)
 
 
 def normalise(joint: Array) -> tuple[Array, Array]:
@@ -98,7 +98,7 @@ def marginal_density(state: State, u: ArrayLike) -> Array:
 def _marginal_density(state: State, u: Array) -> Array:
     origin = jnp.einsum("jab,jb->ja", state.to_grid, state.means - state.centres)
     v = jnp.clip(u[None, None] / state.scales[..., None] + origin[..., None], -1e12, 1e12)
-    logs = jax.vmap(grid.interpolate)(state.marginals.log_density, v)
+    logs = grid.interpolate(state.marginals.log_density, v)
     return jnp.exp(logs) / state.scales[..., None]
 
 
@@ -120,7 +120,7 @@ def _sample(key: Array, state: State, n: int) -> tuple[Array, Array]:
         v = jax.vmap(grid.quantile)(state.marginals.log_density[j], uniform)
         # A constant or redundant column keeps its exact relation to the others.
         v = jnp.where(state.columns.active[:, None], v, 0)
-        drawn = jnp.linalg.solve(state.to_grid[j], v).T + state.centres[j][None]
+        drawn = v.T @ inverse(state.to_grid[j]).T + state.centres[j][None]
         return jnp.where(labels[:, None] == j, drawn, X)
 
     return jax.lax.fori_loop(0, m, fill, jnp.zeros((n, r), state.means.dtype)), labels

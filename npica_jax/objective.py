@@ -8,8 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import component, density, mm, model, validation
+from .compiling import on_rows
 from .config import integer
-from .rows import Rows, on_rows
+from .rows import Rows
 from .state import State, Status
 
 

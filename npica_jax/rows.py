@@ -1,7 +1,6 @@
 """Weighted rows, and the one way to visit them: in blocks, reducing across devices.
 
-Everything that a step learns is a sum over rows, so this module alone knows about block sizes
-and meshes.
+Everything that a step learns is a sum over rows, so the algorithm knows nothing of blocks or meshes.
 """
 
 import dataclasses
@@ -12,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 
 
 @jax.tree_util.register_dataclass
@@ -116,38 +114,3 @@ class Rows:
         faults = (~jnp.isfinite(self.X)).any() | (~jnp.isfinite(w) | (w < 0)).any()
         faults, total = self.total((faults.astype(w.dtype), w.sum()))
         return (faults == 0) & (total > 0)
-
-
-def on_rows(
-    *static: str, sharded_inputs: int = 1, row_axis: int | None = None
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile `fn(rows, *arrays, **static)`, to run on each device's rows if they are sharded.
-
-    The first `sharded_inputs` arguments have rows on their first axis. The output has them on
-    `row_axis`; with None, every device holds the same output.
-    """
-
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.partial(jax.jit, static_argnames=static)
-        @functools.wraps(fn)
-        def call(rows: Rows, *arrays: Any, **settings: Any) -> Any:
-            local = functools.partial(fn, **settings)
-            if rows.mesh is not None:
-                split, whole = PartitionSpec(rows.axis), PartitionSpec()
-                local = jax.shard_map(
-                    local,
-                    mesh=rows.mesh,
-                    in_specs=(split,) * sharded_inputs
-                    + (whole,) * (1 + len(arrays) - sharded_inputs),
-                    out_specs=whole
-                    if row_axis is None
-                    else PartitionSpec(*[None] * row_axis, rows.axis),
-                    check_vma=False,
-                )
-            # Accelerators otherwise multiply float32 matrices in fewer bits.
-            with jax.default_matmul_precision("highest"):
-                return local(rows, *arrays)
-
-        return call
-
-    return decorate

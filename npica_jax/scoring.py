@@ -9,7 +9,6 @@ from .rows import Rows
 from .state import State
 from .whitening import distances
 
-
 _FREEDOM = 8  # of the elliptical counterpart: tails between a Gaussian's and the heaviest start's
 
 
@@ -29,8 +28,13 @@ def objective_and_score(rows: Rows, state: State) -> tuple[Array, Array]:
         v = model.grid_values(state, x)
         joint = model.log_joint(factors, tables, v)
         p, log_total = model.normalise(joint)
-        squared, own = variance * jax.vmap(distances, (0, None))(v, active), p * jnp.minimum(w, 1)[None]
-        fitted, left_out = student.log_densities(squared, own, n * state.weights, state.pseudo_rows, freedom, rank)
+        squared, own = (
+            variance * jax.vmap(distances, (0, None))(v, active),
+            p * jnp.minimum(w, 1)[None],
+        )
+        fitted, left_out = student.log_densities(
+            squared, own, n * state.weights, state.pseudo_rows, freedom, rank
+        )
         flexible = joint + left_out - fitted
         elliptical = factors[:, None] + left_out + rank / 2 * jnp.log(variance)
         return w @ log_total, w @ (p * (flexible + elliptical)).sum(0)

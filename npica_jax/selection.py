@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import validation
+from .compiling import is_traced
 from .config import Config, integer
 from .fitting import fit
 from .model import log_density
@@ -40,7 +41,7 @@ def select_n_components(
     The shapes of the result depend on the data, so this cannot be called under jit or vmap.
     """
     validation.check_key(key)
-    if validation.is_traced(key, X, sample_weight):
+    if is_traced(key, X, sample_weight):
         raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
     listed = candidates if isinstance(candidates, Iterable) else ()
     sizes = tuple(integer("each candidate", m, 1) for m in np.asarray(list(listed), object))

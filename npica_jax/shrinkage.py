@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
+from .batching import cholesky, eigh, inverse, solve_lower
 from .config import Config
 from .state import Columns
 from .whitening import Moments, mean_and_covariance, restrict
@@ -29,7 +29,7 @@ def locations_and_covariances(
     """
     shifts, covariances = jax.vmap(mean_and_covariance, (0, None))(sums, columns.active)
     standard = transforms * columns.scale[None, None]
-    inverses = jnp.linalg.inv(standard)
+    inverses = inverse(standard)
     means = centres + columns.scale[None] * jnp.einsum("jab,jb->ja", inverses, shifts)
     rounding = transforms * columns.floor[None, None]
     covariances += rounding @ rounding.mT
@@ -45,9 +45,9 @@ def _shrink(
     scatters = jax.vmap(lambda a, c: restrict(a @ restrict(c, active, 0) @ a.T, active, 0))(
         inverses, counts * covariances
     )
-    root = jnp.linalg.cholesky(_pooled(scatters.sum(0), mass.sum(), active))
-    whitener = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True)[None]
-    spectra = jnp.maximum(jnp.linalg.eigvalsh(whitener @ scatters @ whitener.mT), 0)
+    root = cholesky(_pooled(scatters.sum(0), mass.sum(), active))
+    whitener = solve_lower(root, jnp.eye(len(root), dtype=root.dtype))[None]
+    spectra = jnp.maximum(eigh(whitener @ scatters @ whitener.mT)[0], 0)
     strength = _strength(spectra, mass, active.sum(dtype=mass.dtype))
     prior = transforms @ root[None]
     return (counts * covariances + strength * prior @ prior.mT) / (counts + strength), strength

@@ -9,14 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from . import density, kmeans, mm, student, validation
+from .batching import inverse
 from .columns import Survey, survey, without_outliers
+from .compiling import on_rows
 from .config import Config
-from .rows import Rows, on_rows
+from .rows import Rows
 from .state import State
 from .whitening import project, symmetrise
 
 SUBSAMPLE = 16384  # starts are sought among at most this many rows
-_CANDIDATES = 6
 
 
 def init(
@@ -57,7 +58,8 @@ def _start(rows: Rows, key: Array, index: Array, *, m: int, config: Config, larg
     rows = rows.counted()
     overall = survey(rows, config)
     few = subsample(rows, key) if large else rows
-    shape = (_CANDIDATES, m, kmeans.TRIALS)
+    # A candidate costs n * r**2 per iteration, so wide data get only one of each kind.
+    shape = (6 if rows.X.shape[1] <= 64 else 2, m, kmeans.TRIALS)
     draws = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32).astype(
         rows.X.dtype
     )
@@ -75,9 +77,7 @@ def _as_state(mixture: student.Mixture, overall: Survey, config: Config) -> Stat
     """The ICA mixture with the same weights, centres and scatters, and Student's t marginals."""
     columns, blank = overall.columns, mm.blank_state(len(mixture.mass), overall, config)
     if config.ica == "none":
-        spread = jnp.linalg.norm(
-            jnp.linalg.inv(mixture.whiteners * columns.scale[None, None]), axis=2
-        )
+        spread = jnp.linalg.norm(inverse(mixture.whiteners * columns.scale[None, None]), axis=2)
         unmixing, scales = blank.unmixing, spread * columns.scale[None]
     else:
         symmetric = jax.vmap(symmetrise, (0, None, None))
@@ -116,5 +116,5 @@ def _best_mixture(draws: Array, rows: Rows, overall: Survey, config: Config) -> 
             rows, lambda x: kmeans.assign(centroids, project(metric, centre, x)), overall, config
         )
 
-    mixtures, scores = jax.vmap(candidate)(draws, jnp.arange(_CANDIDATES))
+    mixtures, scores = jax.vmap(candidate)(draws, jnp.arange(len(draws)))
     return jax.tree.map(lambda a: a[scores.argmax()], mixtures)

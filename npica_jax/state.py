@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .batching import inverse
 from .config import Config, preset_name
 
 T = TypeVar("T")
@@ -77,7 +78,7 @@ class State:
     @property
     def mixing(self) -> Array:
         """(m, r, r), the inverses of `unmixing`."""
-        return jnp.linalg.inv(self.unmixing)
+        return inverse(self.unmixing)
 
     @property
     def to_grid(self) -> Array:

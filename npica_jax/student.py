@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from . import shrinkage
+from .batching import cholesky, solve_lower
 from .columns import Survey
 from .config import Config
 from .model import normalise
@@ -70,11 +70,11 @@ def fit(
         centres, covariances, pseudo_rows = shrinkage.locations_and_covariances(
             sums, old.centres, old.whiteners, columns, config
         )
-        roots = jnp.linalg.cholesky(jax.vmap(restrict, (0, None))(covariances, active))
+        roots = cholesky(jax.vmap(restrict, (0, None))(covariances, active))
         new = Mixture(
             sums.mass,
             centres,
-            solve_triangular(roots, old.whiteners, lower=True),
+            solve_lower(roots, old.whiteners),
             old.log_dets - jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(1),
             freedom,
             pseudo_rows,
@@ -135,7 +135,9 @@ def _score(mixture: Mixture, rows: Rows, active: Array) -> Array:
     def total(x: Array, w: Array) -> Array:
         _, squared, p, _ = _expect(mixture, x, active)
         own = p * jnp.minimum(w, 1)[None]
-        _, left_out = log_densities(squared, own, mixture.mass, mixture.pseudo_rows, mixture.freedom, rank)
+        _, left_out = log_densities(
+            squared, own, mixture.mass, mixture.pseudo_rows, mixture.freedom, rank
+        )
         joint = _log_factors(mixture)[:, None] + left_out
         return w @ (normalise(joint)[0] * joint).sum(0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
+from .compiling import is_traced
 from .config import Config, integer
 from .frames import frame_values
 from .limits import MAX_COMPONENTS, check_size
@@ -17,12 +18,6 @@ from .rows import Rows
 from .state import State
 
 SUM_TOLERANCE = 1e-2  # how far a row of given memberships may be from summing to one
-
-
-def is_traced(*trees: Any) -> bool:
-    # Inside jit even a new constant is a tracer, which catches calls on closed-over data.
-    leaves = [*jax.tree.leaves(trees), jax.lax.full((), 0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def check_key(key: Any) -> None:

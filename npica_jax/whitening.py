@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .batching import eigh, svd
+
 
 class Moments(NamedTuple):
     """Sums over rows. All but `mass` discount rows by their trust."""
@@ -27,7 +29,7 @@ def project(transform: Array, centre: Array, x: Array) -> Array:
 
 def distances(v: Array, active: Array) -> Array:
     """Squared lengths (k,) of sources (r, k)."""
-    return active.astype(v.dtype) @ (v * v)
+    return jnp.where(active[:, None], v * v, 0).sum(0)
 
 
 def moments(v: Array, weights: Array, trust: Array | float = 1.0) -> Moments:
@@ -50,7 +52,7 @@ def restrict(matrix: Array, active: Array, diagonal: float = 1) -> Array:
 
 def inverse_root(covariance: Array, active: Array) -> tuple[Array, Array]:
     """The symmetric whitener, kept finite, and whether the covariance was singular."""
-    values, vectors = jnp.linalg.eigh(restrict(covariance, active))
+    values, vectors = eigh(restrict(covariance, active))
     eps = jnp.finfo(values.dtype).eps
     least = 10 * eps * jnp.maximum(values[-1], eps)
     root = (vectors / jnp.sqrt(jnp.maximum(values, least))[None]) @ vectors.T
@@ -59,7 +61,7 @@ def inverse_root(covariance: Array, active: Array) -> tuple[Array, Array]:
 
 def nearest_rotation(matrix: Array, active: Array) -> Array:
     """The polar factor, (M M')^(-1/2) M, which the SVD gives even for a singular M."""
-    left, _, right = jnp.linalg.svd(restrict(matrix, active))
+    left, _, right = svd(restrict(matrix, active))
     return restrict(left @ right, active)
 
 

@@ -1,0 +1,62 @@
+"""Operations that need to see their whole batch, however many vmaps it comes from."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
+_SMALL_WORK = 4000
+
+
+def whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Under vmap, call `fn` once with an extra leading axis on every argument."""
+    batched = jax.custom_batching.custom_vmap(fn)
+
+    @batched.def_vmap
+    def rule(size: int, mapped: list[bool], *args: Array) -> tuple[Any, Any]:
+        pairs = zip(args, mapped, strict=True)
+        outputs = batched(*(a if m else jnp.broadcast_to(a, (size, *a.shape)) for a, m in pairs))
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return batched
+
+
+def _one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Factorise large batches of matrices in turn.
+
+    On the CPU, jaxlib 0.10 hands a batch to XLA's thread pool and waits for it from a thread of
+    that pool. As many such calls at once as there are cores then deadlock.
+    """
+
+    def apply(*matrices: Array) -> Any:
+        *batch, r, _ = matrices[0].shape
+        if not batch or math.prod(batch) * r**3 <= _SMALL_WORK or jax.default_backend() != "cpu":
+            return fn(*matrices)
+        outputs = lax.map(lambda each: fn(*each), [a.reshape(-1, r, r) for a in matrices])
+        return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), outputs)
+
+    return whole_batch(apply)
+
+
+cholesky = _one_at_a_time(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+eigh = _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
+svd = _one_at_a_time(lambda a: tuple(jnp.linalg.svd(a)))
+inverse = _one_at_a_time(jnp.linalg.inv)
+solve_lower = _one_at_a_time(
+    functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
+)
+_log_det = _one_at_a_time(lambda a: jnp.linalg.slogdet(a)[1])
+
+
+@jax.custom_jvp
+def log_det(matrices: Array) -> Array:
+    """log |det|."""
+    return _log_det(matrices)
+
+
+log_det.defjvps(lambda change, _, matrices: (inverse(matrices).mT * change).sum((-2, -1)))
