@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .config import Config
 from .rows import Rows
-from .state import Columns
+from .state import Columns, choose
 from .whitening import project
 
 # Variation below this share of a column's standard deviation counts as none.
@@ -28,10 +28,13 @@ def survey(rows: Rows, config: Config) -> Survey:
     scale = jnp.where(varies, scale, 1)
     if covariance == "shrunk":
         rows = without_outliers(rows, centre, jnp.where(varies, scale, jnp.inf))
-    if config.ica == "none":
-        whitener, active = jnp.diag(1 / scale), varies
-    else:
-        whitener, active = _decorrelate(rows, centre, scale, varies)
+    whitener, active = jnp.diag(1 / scale), varies
+    if config.ica != "none":
+        # With fewer rows than columns, all columns look redundant without being so.
+        enough = rows.total(rows.weights.sum()) > varies.sum(dtype=scale.dtype) + 1
+        whitener, active = choose(
+            enough, _decorrelate(rows, centre, scale, varies), (whitener, active)
+        )
     if covariance == "sample":
         return Survey(
             Columns(scale, jnp.zeros_like(scale), jnp.ones_like(active)), centre, whitener

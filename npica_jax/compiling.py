@@ -11,7 +11,7 @@ from .rows import Rows
 
 # Up to this many values in X, compiling takes far longer than fitting.
 _SMALL = 2**15
-_QUICK = {
+_QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,

@@ -14,8 +14,10 @@ from .state import Marginals
 
 # Keeps logs finite, and moves the objective by far less than its rounding error.
 NEGLIGIBLE_SHARE = 1e-20
-# The rows' worth of a heavy-tailed density that the default mixes into each marginal.
+# The default mixes a heavy-tailed density into each marginal: at least this many rows' worth,
+# and one of these shares if cross-validation prefers it.
 HEAVY_ROWS = 2.0
+HEAVY_SHARES = (0.0, 0.15, 0.6)
 # The bandwidths that cross-validation chooses among. The first gives a Gaussian.
 LADDER = np.array([1, 0.8, 0.62, 0.47, 0.35, 0.26, 0.19, 0.13, 0.08])
 
@@ -105,26 +107,39 @@ def chosen(bins: Array, blur: Array, active: Array) -> tuple[Marginals, Array]:
     kernels, own = _ladder(size, np if size <= 512 else jnp, dtype)
     ladder = jnp.asarray(LADDER, dtype)[None]
     mass, rank = bins[0].sum(), active.sum(dtype=dtype)
-    heavy = HEAVY_ROWS * _heavy(size, dtype)[None, None]
+    heavy = _heavy(size, dtype)[None]
     counts = jnp.tensordot(bins, kernels, 1)  # (r, rungs, G)
 
-    left_out = (jnp.maximum(counts - own[None], 0) + heavy) / (mass + HEAVY_ROWS - 1)
-    fit = (bins[:, None] * jnp.log(left_out)).sum(-1)
+    # Each rung is tried with each share of the heavy-tailed density: fit is (r, rungs, shares).
+    tails = jnp.maximum(jnp.asarray(HEAVY_SHARES, dtype), HEAVY_ROWS / (mass + HEAVY_ROWS))
+    others = jnp.maximum(counts - own[None], 0) / jnp.maximum(mass - 1, 1)
+    left_out = (
+        others[:, :, None] + jnp.expand_dims(tails, (0, 1, 3)) * (heavy[None] - others)[:, :, None]
+    )
+    fit = (bins[:, None, None] * jnp.log(left_out)).sum(-1)
     # A source earns a non-Gaussian shape only by paying for the direction it was sought in.
-    fit -= jnp.where(ladder < 1, rank - 1, 0)
+    fit -= jnp.where(ladder < 1, rank - 1, 0)[..., None]
     # Ties would drive the bandwidth to zero, so rungs below a floor are priced out smoothly.
     narrowest = jnp.minimum(jnp.maximum(0.6 * mass**-0.2, 3**0.5 * blur), 1)
     below = jnp.maximum(jnp.log(narrowest[:, None] / ladder), 0)
-    shares = jax.nn.softmax(fit - 30 * mass * below**2, axis=1)
-    shares = jnp.where(active[:, None], shares, ladder == 1)
-    widths = (shares * ladder).sum(1)
+    odds = jax.nn.softmax(fit - 30 * (mass + 1) * below[..., None] ** 2, axis=(1, 2))
+    shares = odds.sum(2)
+    widths = jnp.where(active, (shares * ladder).sum(1), 1)
+    # An ignored column gets one density in all components, whatever their sizes.
+    tail = jnp.where(active, odds.sum(1) @ tails, 1)[:, None]
+
+    # Far out, a lone row gets no kernel: it would hold the row in any component that brushed it.
+    # In a large component one row's kernel is too low to do that, and tails need it to grow.
+    ramp = jnp.clip(jnp.abs(jnp.asarray(grid.nodes(size), dtype)) - 3, 0, 1) / (
+        1 + (mass / 250) ** 4
+    )
+    counts = jnp.maximum(counts - (own * ramp[None])[None], 0)
 
     def blend(shares: Array) -> Array:
-        return jnp.log(((shares[..., None] * counts).sum(1) + heavy[0]) / (mass + HEAVY_ROWS))
+        return jnp.log((1 - tail) * (shares[..., None] * counts).sum(1) / mass + tail * heavy)
 
-    # An ignored column gets one density in all components, whatever their sizes.
-    log_q = jnp.where(active[:, None], blend(shares), jnp.log(heavy[0] / HEAVY_ROWS))
-    optimism = jnp.where(active, (bins * log_q).sum(1) - (shares * fit).sum(1), 0).sum()
+    log_q = _normalised(blend(shares))
+    optimism = jnp.where(active, (bins * log_q).sum(1) - (odds * fit).sum((1, 2)), 0).sum()
 
     # A Gaussian gives rotations no gradient, so ICA climbs an estimate that keeps some shape,
     # though little where the rows are so few that a search would find shapes in noise.
@@ -132,4 +147,4 @@ def chosen(bins: Array, blur: Array, active: Array) -> tuple[Marginals, Array]:
     pilot = jnp.minimum(widths, jnp.maximum(fine, narrowest))
     guide = blend(jax.nn.softmax(-((jnp.log(pilot[:, None] / ladder) / 0.15) ** 2), axis=1))
     information = (bins * grid.slopes(guide) ** 2).sum(1) / mass
-    return Marginals(_normalised(log_q), guide, information, optimism), widths
+    return Marginals(log_q, guide, information, optimism), widths

@@ -60,9 +60,9 @@ def _free_step(gradient: Array, information: Array, variances: Array) -> Array:
     """
     spread = jnp.sqrt(variances)
     ratio = spread[:, None] / spread[None]
-    slope, diagonal = gradient * ratio, jnp.diagonal(gradient)
+    slope, diagonal = gradient * ratio, jnp.maximum(jnp.diagonal(gradient), 0)
     own = (jnp.maximum(information * variances, diagonal) + _LEAST_CURVATURE)[:, None]
-    coupling = jnp.sqrt(jnp.outer(*[jnp.maximum(diagonal, 0)] * 2))
+    coupling = jnp.sqrt(jnp.outer(diagonal, diagonal))
     step = (coupling * slope.T - own.T * slope) / (own * own.T - coupling**2) * ratio
     growth = jnp.maximum(-jnp.log(spread), 0)
     return jnp.where(jnp.eye(len(spread), dtype=bool), jnp.diag(growth), step)

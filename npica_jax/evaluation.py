@@ -78,7 +78,7 @@ def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:
     truth, guess = np.asarray(labels), np.asarray(predicted)
     if truth.ndim != 1 or truth.shape != guess.shape or not len(truth):
         raise ValueError(
-            f"labels and predicted must be 1-D and of one length, got {truth.shape} and {guess.shape}."
+            f"Both labellings must be 1-D and of one length, got {truth.shape} and {guess.shape}."
         )
     classes, clusters = (np.unique(a, return_inverse=True)[1] for a in (truth, guess))
     counts = np.zeros((classes.max() + 1, clusters.max() + 1))

@@ -4,7 +4,7 @@ Under jit or vmap a run is one `lax.while_loop`. Called eagerly, the same loop i
 few iterations at a time, so that Ctrl-C and the progress bar are served in between.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,28 +53,36 @@ def fit(
         "n_restarts", config._recipe.n_restarts if n_restarts is None else n_restarts, 1
     )
     traced = is_traced(rows, key)
+    with reporter(progress, config.max_iter, traced) as report:
+        return (_traced_fit if traced else _fit)(rows, key, m, config, count, report)
+
+
+def _fit(rows: Rows, key: Array, m: int, config: Config, count: int, report: Report) -> Result:
     rehearse = config._recipe.start != "kmeans" and starts.is_large(rows)
     few = _subsample(rows, key) if rehearse else rows
 
-    with reporter(progress, config.max_iter, traced) as report:
+    def restart(index: Any, label: str = "") -> Result:
+        report(label, 0, None)
+        return _run(few, starts.start(few, key, index, m=m, config=config), report, label)
 
-        def restart(index: Array, label: str = "") -> Result:
-            report(label, 0, None)
-            return _run(few, starts.start(few, key, index, m=m, config=config), report, label)
+    def keep_best(index: Array, best: Result) -> Result:
+        new = restart(index)
+        return choose((index == 0) | _beats(new, best), new, best)
 
-        def keep_best(index: Array, best: Result) -> Result:
-            new = restart(index)
-            return choose((index == 0) | _beats(new, best), new, best)
+    # One restart after another, so that memory does not grow with their number.
+    if count > 1 and is_traced(rows, key):
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
+        best = lax.fori_loop(np.int32(0), np.int32(count), keep_best, blank)
+    else:
+        best = restart(np.int32(0), f"start 1/{count}")
+        for i in range(1, count):
+            new = restart(np.int32(i), f"start {i + 1}/{count}")
+            best = new if _beats(*jax.device_get((new, best))) else best
+    return _run(rows, best.state, report, "all rows") if rehearse else best
 
-        if traced:
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
-            best = lax.fori_loop(np.int32(0), np.int32(count), keep_best, blank)
-        else:
-            best = restart(np.int32(0), f"start 1/{count}")
-            for i in range(1, count):
-                new = restart(np.int32(i), f"start {i + 1}/{count}")
-                best = new if _beats(*jax.device_get((new, best))) else best
-        return _run(rows, best.state, report, "all rows") if rehearse else best
+
+# So that a bare `jax.vmap(fit)` compiles once too.
+_traced_fit = jax.jit(_fit, static_argnames=("m", "config", "count", "report"))
 
 
 @on_rows()
@@ -84,20 +92,41 @@ def _subsample(rows: Rows, key: Array) -> Rows:
 
 def _beats(new: Result, best: Result) -> Array:
     sound, was_sound = (result.status <= Status.MAX_ITER for result in (new, best))
-    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score))
+    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + starts.TIE))
 
 
 class _Loop(NamedTuple):
     state: State
     n_iter: Array
-    quiet: Array  # how many steps running have gained less than the tolerance
+    settled: Array  # the evidence of convergence so far; 1 is enough
     lowest: Array  # the best objective so far
     history: Array  # (max_iter + 1,) entry i is the objective after i steps
 
 
+def _settled(loop: _Loop, new: State) -> Array:
+    """The evidence of convergence after one more step."""
+    old, config, r = loop.state, new.config, len(new.columns.scale)
+
+    def below_tol(change: Array, size: Array) -> Array:
+        # A positive tolerance below the precision would never be met, and zero means none.
+        least = 2 * jnp.finfo(size.dtype).eps * jnp.abs(size)
+        return change < (jnp.maximum(config.tol, least) if config.tol else -jnp.inf)
+
+    if config._recipe.stop == "weights":
+        return below_tol(jnp.abs(new.weights - old.weights).max(), new.weights.max()).astype(
+            new.n_rows.dtype
+        )
+    now = new.last_objective / r
+    stalled = below_tol(loop.lowest / r - now, now)
+    still = below_tol(jnp.abs(old.last_objective / r - now), now)
+    # The default's objective is not monotone. On few rows a lasting rise is one component
+    # drifting over another; on many it is more often a plateau, and worth waiting out.
+    patience = jnp.where(still, 5, jnp.clip(new.n_rows / 100, 5, 30))
+    return jnp.where(stalled, loop.settled + 1 / patience, 0)
+
+
 def _converged(loop: _Loop) -> Array:
-    # The default's objective is not monotone: a brief stall may pass, and a lasting rise is drift.
-    return loop.quiet >= (1 if loop.state.config._recipe.stop == "weights" else 5)
+    return loop.settled > 0.999
 
 
 def _going(loop: _Loop, until: Array | int) -> Array:
@@ -106,8 +135,10 @@ def _going(loop: _Loop, until: Array | int) -> Array:
 
 def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
     config = state.config
-    zero, dtype = np.int32(0), state.means.dtype
-    loop = _Loop(state, zero, zero, np.array(np.inf, dtype), np.zeros(config.max_iter + 1, dtype))
+    # NumPy values, since making each one in JAX would compile a program of its own.
+    real = state.means.dtype.type
+    fresh: tuple[Any, ...] = np.int32(0), real(0), real(np.inf), np.zeros(config.max_iter + 1, real)
+    loop = _Loop(state, *fresh)
     if is_traced(rows, state):
         return _finish(rows, _advance(rows, loop, config.max_iter)[0])
     # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
@@ -125,21 +156,14 @@ def _run(rows: Rows, state: State, report: Report, label: str) -> Result:
 @on_rows()
 def _advance(rows: Rows, loop: _Loop, until: Array) -> tuple[_Loop, Array]:
     config, counted = loop.state.config, rows.counted()
-    r, eps = rows.X.shape[1], jnp.finfo(rows.X.dtype).eps
 
     def body(loop: _Loop) -> _Loop:
-        old, new = loop.state, mm.iterate(counted, loop.state)
-        if config._recipe.stop == "weights":
-            change, size = jnp.abs(new.weights - old.weights).max(), new.weights.max()
-        else:
-            change, size = (loop.lowest - new.last_objective) / r, jnp.abs(new.last_objective) / r
-        # A positive tolerance below the precision would never be met, and zero means none.
-        tol = jnp.maximum(config.tol, 2 * eps * size) if config.tol else -jnp.inf
+        new = mm.iterate(counted, loop.state)
         stepped = new.status == Status.RUNNING
         return _Loop(
             new,
             loop.n_iter + stepped,
-            jnp.where(stepped & (change < tol), loop.quiet + 1, 0),
+            jnp.where(stepped, _settled(loop, new), 0),
             jnp.minimum(loop.lowest, new.last_objective),
             loop.history.at[loop.n_iter].set(new.last_objective),
         )

@@ -21,7 +21,7 @@ def frame_values(frame: Any) -> np.ndarray:
             numeric = values.dtype.kind in "biuf"
         if not numeric:
             raise ValueError(
-                f"Column {name!r} is not numeric ({series.dtype}). Drop it or convert it to numbers."
+                f"Column {name!r} is not numeric ({series.dtype}). Drop it, or encode it."
             )
         if not missing.any():
             values = values if values.dtype == np.float32 else values.astype(float)

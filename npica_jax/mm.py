@@ -14,7 +14,7 @@ from .columns import Survey, survey
 from .compiling import on_rows
 from .config import Config
 from .rows import Rows
-from .state import Marginals, Search, State, Status, choose
+from .state import Marginals, Prior, Search, State, Status, choose
 from .whitening import Moments
 
 _EMPTY = 1e-3  # a component with fewer rows' worth of membership than this has emptied
@@ -103,7 +103,7 @@ def first_state(rows: Rows, posterior: Array, overall: Survey, config: Config) -
 
 
 def finite_or(state: State, blank: State) -> State:
-    """A failed start has no earlier state to fall back on, so `blank` stands in, with its status."""
+    """A failed start has no earlier state, so `blank` stands in, with the failure's status."""
     kept = choose(_finite(state), state, blank)
     return dataclasses.replace(kept, status=state.status)
 
@@ -132,7 +132,7 @@ def blank_state(m: int, overall: Survey, config: Config) -> State:
         search=stack(Search(zero + 1, 0 * eye)),
         columns=overall.columns,
         n_rows=zero,
-        pseudo_rows=zero,
+        prior=Prior(zero, zero),
         last_objective=zero,
     )
 
@@ -158,7 +158,7 @@ def _finite(state: State) -> Array:
 def _update(rows: Rows, old: State, posterior: Array, sums: Moments, *, first: bool) -> State:
     """Steps 2-4 for all components, and the status that they leave."""
     config = old.config
-    means, covariances, pseudo_rows = shrinkage.locations_and_covariances(
+    means, covariances, prior = shrinkage.locations_and_covariances(
         sums, old.centres, old.to_grid, old.columns, config
     )
     update = functools.partial(component.update, rows, config=config, first=first)
@@ -170,7 +170,7 @@ def _update(rows: Rows, old: State, posterior: Array, sums: Moments, *, first: b
         weights=sums.mass / sums.mass.sum(),
         means=means,
         n_rows=sums.mass.sum(),
-        pseudo_rows=pseudo_rows,
+        prior=prior,
         **parts._asdict(),
     )
     return with_status(new, sums.mass, singular.any())

@@ -109,7 +109,8 @@ def clusters(
     for j in range(len(state.weights)):
         _scatter(axes, values[labels == j][:, shown], j, len(values))
     if sorted(shown) == [0, 1] and len(names) == 2:
-        mesh = np.meshgrid(np.linspace(*axes.get_xlim(), 200), np.linspace(*axes.get_ylim(), 200))
+        limits = axes.get_xlim(), axes.get_ylim()
+        mesh = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
         points = np.stack(mesh, -1).reshape(-1, 2)[:, shown]
         heights = np.asarray(model.log_density(state, points - offset)).reshape(200, 200)
         # Contours that enclose 95%, 75% and 40% of the rows.

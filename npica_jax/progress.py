@@ -10,12 +10,16 @@ from .extras import require
 Report = Callable[[str, int, float | None], None]
 
 
+def _silent(stage: str, n_iter: int, objective: float | None) -> None:
+    pass
+
+
 @contextlib.contextmanager
 def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
     if wanted and traced:
         warnings.warn("progress=True shows nothing under jit or vmap.", stacklevel=4)
     if traced or not wanted:
-        yield lambda *_: None
+        yield _silent
         return
     with require("tqdm.auto", "progress").tqdm(total=max_iter) as bar:
 

@@ -1,6 +1,6 @@
 """Weighted rows, and the one way to visit them: in blocks, reducing across devices.
 
-Everything that a step learns is a sum over rows, so the algorithm knows nothing of blocks or meshes.
+All that a step learns is sums over rows, so the algorithm knows nothing of blocks or meshes.
 """
 
 import dataclasses

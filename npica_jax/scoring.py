@@ -33,7 +33,7 @@ def objective_and_score(rows: Rows, state: State) -> tuple[Array, Array]:
             p * jnp.minimum(w, 1)[None],
         )
         fitted, left_out = student.log_densities(
-            squared, own, n * state.weights, state.pseudo_rows, freedom, rank
+            squared, own, n * state.weights, state.prior, freedom, rank
         )
         flexible = joint + left_out - fitted
         elliptical = factors[:, None] + left_out + rank / 2 * jnp.log(variance)

@@ -6,7 +6,7 @@ from jax import Array
 
 from .batching import cholesky, eigh, inverse, solve_lower
 from .config import Config
-from .state import Columns
+from .state import Columns, Prior
 from .whitening import Moments, mean_and_covariance, restrict
 
 # Candidate weights of the pooled covariance, in units of r + 2 rows.
@@ -21,11 +21,10 @@ def trust(squared_distances: Array, active: Array) -> Array:
 
 def locations_and_covariances(
     sums: Moments, centres: Array, transforms: Array, columns: Columns, config: Config
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Prior]:
     """From all components' moments about `centres` in the coordinates `transforms`.
 
-    Returns the means in the units of X, the covariances in those coordinates, and the number of
-    rows that the pooled covariance counted for.
+    Returns the means in the units of X, the covariances in those coordinates, and their prior.
     """
     shifts, covariances = jax.vmap(mean_and_covariance, (0, None))(sums, columns.active)
     standard = transforms * columns.scale[None, None]
@@ -34,34 +33,37 @@ def locations_and_covariances(
     rounding = transforms * columns.floor[None, None]
     covariances += rounding @ rounding.mT
     if config._recipe.covariance != "shrunk":
-        return means, covariances, jnp.zeros((), means.dtype)
+        return means, covariances, Prior(*jnp.zeros(2, means.dtype))
     return means, *_shrink(covariances, sums.mass, standard, inverses, columns.active)
 
 
 def _shrink(
     covariances: Array, mass: Array, transforms: Array, inverses: Array, active: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Prior]:
     counts = mass[:, None, None]
     scatters = jax.vmap(lambda a, c: restrict(a @ restrict(c, active, 0) @ a.T, active, 0))(
         inverses, counts * covariances
     )
-    root = cholesky(_pooled(scatters.sum(0), mass.sum(), active))
+    pooled, kept = _pooled(scatters.sum(0), mass.sum(), active)
+    root = cholesky(pooled)
     whitener = solve_lower(root, jnp.eye(len(root), dtype=root.dtype))[None]
     spectra = jnp.maximum(eigh(whitener @ scatters @ whitener.mT)[0], 0)
     strength = _strength(spectra, mass, active.sum(dtype=mass.dtype))
-    prior = transforms @ root[None]
-    return (counts * covariances + strength * prior @ prior.mT) / (counts + strength), strength
+    factor = transforms @ root[None]
+    shrunk = (counts * covariances + strength * factor @ factor.mT) / (counts + strength)
+    return shrunk, Prior(strength, kept)
 
 
-def _pooled(scatter: Array, n: Array, active: Array) -> Array:
-    """The pooled covariance, its correlations shrunk by the share of them that is noise."""
+def _pooled(scatter: Array, n: Array, active: Array) -> tuple[Array, Array]:
+    """The pooled covariance less the share of its correlations that is noise; the share kept."""
     pooled = restrict(scatter / n, active)
     variances = jnp.diagonal(pooled)
     squares = pooled**2 / jnp.outer(variances, variances)
     pairs = restrict(1 - jnp.eye(len(active), dtype=n.dtype), active, 0)
     noise = (pairs * (1 - squares) ** 2).sum() / n / ((pairs * squares).sum() + 1e-12)
-    share = jnp.clip(noise, 1e-4, 1)
-    return (1 - share) * pooled + share * jnp.diag(variances)
+    # Strong correlations have little noise, yet go singular as the columns near the rows.
+    share = jnp.clip(noise + (active.sum(dtype=n.dtype) / n) ** 2, 1e-4, 1)
+    return (1 - share) * pooled + share * jnp.diag(variances), 1 - share
 
 
 def _strength(spectra: Array, mass: Array, rank: Array) -> Array:

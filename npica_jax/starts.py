@@ -1,6 +1,7 @@
 """Random starting states."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,11 @@ from .compiling import on_rows
 from .config import Config
 from .rows import Rows
 from .state import State
-from .whitening import project, symmetrise
+from .whitening import nearest_rotation, project, symmetrise
 
+# Scores this close count as equal and the earlier start wins, so that rounding error does not
+# choose between relabellings of one solution.
+TIE = 1e-4
 SUBSAMPLE = 16384  # starts are sought among at most this many rows
 
 
@@ -47,7 +51,7 @@ def subsample(rows: Rows, key: Array) -> Rows:
     return Rows(X, jnp.full(SUBSAMPLE, share), rows.mesh)
 
 
-def start(rows: Rows, key: Array, index: Array, *, m: int, config: Config) -> State:
+def start(rows: Rows, key: Array, index: ArrayLike, *, m: int, config: Config) -> State:
     """The state that restart number `index` begins from."""
     return _start(rows, key, index, m=m, config=config, large=is_large(rows))
 
@@ -57,23 +61,31 @@ def _start(rows: Rows, key: Array, index: Array, *, m: int, config: Config, larg
     valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= max(m, 2))
     rows = rows.counted()
     overall = survey(rows, config)
+    valid &= overall.columns.active.any()
     few = subsample(rows, key) if large else rows
+    r = rows.X.shape[1]
     # A candidate costs n * r**2 per iteration, so wide data get only one of each kind.
-    shape = (6 if rows.X.shape[1] <= 64 else 2, m, kmeans.TRIALS)
-    draws = jax.random.uniform(jax.random.fold_in(key, index), shape, jnp.float32).astype(
-        rows.X.dtype
+    shape = (6 if r <= 64 else 2, m, kmeans.TRIALS)
+    # One draw serves both uses, since each call of the generator is slow to compile.
+    uniform = jax.random.uniform(
+        jax.random.fold_in(key, index), (math.prod(shape) + r * r,), "float32"
     )
+    draws, noise = jnp.split(uniform.astype(rows.X.dtype), [math.prod(shape)])
+    draws = draws.reshape(shape)
     if config._recipe.start == "kmeans":
         raw = jnp.eye(len(overall.centre), dtype=rows.X.dtype) / overall.columns.scale.max()
         centroids = kmeans.kmeans(draws[0], few, raw, overall.centre, passes=100)
         posterior = rows.map(lambda x, _: kmeans.assign(centroids, project(raw, overall.centre, x)))
         state = mm.first_state(rows, posterior, overall, config)
     else:
-        state = _as_state(_best_mixture(draws, few, overall, config), overall, config)
+        # Restarts often find one mixture, so all but the first begin ICA from a random rotation.
+        matrix = jnp.where(index == 0, jnp.eye(r, dtype=noise.dtype), noise.reshape(r, r) - 0.5)
+        turn = nearest_rotation(matrix, overall.columns.active)
+        state = _as_state(_best_mixture(draws, few, overall, config), turn, overall, config)
     return mm.flag_invalid(state, valid)
 
 
-def _as_state(mixture: student.Mixture, overall: Survey, config: Config) -> State:
+def _as_state(mixture: student.Mixture, turn: Array, overall: Survey, config: Config) -> State:
     """The ICA mixture with the same weights, centres and scatters, and Student's t marginals."""
     columns, blank = overall.columns, mm.blank_state(len(mixture.mass), overall, config)
     if config.ica == "none":
@@ -81,7 +93,10 @@ def _as_state(mixture: student.Mixture, overall: Survey, config: Config) -> Stat
         unmixing, scales = blank.unmixing, spread * columns.scale[None]
     else:
         symmetric = jax.vmap(symmetrise, (0, None, None))
-        unmixing, scales = symmetric(mixture.whiteners, columns.scale, columns.active), blank.scales
+        unmixing, scales = (
+            turn[None] @ symmetric(mixture.whiteners, columns.scale, columns.active),
+            blank.scales,
+        )
     marginals = density.student(mixture.freedom, config.grid_size)
     state = dataclasses.replace(
         blank,
@@ -95,7 +110,7 @@ def _as_state(mixture: student.Mixture, overall: Survey, config: Config) -> Stat
             lambda a, b: jnp.broadcast_to(a, b.shape), marginals, blank.marginals
         ),
         n_rows=mixture.mass.sum(),
-        pseudo_rows=mixture.pseudo_rows,
+        prior=mixture.prior,
     )
     return mm.finite_or(mm.with_status(state, mixture.mass, jnp.bool_(False)), blank)
 
@@ -117,4 +132,5 @@ def _best_mixture(draws: Array, rows: Rows, overall: Survey, config: Config) -> 
         )
 
     mixtures, scores = jax.vmap(candidate)(draws, jnp.arange(len(draws)))
-    return jax.tree.map(lambda a: a[scores.argmax()], mixtures)
+    best = jax.tree.map(lambda a: a[(scores >= scores.max() - TIE).argmax()], mixtures)
+    return best._replace(mass=jnp.where(jnp.isfinite(scores.max()), best.mass, 0))

@@ -43,6 +43,13 @@ class Marginals(NamedTuple):
     optimism: Array  # () by how much the summed in-sample log density flatters these estimates
 
 
+class Prior(NamedTuple):
+    """How the covariances were shrunk. Both fields are scalars."""
+
+    rows: Array  # the number of rows that the pooled covariance counted for
+    correlation: Array  # the share of its correlations that was kept
+
+
 class Search(NamedTuple):
     """What one component's entropy ICA remembers between iterations."""
 
@@ -72,7 +79,7 @@ class State:
     search: Search
     columns: Columns
     n_rows: Array  # () the total weight of the rows last fitted
-    pseudo_rows: Array  # () the weight of the pooled covariance in each component's
+    prior: Prior
     last_objective: Array  # () of the state before this one, as Step 1 met it
 
     @property
@@ -86,7 +93,7 @@ class State:
         return self.unmixing / self.scales[..., None]
 
     def __repr__(self) -> str:
-        shape = getattr(self.means, "shape", ())
+        shape: tuple[int, ...] = getattr(self.means, "shape", ())
         if len(shape) < 2:
             return f"State(means={self.means!r}, ...)"
         return (

@@ -17,7 +17,7 @@ import numpy as np
 from . import validation
 from .config import Config, Recipe, integer
 from .limits import MAX_COLUMNS, MAX_COMPONENTS
-from .state import Columns, Marginals, Search, State, Status
+from .state import Columns, Marginals, Prior, Search, State, Status
 
 FORMAT = "npica_jax"
 VERSION = 1
@@ -43,10 +43,16 @@ _AXES = {
     "columns.floor": "r",
     "columns.active": "r",
     "n_rows": "",
-    "pseudo_rows": "",
+    "prior.rows": "",
+    "prior.correlation": "",
     "last_objective": "",
 }
-_GROUPS: dict[str, Any] = {"marginals": Marginals, "search": Search, "columns": Columns}
+_GROUPS: dict[str, Any] = {
+    "marginals": Marginals,
+    "search": Search,
+    "columns": Columns,
+    "prior": Prior,
+}
 _NOT_FLOAT = {"status": np.dtype(np.int32), "columns.active": np.dtype(bool)}
 
 

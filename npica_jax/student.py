@@ -17,6 +17,7 @@ from .columns import Survey
 from .config import Config
 from .model import normalise
 from .rows import Rows
+from .state import Prior
 from .whitening import Moments, distances, moments, project, restrict
 
 _FREEDOMS = (4, 8, 16, 64, 512)  # degrees of freedom; the last is as good as Gaussian
@@ -30,7 +31,7 @@ class Mixture(NamedTuple):
     whiteners: Array  # (m, r, r)
     log_dets: Array  # (m,) of the whiteners, relative to that of all the data
     freedom: Array  # () shared by the components
-    pseudo_rows: Array  # ()
+    prior: Prior
 
 
 def _log_kernel(squared: Array, freedom: Array, rank: Array) -> Array:
@@ -56,7 +57,7 @@ def _expect(mixture: Mixture, x: Array, active: Array) -> tuple[Array, Array, Ar
 def fit(
     rows: Rows, assign: Callable[[Array], Array], overall: Survey, config: Config
 ) -> tuple[Mixture, Array]:
-    """Run EM from the memberships `assign(x)`. Returns the mixture and its score."""
+    """Run EM from the memberships `assign(x)`. Returns the mixture and its score, or -inf."""
     columns, dtype = overall.columns, rows.X.dtype
     active, rank = columns.active, columns.active.sum(dtype=dtype)
     freedoms = jnp.asarray(
@@ -67,7 +68,7 @@ def fit(
 
     def iterate(carry: Carry) -> Carry:
         old, sums, freedom, previous, _, count = carry
-        centres, covariances, pseudo_rows = shrinkage.locations_and_covariances(
+        centres, covariances, prior = shrinkage.locations_and_covariances(
             sums, old.centres, old.whiteners, columns, config
         )
         roots = cholesky(jax.vmap(restrict, (0, None))(covariances, active))
@@ -77,7 +78,7 @@ def fit(
             solve_lower(roots, old.whiteners),
             old.log_dets - jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)).sum(1),
             freedom,
-            pseudo_rows,
+            prior,
         )
 
         def gather(x: Array, w: Array) -> tuple[Moments, Array, Array]:
@@ -102,25 +103,27 @@ def fit(
     freedom = freedoms[min(1, len(freedoms) - 1)]
     centres, whiteners = (jnp.broadcast_to(a, (m, *a.shape)) for a in overall[1:])
     start = Mixture(
-        sums.mass, centres, whiteners, jnp.zeros(m, dtype), freedom, jnp.zeros((), dtype)
+        sums.mass, centres, whiteners, jnp.zeros(m, dtype), freedom, Prior(freedom, freedom)
     )
     carry = start, sums, freedom, infinite, infinite, jnp.int32(0)
     mixture = lax.while_loop(lambda c: (c[4] > _TOL) & (c[5] < _MAX_ITER), iterate, carry)[0]
-    return mixture, _score(mixture, rows, active)
+    return mixture, jnp.where((sums.mass > 0).all(), _score(mixture, rows, active), -jnp.inf)
 
 
 def log_densities(
-    squared: Array, own: Array, mass: Array, pseudo_rows: Array, freedom: Array, rank: Array
+    squared: Array, own: Array, mass: Array, prior: Prior, freedom: Array, rank: Array
 ) -> tuple[Array, Array]:
     """Log densities (m, k) of whitened rows: as fitted, and had each row been left out.
 
     By Sherman and Morrison's formula; `own` is the membership that one copy of a row had.
     """
     n = mass[:, None] + 0.01
-    total = n + pseudo_rows
+    total = n + prior.rows
     stretch = n / jnp.maximum(n - own, 0.01)
     trust = (freedom + rank) / (freedom + squared)
-    kept = 1 - jnp.minimum(own * trust * stretch * squared / total, 0.98)
+    # A row enters a covariance directly, and again through the pooled one.
+    entry = own * (stretch + prior.correlation * prior.rows / mass.sum())
+    kept = 1 - jnp.minimum(entry * trust * squared / total, 0.98)
     fewer = 1 - own / jnp.maximum(total, 2)
     left_out = _log_kernel(stretch**2 * fewer * squared / kept, freedom, rank)
     left_out += (rank * jnp.log(fewer) - jnp.log(kept)) / 2
@@ -136,7 +139,7 @@ def _score(mixture: Mixture, rows: Rows, active: Array) -> Array:
         _, squared, p, _ = _expect(mixture, x, active)
         own = p * jnp.minimum(w, 1)[None]
         _, left_out = log_densities(
-            squared, own, mixture.mass, mixture.pseudo_rows, mixture.freedom, rank
+            squared, own, mixture.mass, mixture.prior, mixture.freedom, rank
         )
         joint = _log_factors(mixture)[:, None] + left_out
         return w @ (normalise(joint)[0] * joint).sum(0)
