@@ -19,7 +19,10 @@ KEY = functools.partial(jax.random.key, 0)
 
 
 def report(what: str, **figures: float) -> None:
-    print(f"{what}: " + ", ".join(f"{name} {value:.3g}" for name, value in figures.items()), flush=True)
+    print(
+        f"{what}: " + ", ".join(f"{name} {value:.3g}" for name, value in figures.items()),
+        flush=True,
+    )
 
 
 def data(n: int, r: int, m: int) -> np.ndarray:
@@ -65,10 +68,16 @@ def whole() -> None:
     sim = npica.simulate(0, 10**6, 8, 4, separation=4)
     X, model = sim.X.astype(np.float32), GaussianMixture(4, n_init=10, random_state=0)
     peer = seconds(lambda: model.fit(X))
-    report("GaussianMixture(n_init=10)", seconds=peer, error=npica.error_rate(sim.labels, model.predict(X)))
+    report(
+        "GaussianMixture(n_init=10)",
+        seconds=peer,
+        error=npica.error_rate(sim.labels, model.predict(X)),
+    )
     cold, warm = cold_and_warm(lambda: npica.fit(KEY(), X, 4), 1)
     error = npica.error_rate(sim.labels, npica.predict(npica.fit(KEY(), X, 4).state, X))
-    report("default fit, n=10**6", seconds=warm, ratio=warm / peer, compile=cold - warm, error=error)
+    report(
+        "default fit, n=10**6", seconds=warm, ratio=warm / peer, compile=cold - warm, error=error
+    )
 
 
 def _iris() -> np.ndarray:
@@ -106,7 +115,9 @@ def _scaling(n: int) -> tuple[float, float, float]:
 def scaling() -> None:
     for n in (10**5, 10**6, 10**7):
         per_row, fit, peak = in_new_process(_scaling, n)
-        report(f"n={n}, r=8, m=4", step_ns_per_row=1e9 * per_row, cold_fit_seconds=fit, peak_GB=peak)
+        report(
+            f"n={n}, r=8, m=4", step_ns_per_row=1e9 * per_row, cold_fit_seconds=fit, peak_GB=peak
+        )
 
 
 def _restart_memory(X: np.ndarray, count: int) -> float:
@@ -118,7 +129,9 @@ def restarts() -> None:
     X, keys = _iris(), jax.random.split(KEY(), 32)
     for name, config in {"default": npica.Config(), "paper": npica.Config.paper()}.items():
         one = functools.partial(npica.fit, X=X, n_components=3, config=config, n_restarts=1)
-        looped = cold_and_warm(functools.partial(lambda f: [f(k) for k in keys], jax.jit(one)), 3)[1]
+        looped = cold_and_warm(functools.partial(lambda f: [f(k) for k in keys], jax.jit(one)), 3)[
+            1
+        ]
         mapped = cold_and_warm(functools.partial(jax.jit(jax.vmap(one)), keys), 3)[1]
         report(f"32 restarts on iris, {name}", looped=looped, vmapped=mapped, ratio=mapped / looped)
     for count in (2, 500):

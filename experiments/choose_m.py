@@ -20,13 +20,19 @@ def main(out: Path) -> None:
     rows = []
     for seed in range(TRIALS):
         m, r = 1 + seed % 4, (2, 4)[seed // 12]
-        X = npica.simulate(seed, 1000, r, m, separation=8, sources=["exponential", "t3", "laplace"]).X
+        X = npica.simulate(
+            seed, 1000, r, m, separation=8, sources=["exponential", "t3", "laplace"]
+        ).X
         found = npica.select_n_components(jax.random.key(seed), X, CANDIDATES)
         bic = [GaussianMixture(k, n_init=3, random_state=seed).fit(X).bic(X) for k in CANDIDATES]
-        rows.append({"r": r, "true": m, "ours": found.n_components, "BIC": CANDIDATES[np.argmin(bic)]})
+        rows.append(
+            {"r": r, "true": m, "ours": found.n_components, "BIC": CANDIDATES[np.argmin(bic)]}
+        )
     table = pd.DataFrame(rows)
     common.show("Chosen number of components", table)
-    common.show("Share correct", table[["ours", "BIC"]].eq(table["true"], axis=0).mean().to_frame().T)
+    common.show(
+        "Share correct", table[["ours", "BIC"]].eq(table["true"], axis=0).mean().to_frame().T
+    )
     common.save(plot.scores(found).figure, out / "choose_m.png")
 
 

@@ -8,16 +8,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 import pandas as pd
+from jax.scipy.linalg import expm
 from sklearn.datasets import load_iris, load_wine
 from sklearn.decomposition import PCA
-from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import npica_jax as npica
-from npica_jax import plot
+from npica_jax import density, grid, plot
 
 from . import common, datasets, tone
 
@@ -64,11 +66,56 @@ def recovery() -> None:
     for seed in range(10):
         sim = npica.simulate(seed, 5000, 4, 2)
         wrong = sim.labels ^ (np.random.default_rng(seed).random(5000) < 0.3)
-        ours = npica.run(npica.init_from(sim.X, np.eye(2)[wrong], VARIANTS["guaranteed"]), sim.X).state
+        ours = npica.run(
+            npica.init_from(sim.X, np.eye(2)[wrong], VARIANTS["guaranteed"]), sim.X
+        ).state
         oracle = npica.init_from(sim.X, np.eye(2)[sim.labels], VARIANTS["published"])
         for found, state in zip(errors.values(), (ours, oracle), strict=True):
             found += map(npica.amari_distance, state.unmixing, sim.mixing)
     common.show("Amari error", pd.DataFrame(errors).agg(["median", "max"]).T, digits=4)
+
+
+def optimisers() -> None:
+    """Iterations that L-BFGS and our Newton steps need on one entropy criterion."""
+    config, counts = npica.Config.smoothed(ica_max_iter=1), []
+    for seed in range(5):
+        X = npica.simulate(seed, 5000, 8, 1).X
+        X = (X - X.mean(0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(X.T, bias=True))).T
+        fitted = npica.init_from(X, np.ones((len(X), 1)), config)
+        skew = np.random.default_rng(seed).normal(0, 0.1, (8, 8))
+        W = expm(skew - skew.T) @ fitted.unmixing[0]
+        start = dataclasses.replace(fitted, unmixing=W[None])
+        # Each step's objective is the criterion plus one, since m = 1.
+        newton = np.asarray(npica.check_descent(start, X, 60).objective[1:]) - 1
+        lbfgs = np.asarray(_lbfgs(W @ X.T, fitted.bandwidths[0, 0])) - np.linalg.slogdet(W)[1]
+        goal = max(newton.min(), lbfgs.min()) + 1e-3
+        counts.append([1 + np.argmax(values < goal) for values in (newton, lbfgs)])
+    table = pd.DataFrame(counts, columns=["Newton", "optax.lbfgs"]).median().to_frame().T
+    common.show("Median iterations to within 0.001 of the least entropy", table, 0)
+
+
+@jax.jit
+def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
+    """The summed entropies after each of 60 iterations over rotations of `sources`."""
+    r, n = sources.shape
+    size = VARIANTS["guaranteed"].grid_size
+    smooth, solver = density.smoother(width, size), optax.lbfgs()
+
+    def entropies(angles: jax.Array) -> jax.Array:
+        bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full(n, 1 / n), size)
+        # The densities are optimal for the bins, so they add nothing to the gradient.
+        return drop - (bins * density.plain(jax.lax.stop_gradient(bins), smooth, 0).guide).sum()
+
+    def iterate(carry: tuple, _: None) -> tuple:
+        angles, memory = carry
+        value, slope = jax.value_and_grad(entropies)(angles)
+        change, memory = solver.update(
+            slope, memory, angles, value=value, grad=slope, value_fn=entropies
+        )
+        return (angles + change, memory), entropies(angles + change)
+
+    zero = jnp.zeros((r, r))
+    return jax.lax.scan(iterate, (zero, solver.init(zero)), length=60)[1]
 
 
 def sweep(sets: Iterable[datasets.Labelled]) -> None:
@@ -81,15 +128,10 @@ def sweep(sets: Iterable[datasets.Labelled]) -> None:
                 checks = [npica.check_descent(state, data.X, 100) for state in states]
                 row[f"rise, float{bits}"] = f"{max(float(c.max_increase) for c in checks):.1e}"
                 row[f"holds, float{bits}"] = f"{sum(bool(c.holds) for c in checks)}/5"
-        for name in ("published", "guaranteed"):
-            fits = [npica.fit(key, data.X, data.m, VARIANTS[name]).state for key in KEYS]
-            scores = [adjusted_rand_score(data.labels, npica.predict(s, data.X)) for s in fits]
-            row[f"ARI, {name}"] = np.mean(scores)
         rows[data.name] = row
         jax.clear_caches()
     table = pd.DataFrame.from_dict(rows, orient="index")
     common.show("Largest change in 100 steps from 5 starts", table)
-    common.show("mean", table.mean(numeric_only=True).to_frame().T)
 
 
 def main() -> None:
@@ -109,6 +151,7 @@ def main() -> None:
             traces(examples, args.out)
             agreement(examples)
             recovery()
+            optimisers()
 
 
 if __name__ == "__main__":

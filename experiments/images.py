@@ -16,10 +16,9 @@ from npica_jax import plot
 from . import common
 
 SIDE, PATCHES = 12, 5000
-BUNDLED = ("grass", "brick", "gravel", "text", "page", "camera", "astronaut", "moon", "coins")
-BUNDLED += ("chelsea", "coffee", "rocket")
 SURVEY = "grass,brick gravel,brick gravel,grass text,camera page,astronaut moon,coins"
 SURVEY += " text,grass chelsea,brick coffee,gravel moon,rocket"
+BUNDLED = sorted(set(SURVEY.replace(",", " ").split()))
 
 
 def read(name: str) -> np.ndarray:
@@ -50,7 +49,9 @@ def gaussian_error(X: np.ndarray, labels: np.ndarray) -> float:
 
 def fit(X: np.ndarray, labels: np.ndarray, config: npica.Config, n_restarts: int | None) -> tuple:
     start = time.perf_counter()
-    result = jax.block_until_ready(npica.fit(jax.random.key(0), X, 2, config, n_restarts=n_restarts))
+    result = jax.block_until_ready(
+        npica.fit(jax.random.key(0), X, 2, config, n_restarts=n_restarts)
+    )
     seconds = time.perf_counter() - start
     error = 100 * npica.error_rate(labels, npica.predict(result.state, X))
     return {"error (%)": error, "iterations": int(result.n_iter), "seconds": seconds}, result

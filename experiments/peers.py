@@ -70,7 +70,9 @@ def npem(X: np.ndarray, m: int) -> float:
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(f"{folder}/X.txt", X)
-        done = subprocess.run(["Rscript", "-e", script, f"{folder}/X.txt"], capture_output=True, text=True)
+        done = subprocess.run(
+            ["Rscript", "-e", script, f"{folder}/X.txt"], capture_output=True, text=True
+        )
     return float(done.stdout.split()[-1]) if done.returncode == 0 else np.nan
 
 
