@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -35,12 +36,12 @@ def cold_and_warm(work: Callable[[], Any], repeats: int) -> tuple[float, float]:
 
 
 def step_time(X: np.ndarray, m: int, config: npica.Config) -> tuple[float, float]:
-    """A bare, eager `step` five iterations into a fit, and its compile time."""
-    state = jax.block_until_ready(npica.init(KEY(), X, m, config))
+    """A bare, eager `step` a few iterations into a fit, and its compile time."""
+    state = jax.block_until_ready(npica.init(KEY(), X[: 10**5], m, config))
     cold = seconds(lambda: jax.block_until_ready(npica.step(state, X)))
-    for _ in range(5):
+    for _ in range(2):
         state = npica.step(state, X)
-    warm = cold_and_warm(lambda: npica.step(state, X), 5)[1]
+    warm = cold_and_warm(lambda: npica.step(state, X), 5 if len(X) <= 10**6 else 2)[1]
     return warm, cold - warm
 
 
@@ -50,8 +51,10 @@ def steps() -> None:
         print(f"One iteration at n={n}, r={r}, m={m}")
         peer = peers.gaussian_mixture(X, m)
         report("  GaussianMixture", seconds=peer)
-        configs = {"default": npica.Config(), "smoothed": npica.Config.smoothed()}
-        for name, config in {**configs, "paper": npica.Config.paper()}.items():
+        for name, config in {
+            "default": npica.Config(),
+            "smoothed": npica.Config.smoothed(),
+        }.items():
             warm, compiling = step_time(X, m, config)
             report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
         others = {"jamica": peers.jamica(X, m)}
@@ -73,8 +76,13 @@ def whole() -> None:
         seconds=peer,
         error=npica.error_rate(sim.labels, model.predict(X)),
     )
-    cold, warm = cold_and_warm(lambda: npica.fit(KEY(), X, 4), 1)
-    error = npica.error_rate(sim.labels, npica.predict(npica.fit(KEY(), X, 4).state, X))
+    start = perf_counter()
+    result = jax.block_until_ready(npica.fit(KEY(), X, 4))
+    cold, warm = (
+        perf_counter() - start,
+        seconds(lambda: jax.block_until_ready(npica.fit(KEY(), X, 4))),
+    )
+    error = npica.error_rate(sim.labels, npica.predict(result.state, X))
     report(
         "default fit, n=10**6", seconds=warm, ratio=warm / peer, compile=cold - warm, error=error
     )
@@ -127,14 +135,12 @@ def _restart_memory(X: np.ndarray, count: int) -> float:
 
 def restarts() -> None:
     X, keys = _iris(), jax.random.split(KEY(), 32)
-    for name, config in {"default": npica.Config(), "paper": npica.Config.paper()}.items():
-        one = functools.partial(npica.fit, X=X, n_components=3, config=config, n_restarts=1)
-        looped = cold_and_warm(functools.partial(lambda f: [f(k) for k in keys], jax.jit(one)), 3)[
-            1
-        ]
-        mapped = cold_and_warm(functools.partial(jax.jit(jax.vmap(one)), keys), 3)[1]
-        report(f"32 restarts on iris, {name}", looped=looped, vmapped=mapped, ratio=mapped / looped)
-    for count in (2, 500):
+    one = functools.partial(npica.fit, X=X, n_components=3, n_restarts=1)
+    single, batch = jax.jit(one), jax.jit(jax.vmap(one))
+    looped = cold_and_warm(lambda: [jax.block_until_ready(single(key)) for key in keys], 5)[1]
+    mapped = cold_and_warm(lambda: batch(keys), 5)[1]
+    report("32 restarts on iris", looped=looped, vmapped=mapped, ratio=mapped / looped)
+    for count in (2, 200):
         report(f"n_restarts={count}", peak_GB=in_new_process(_restart_memory, X, count))
 
 

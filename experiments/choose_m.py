@@ -12,16 +12,16 @@ from npica_jax import plot
 
 from . import common
 
-CANDIDATES = range(1, 7)
-TRIALS = 24
+CANDIDATES = range(1, 6)
+TRIALS = 20
 
 
 def main(out: Path) -> None:
     rows = []
     for seed in range(TRIALS):
-        m, r = 1 + seed % 4, (2, 4)[seed // 12]
+        m, r = 1 + seed % 4, 3
         X = npica.simulate(
-            seed, 1000, r, m, separation=8, sources=["exponential", "t3", "laplace"]
+            seed, 800, r, m, separation=8, sources=["exponential", "t3", "laplace"]
         ).X
         found = npica.select_n_components(jax.random.key(seed), X, CANDIDATES)
         bic = [GaussianMixture(k, n_init=3, random_state=seed).fit(X).bic(X) for k in CANDIDATES]

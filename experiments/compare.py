@@ -1,4 +1,4 @@
-"""The default against scikit-learn's GaussianMixture: mean adjusted Rand index over three seeds.
+"""The default against scikit-learn's GaussianMixture: mean adjusted Rand index over seeds.
 
 We get the raw columns and the true m. GaussianMixture gets standardised columns and ten starts.
 """
@@ -19,8 +19,6 @@ from sklearn.preprocessing import StandardScaler
 import npica_jax as npica
 
 from . import common, datasets
-
-SEEDS = range(3)
 
 
 def _without(**switches: Any) -> npica.Config:
@@ -50,19 +48,21 @@ def gaussian_sets() -> Iterable[datasets.Labelled]:
         yield datasets.Labelled(f"gaussian_{seed}", sim.X, sim.labels)
 
 
-def score(data: datasets.Labelled, variants: list[str]) -> dict[str, float]:
+def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str, float]:
     X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
     Z = StandardScaler().fit_transform(X)
-    theirs = [GaussianMixture(data.m, n_init=10, random_state=s).fit_predict(Z) for s in SEEDS]
+    theirs = [
+        GaussianMixture(data.m, n_init=10, random_state=s).fit_predict(Z) for s in range(seeds)
+    ]
     row = {"n": len(X), "r": X.shape[1], "m": data.m}
     scores = {"GaussianMixture": np.mean([adjusted_rand_score(data.labels, t) for t in theirs])}
     for name in variants:
-        results = [npica.fit(jax.random.key(s), X, data.m, VARIANTS[name]) for s in SEEDS]
+        results = [npica.fit(jax.random.key(s), X, data.m, VARIANTS[name]) for s in range(seeds)]
         ours = [npica.predict(result.state, X) for result in results]
         scores[name] = np.mean([adjusted_rand_score(data.labels, labels) for labels in ours])
         if name == "default":
             scores["converged"] = np.mean([r.status == npica.Status.CONVERGED for r in results])
-        jax.clear_caches()
+    jax.clear_caches()
     return {**row, **scores}
 
 
@@ -70,6 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="*", type=Path, help="CSV files with a column 'label'")
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
+    parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     try:
         groups = {str(path): list(datasets.folder(path)) for path in args.folders}
@@ -77,7 +78,9 @@ def main() -> None:
         parser.error(str(error))
     groups = groups or {"held out": list(datasets.held_out()), "Gaussian": list(gaussian_sets())}
     for title, sets in groups.items():
-        table = pd.DataFrame([score(data, args.variants) for data in sets], [d.name for d in sets])
+        table = pd.DataFrame(
+            [score(data, args.variants, args.seeds) for data in sets], [d.name for d in sets]
+        )
         common.show(title, table)
         common.show("mean", table.iloc[:, 3:].mean().to_frame().T)
 

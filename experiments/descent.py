@@ -119,27 +119,23 @@ def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
 
 
 def sweep(sets: Iterable[datasets.Labelled]) -> None:
-    rows = {}
+    print("Largest change in 100 steps from 5 starts")
     for data in sets:
-        row = {}
-        for bits in (32, 64):
-            with jax.enable_x64(bits == 64):
-                states = [npica.init(key, data.X, data.m, VARIANTS["guaranteed"]) for key in KEYS]
-                checks = [npica.check_descent(state, data.X, 100) for state in states]
-                row[f"rise, float{bits}"] = f"{max(float(c.max_increase) for c in checks):.1e}"
-                row[f"holds, float{bits}"] = f"{sum(bool(c.holds) for c in checks)}/5"
-        rows[data.name] = row
+        states = [npica.init(key, data.X, data.m, VARIANTS["guaranteed"]) for key in KEYS]
+        checks = [npica.check_descent(state, data.X, 100) for state in states]
+        rise, held = max(float(c.max_increase) for c in checks), sum(bool(c.holds) for c in checks)
+        print(f"{data.name:20} {rise:9.1e}  holds in {held} of 5", flush=True)
         jax.clear_caches()
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    common.show("Largest change in 100 steps from 5 starts", table)
 
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
+    parser.add_argument("--float32", action="store_true", help="check the folders in float32")
     args = parser.parse_args()
     for path in args.folders:
-        sweep(datasets.folder(path))
+        with jax.enable_x64(not args.float32):
+            sweep(datasets.folder(path))
     if not args.folders:
         examples = {
             "iris": (load_iris().data, 3),

@@ -43,7 +43,7 @@ def patches(names: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def gaussian_error(X: np.ndarray, labels: np.ndarray) -> float:
-    predicted = GaussianMixture(2, n_init=3, random_state=0).fit_predict(X.astype(float))
+    predicted = GaussianMixture(2, random_state=0).fit_predict(X.astype(float))
     return 100 * npica.error_rate(labels, predicted)
 
 
@@ -76,11 +76,11 @@ def survey() -> None:
     rows = {}
     for pair in SURVEY.split():
         X, labels = patches(pair.split(","))
-        ours = fit(X, labels, npica.Config(), None)[0]
+        ours = fit(X, labels, npica.Config(), 1)[0]
         rows[pair] = {**ours, "GaussianMixture (%)": gaussian_error(X, labels)}
     table = pd.DataFrame(rows).T
     table.loc["mean"] = table.mean()
-    common.show("Pairs of scikit-image's pictures", table, digits=2)
+    common.show("Pairs of scikit-image's pictures, one start each", table, digits=2)
 
 
 if __name__ == "__main__":

@@ -29,9 +29,9 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
-def _per_iteration(fit: Callable[[int], Any], extra: int) -> float:
+def _per_iteration(fit: Callable[[int], Any], extra: int, repeats: int) -> float:
     """The difference between a long and a short fit, which cancels their set-up."""
-    return (seconds(lambda: fit(1 + extra), 3) - seconds(lambda: fit(1), 3)) / extra
+    return (seconds(lambda: fit(1 + extra), repeats) - seconds(lambda: fit(1), repeats)) / extra
 
 
 def gaussian_mixture(X: np.ndarray, m: int) -> float:
@@ -40,7 +40,7 @@ def gaussian_mixture(X: np.ndarray, m: int) -> float:
     model = GaussianMixture(m, warm_start=True, tol=0, max_iter=5, random_state=0)
     with warnings.catch_warnings(action="ignore"):
         model.fit(X)
-        return _per_iteration(lambda count: model.set_params(max_iter=count).fit(X), 10)
+        return _per_iteration(lambda count: model.set_params(max_iter=count).fit(X), 8, 3)
 
 
 def jamica(X: np.ndarray, m: int) -> float:
@@ -57,7 +57,7 @@ def _jamica(X: np.ndarray, m: int) -> float:
 
     with warnings.catch_warnings(action="ignore"):
         fit(1)  # compiles
-        return _per_iteration(fit, 4)
+        return _per_iteration(fit, 4, 1)
 
 
 def npem(X: np.ndarray, m: int) -> float:

@@ -26,8 +26,8 @@ def whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
     return batched
 
 
-def _one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """Factorise large batches of matrices in turn.
+def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Factorise a large batch of matrices a few at a time.
 
     On the CPU, jaxlib 0.10 hands a batch to XLA's thread pool and waits for it from a thread of
     that pool. As many such calls at once as there are cores then deadlock.
@@ -35,22 +35,24 @@ def _one_at_a_time(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     def apply(*matrices: Array) -> Any:
         *batch, r, _ = matrices[0].shape
-        if not batch or math.prod(batch) * r**3 <= _SMALL_WORK or jax.default_backend() != "cpu":
+        group = _SMALL_WORK // r**3
+        if math.prod(batch) <= max(group, 1) or jax.default_backend() != "cpu":
             return fn(*matrices)
-        outputs = lax.map(lambda each: fn(*each), [a.reshape(-1, r, r) for a in matrices])
+        flat = [a.reshape(-1, r, r) for a in matrices]
+        outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)
         return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), outputs)
 
     return whole_batch(apply)
 
 
-cholesky = _one_at_a_time(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
-eigh = _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
-svd = _one_at_a_time(lambda a: tuple(jnp.linalg.svd(a)))
-inverse = _one_at_a_time(jnp.linalg.inv)
-solve_lower = _one_at_a_time(
+cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
+svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
+inverse = _in_small_groups(jnp.linalg.inv)
+solve_lower = _in_small_groups(
     functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 )
-_log_det = _one_at_a_time(lambda a: jnp.linalg.slogdet(a)[1])
+_log_det = _in_small_groups(lambda a: jnp.linalg.slogdet(a)[1])
 
 
 @jax.custom_jvp

@@ -116,7 +116,7 @@ def chosen(bins: Array, blur: Array, active: Array) -> tuple[Marginals, Array]:
     left_out = (
         others[:, :, None] + jnp.expand_dims(tails, (0, 1, 3)) * (heavy[None] - others)[:, :, None]
     )
-    fit = (bins[:, None, None] * jnp.log(left_out)).sum(-1)
+    fit = jnp.einsum("khsg,kg->khs", jnp.log(left_out), bins)
     # A source earns a non-Gaussian shape only by paying for the direction it was sought in.
     fit -= jnp.where(ladder < 1, rank - 1, 0)[..., None]
     # Ties would drive the bandwidth to zero, so rungs below a floor are priced out smoothly.

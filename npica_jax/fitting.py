@@ -116,9 +116,11 @@ def _settled(loop: _Loop, new: State) -> Array:
         return below_tol(jnp.abs(new.weights - old.weights).max(), new.weights.max()).astype(
             new.n_rows.dtype
         )
-    now = new.last_objective / r
-    stalled = below_tol(loop.lowest / r - now, now)
-    still = below_tol(jnp.abs(old.last_objective / r - now), now)
+    # With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle.
+    unit = r * max(r / 8, 1)
+    now = new.last_objective / unit
+    stalled = below_tol(loop.lowest / unit - now, now)
+    still = below_tol(jnp.abs(old.last_objective / unit - now), now)
     # The default's objective is not monotone. On few rows a lasting rise is one component
     # drifting over another; on many it is more often a plateau, and worth waiting out.
     patience = jnp.where(still, 5, jnp.clip(new.n_rows / 100, 5, 30))
