@@ -1,0 +1,67 @@
+"""Data and checks that the tests share. Sharing shapes saves compiling."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from sklearn.datasets import load_iris
+
+import npica_jax as npica
+
+from .pages import ROOT
+
+DATA = ROOT / "tests" / "data"
+KEY = jax.random.key(0)
+PRESETS = {"default": npica.Config, "paper": npica.Config.paper, "smoothed": npica.Config.smoothed}
+IRIS, SPECIES = load_iris(return_X_y=True)
+SIM = npica.simulate(0, 300, 3, 2)
+
+
+def golden(name):
+    """The rows, the starting memberships and the recorded outputs."""
+    table = np.loadtxt(DATA / "input.csv", delimiter=",", skiprows=1)
+    outputs = json.loads((DATA / f"{name}.json").read_text())
+    return table[:, :3], np.eye(2)[table[:, 3].astype(int)], outputs
+
+
+@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+def steps(state, X, count, sample_weight=None):
+    return jax.lax.fori_loop(0, count, lambda _, s: npica.step(s, X, sample_weight), state)
+
+
+def noisy(labels, share, seed=0):
+    """One-hot memberships with this share of the labels wrong."""
+    rng, m = np.random.default_rng(seed), labels.max() + 1
+    wrong = rng.random(len(labels)) < share
+    return np.eye(m)[(labels + wrong * rng.integers(1, max(m, 2), len(labels))) % m]
+
+
+def near(scalar, **tolerance):
+    return pytest.approx(float(scalar), **tolerance)
+
+
+def pick(tree, index):
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def is_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def python(code, **env):
+    """Run code in a new process and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env={**os.environ, **env},
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,104 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.base import clone
+from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+
+import npica_jax as npica
+from npica_jax.estimator import NPICAMixture
+
+SIM = npica.simulate(0, 120, 3, 2, separation=9, sources=["uniform", "laplace"])
+X, NAMES = SIM.X, ["a", "b", "c"]
+
+
+def mixture(**settings):
+    return NPICAMixture(2, **{"random_state": 0, "n_init": 1, **settings})
+
+
+@pytest.mark.parametrize(
+    "data",
+    [X.tolist(), (100 * X).astype(int), pd.DataFrame(X, columns=NAMES), pl.DataFrame(X, NAMES),
+     X * [1, 60, 1] + [0, 1.7e9, 0], (X * 1e10).astype(np.int64) + 17 * 10**17],
+    ids=["list", "integers", "pandas", "polars", "seconds", "nanoseconds"],
+)  # fmt: skip
+def test_inputs(data):
+    assert not jax.config.jax_enable_x64
+    model = mixture()
+    labels = model.fit_predict(data)
+    assert npica.error_rate(SIM.labels, labels) == 0
+    members = np.asarray(data, float)[labels == 0]
+    np.testing.assert_allclose((model.means_[0] - members.mean(0)) / members.std(0), 0, atol=0.1)
+    np.testing.assert_allclose(np.diag(model.covariances_[0]), members.var(0), rtol=0.3)
+    drawn, components = model.sample(200)
+    assert (np.abs(drawn[components == 0].mean(0) - members.mean(0)) < members.std(0)).all()
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+@pytest.mark.parametrize("bad", [["x", "y", "z"], [1.0, None, 2.0], [1.0, np.nan, 2.0]])
+def test_a_bad_column_is_named_and_the_last_fit_survives(frame, bad):
+    model = mixture().fit(X)
+    with pytest.raises(ValueError, match="'island'"):
+        model.fit(frame({"mass": [1, 2, 3], "island": bad}))
+    with pytest.raises(ValueError, match="distinct"):
+        model.fit(np.ones((9, 5)))
+    assert npica.error_rate(SIM.labels, model.predict(X)) == 0
+
+
+def test_start_from_labels_or_memberships():
+    for labels in (SIM.labels, 1 - SIM.labels):
+        for init in (np.array(["p", "q"])[labels], np.eye(2)[labels]):
+            np.testing.assert_array_equal(mixture().fit_predict(X, init=init), labels)
+    with pytest.raises(ValueError, match="3 distinct labels"):
+        mixture().fit(X, init=np.arange(120) % 3)
+
+
+def test_sample_weight():
+    model = mixture().fit(X, sample_weight=1 + 3 * SIM.labels)
+    share = 4 * SIM.labels.sum() / (120 + 3 * SIM.labels.sum())
+    assert model.weights_.max() == pytest.approx(share, abs=1e-3)
+
+
+def test_warning_and_warm_start():
+    model = mixture(max_iter=2, warm_start=True)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        model.fit(X)
+    assert (model.converged_, model.n_iter_) == (False, 2)
+    shifted = X - model.offset_
+    expected = npica.step(npica.step(model.state_, shifted), shifted)
+    with pytest.warns(ConvergenceWarning):
+        model.fit(X)
+    np.testing.assert_allclose(model.unmixing_, expected.unmixing, atol=1e-3)
+    with pytest.raises(ValueError, match="warm_start"):
+        model.set_params(n_components=3).fit(X)
+
+
+def test_pipeline_search_clone_and_pickle():
+    wide = np.column_stack([X, X @ np.ones((3, 2))])
+    pipeline = make_pipeline(PCA(3), mixture())
+    search = GridSearchCV(pipeline, {"npicamixture__n_components": [1, 2]}, cv=2).fit(wide)
+    best = search.best_estimator_
+    assert best[-1].n_components == 2
+    for copy in (pickle.loads(pickle.dumps(best)), clone(best).fit(wide)):
+        np.testing.assert_array_equal(copy.score_samples(wide), best.score_samples(wide))
+
+
+def test_summary_and_reprs():
+    model = mixture().fit(pd.DataFrame(X, columns=["alpha", "beta", "gamma"]))
+    text = str(model.summary())
+    for part in (
+        "converged",
+        "gamma",
+        f"size {SIM.labels.sum()}.0",
+        f"Iterations: {model.n_iter_}",
+    ):
+        assert part in text
+    assert "CONVERGED" in repr(model.result_)
+    assert len(repr(model.result_)) < 200
+    assert "m=2, r=3" in repr(jax.tree.map(lambda leaf: leaf[None], model.result_))

@@ -1,0 +1,29 @@
+"""The experiments' handling of users' files."""
+
+import numpy as np
+import pytest
+import skimage
+
+from experiments import datasets, images
+
+
+def test_csv_folder(tmp_path):
+    with pytest.raises(ValueError, match=r"no \.csv"):
+        list(datasets.folder(tmp_path))
+    file = tmp_path / "a.csv"
+    file.write_bytes(b"\xef\xbb\xbflabel,x,y\r\ncat,1,2\r\ndog,3,4.5\r\n")
+    (data,) = datasets.folder(tmp_path)
+    assert (data.name, data.X.tolist(), data.m) == ("a", [[1, 2], [3, 4.5]], 2)
+    for text, message in [("x,y\n1,2\n", "'label'"), ("x,label\n1,a\n?,b\n", "column 'x'")]:
+        file.write_text(text)
+        with pytest.raises(ValueError, match=message):
+            list(datasets.folder(tmp_path))
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4])
+def test_image_files(tmp_path, channels):
+    grey = np.random.default_rng(0).integers(0, 256, (20, 30), np.uint8)
+    skimage.io.imsave(tmp_path / "a.png", np.dstack([grey] * channels).squeeze())
+    np.testing.assert_allclose(images.read(str(tmp_path / "a.png")), grey / 255, atol=1e-6)
+    with pytest.raises(ValueError, match="neither a file"):
+        images.read(str(tmp_path / "b.png"))

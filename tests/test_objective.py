@@ -1,0 +1,162 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax import model
+from npica_jax.objective import log_smoothed_marginals
+
+from . import reference
+from .common import IRIS, KEY, SIM, golden, near, noisy, steps
+
+SMOOTHED = npica.Config.smoothed()
+
+
+def awkward(seed, n, r, m):
+    """Heavy tails, ties, far outliers and uneven weights, in turn."""
+    rng = np.random.default_rng(seed)
+    X = npica.simulate(seed, n, r, m, separation=3, sources=["t3", "exponential", "uniform"]).X
+    if seed % 2:
+        X = np.round(X)
+    if seed % 3 == 0:
+        X[:2] += 300 * rng.normal(size=(2, r))
+    weights = [np.ones(n), rng.integers(0, 4, n), rng.exponential(size=n) ** 3][seed // 2 % 3]
+    return X, rng.dirichlet(np.full(m, 0.3), n), weights
+
+
+@pytest.mark.parametrize(
+    "n,r,m,ica",
+    [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
+     (150, 3, 2, "fastica"), (150, 3, 2, "none")],
+)  # fmt: skip
+def test_descent_property(x64, n, r, m, ica):
+    config = npica.Config.smoothed(ica=ica, grid_size=128)
+    for seed in range(6):
+        X, start, weights = awkward(seed, n, r, m)
+        descent = npica.check_descent(
+            npica.init_from(X, start, config, sample_weight=weights), X, 20, weights
+        )
+        assert descent.max_increase <= 1e-10
+        assert descent.objective[-1] < descent.objective[0] - 1e-3
+
+
+def test_float32_descends_under_jit_and_vmap():
+    def check(key):
+        return npica.check_descent(npica.init(key, IRIS, 3, SMOOTHED), IRIS, 40)
+
+    descent = jax.jit(jax.vmap(check))(jax.random.split(KEY, 2))
+    assert descent.objective.shape == (2, 41)
+    assert descent.holds.all()
+
+
+def test_the_check_flags_the_paper_preset_on_iris(x64):
+    state = npica.init(KEY, IRIS, 3, npica.Config.paper())
+    descent = npica.check_descent(state, IRIS, 15)
+    assert not descent.holds
+    assert descent.max_increase > 1e-4
+    lying = dataclasses.replace(state, last_objective=state.last_objective - 100)
+    np.testing.assert_array_equal(npica.check_descent(lying, IRIS, 15).objective, descent.objective)
+    assert descent.objective[0] == near(npica.smoothed_objective(state, IRIS))
+
+
+def test_a_frozen_state_does_not_pass(x64):
+    empty = np.eye(3)[np.arange(150) % 2]
+    descent = npica.check_descent(npica.init_from(IRIS, empty, npica.Config.paper()), IRIS, 15)
+    assert not descent.holds
+    assert descent.status == npica.Status.EMPTY_COMPONENT
+
+
+def test_agrees_with_quadrature(x64):
+    start, gaps = noisy(SIM.labels, 0.1), []
+    for size in (128, 512, 2048):
+        state = npica.init_from(SIM.X, start, npica.Config.paper(grid_size=size))
+        exact = reference.smoothed_objective(reference.from_state(state, SIM.X, start), SIM.X)
+        gaps.append(abs(npica.smoothed_objective(state, SIM.X) - exact))
+    assert gaps[0] > gaps[1] > gaps[2]
+    assert gaps[2] < 1e-4
+
+
+def test_weights_are_repeats(x64):
+    state = npica.init_from(SIM.X, noisy(SIM.labels, 0.1), SMOOTHED)
+    counts = np.arange(300) % 3
+    repeated = npica.smoothed_objective(state, np.repeat(SIM.X, counts, axis=0))
+    assert npica.smoothed_objective(state, SIM.X, counts) == near(repeated, abs=1e-12)
+
+
+def test_a_step_is_proposition_one(x64):
+    old = npica.init_from(SIM.X, noisy(SIM.labels, 0.2), SMOOTHED)
+    new = npica.step(old, SIM.X)
+    np.testing.assert_array_equal(new.bandwidths, old.bandwidths)
+    exact = reference.from_state(new, SIM.X, npica.predict_proba(old, SIM.X))
+    u = np.linspace(-10, 10, 2001)
+    q = np.asarray(npica.marginal_density(new, u))
+    for j, c in enumerate(exact):
+        expected = np.exp(reference.log_kde(u, c.sources[:, 0], c.shares, c.bandwidth))
+        np.testing.assert_allclose(q[j, 0], expected, atol=2e-3)
+    assert np.asarray(new.weights) @ np.trapezoid(q, u).prod(1) == near(1, abs=1e-3)
+
+
+def test_the_majoriser_touches_and_lies_above(x64):
+    current = npica.init_from(SIM.X, noisy(SIM.labels, 0.2), SMOOTHED)
+    w = np.asarray(npica.predict_proba(current, SIM.X)).T
+
+    def majoriser(state):
+        v = model.grid_values(state, SIM.X.T)
+        joint = model.log_joint(model.log_factors(state), log_smoothed_marginals(state), v)
+        return (w * (np.log(w) - joint)).sum(0).mean() + state.weights.sum()
+
+    assert majoriser(current) == near(npica.smoothed_objective(current, SIM.X), abs=1e-12)
+    following, rng = npica.step(current, SIM.X), np.random.default_rng(0)
+    assert majoriser(following) < majoriser(current)
+    others = [following, steps(following, SIM.X, 5)]
+    for _ in range(5):
+        unmixing = current.unmixing + 0.1 * rng.normal(size=(2, 3, 3))
+        others.append(
+            dataclasses.replace(current, unmixing=unmixing, weights=rng.uniform(0.1, 1, 2))
+        )
+    for other in others:
+        assert majoriser(other) > npica.smoothed_objective(other, SIM.X)
+
+
+def test_matches_npmsl(x64):
+    X, start, outputs = golden("npmsl_h0.3")
+    first = npica.init_from(X, start, npica.Config.smoothed(ica="none", bandwidth=0.3))
+    for expected in outputs.values():
+        state = steps(first, X, expected["iterations"] - 1)
+        np.testing.assert_allclose(npica.predict_proba(state, X), expected["posterior"], atol=5e-3)
+        objective = -len(X) * (npica.smoothed_objective(state, X) - 1)
+        assert objective == near(expected["objective"], abs=0.1)
+
+
+def test_entropy_separates_what_tanh_cannot_see():
+    """Skewed sources, tuned so that FastICA's stability term E[s g(s) - g'(s)] vanishes."""
+    rng = np.random.default_rng(0)
+    low, noise = rng.random((4000, 3)), rng.normal(size=(4000, 3))
+
+    def source(share):
+        s = (low < share) + 0.2 * noise
+        return (s - s.mean(0)) / s.std(0)
+
+    def visibility(share):
+        s = source(share)
+        return abs((s * np.tanh(s) - 1 + np.tanh(s) ** 2).mean())
+
+    S = source(min(np.linspace(0.05, 0.4, 71), key=visibility))
+    errors = {}
+    for name, config in {"tanh": npica.Config.paper(), "entropy": SMOOTHED}.items():
+        mixings = np.random.default_rng(1).normal(size=(8, 3, 3))
+        fits = [npica.fit(KEY, S @ A.T, 1, config).state.unmixing[0] for A in mixings]
+        errors[name] = [npica.amari_distance(W, A) for W, A in zip(fits, mixings, strict=True)]
+    assert max(errors["entropy"]) < 0.02
+    assert np.median(errors["tanh"]) > 0.1
+
+
+def test_matrices_move_from_wrong_labels_with_scale_pinned():
+    sim = npica.simulate(0, 5000, 4, 2)
+    state = npica.run(npica.init_from(sim.X, noisy(sim.labels, 0.3), SMOOTHED), sim.X).state
+    recovered = np.asarray(npica.sources(state, sim.X))
+    for j in range(2):
+        assert npica.amari_distance(state.unmixing[j], sim.mixing[j]) < 0.03
+        np.testing.assert_allclose(recovered[j, sim.labels == j].std(0), 1, atol=0.25)

@@ -1,0 +1,62 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import npica_jax as npica
+from npica_jax import plot
+from npica_jax.estimator import NPICAMixture
+from npica_jax.selection import Selection
+
+FRAME = pd.DataFrame(npica.simulate(0, 200, 2, 2).X + 1e9, columns=["east", "north"])
+
+
+@pytest.fixture(scope="module")
+def model():
+    yield NPICAMixture(2, n_init=1, random_state=0).fit(FRAME)
+    plt.close("all")
+
+
+def test_clusters(model):
+    ax = plt.subplots()[1]
+    assert plot.clusters(model, FRAME, columns=["north", "east"], ax=ax) is ax
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("north", "east")
+    first, _, contours = ax.collections
+    np.testing.assert_array_equal(
+        first.get_offsets(), FRAME.to_numpy()[model.predict(FRAME) == 0, ::-1]
+    )
+    assert len(contours.levels) == 3
+
+
+def test_sources_and_marginals(model):
+    assert [ax.get_title() for ax in plot.sources(model, FRAME)] == ["component 0", "component 1"]
+    axes = plot.marginals(model.result_, FRAME - model.offset_)
+    assert axes.shape == (2, 2)
+    for ax in axes.flat:
+        assert sum(bar.get_width() * bar.get_height() for bar in ax.patches) == pytest.approx(
+            1, abs=0.02
+        )
+        assert np.trapezoid(*ax.lines[0].get_data()[::-1]) == pytest.approx(1, abs=0.05)
+
+
+def test_objective_scores_and_basis(model):
+    np.testing.assert_array_equal(
+        plot.objective(model).lines[0].get_ydata(), model.result_.history[: model.n_iter_]
+    )
+    found = Selection(2, (3, 1, 2), np.array([-np.inf, -2, -1]), np.zeros(3), model.result_)
+    assert plot.scores(found).lines[0].get_xydata().tolist() == [[1, -2], [2, -1]]
+    sheet = plot.basis(model, 1, shape=(2, 1)).images[0].get_array()
+    assert (sheet.shape, sheet.min(), sheet.max()) == ((2, 3), 0, 1)
+
+
+def test_refusals(model):
+    for draw, message in [
+        (lambda: plot.clusters(model, FRAME, columns=["east", "up"]), "no column 'up'"),
+        (lambda: plot.clusters(model, FRAME[["north", "east"]]), "was fitted to"),
+        (lambda: plot.clusters(NPICAMixture(), FRAME), "fitted NPICAMixture"),
+        (lambda: plot.sources(model, FRAME, ax=plt.subplots()[1]), "1 x 2 axes"),
+        (lambda: plot.objective(model.state_), "no history"),
+        (lambda: plot.basis(model), "shape="),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            draw()
