@@ -45,24 +45,33 @@ def step_time(X: np.ndarray, m: int, config: npica.Config) -> tuple[float, float
     return warm, cold - warm
 
 
-def steps() -> None:
-    for n, r, m in [(10**6, 8, 4), (10**4, 144, 2), (2000, 8, 4)]:
-        X = data(n, r, m)
-        print(f"One iteration at n={n}, r={r}, m={m}")
-        peer = peers.gaussian_mixture(X, m)
-        report("  GaussianMixture", seconds=peer)
-        for name, config in {
-            "default": npica.Config(),
-            "smoothed": npica.Config.smoothed(),
-        }.items():
-            warm, compiling = step_time(X, m, config)
-            report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
-        others = {"jamica": peers.jamica(X, m)}
-        if n <= 2000:  # these are quadratic in n
-            labels = npica.simulate(0, n, r, m, separation=4).labels
-            others |= {"npEM": peers.npem(X, m), "NumPy oracle": peers.transcription(X, labels)}
-        for name, time in others.items():
-            report(f"  {name}", seconds=time, ratio=time / peer)
+def _beside_peers(n: int, r: int, m: int) -> tuple[np.ndarray, float]:
+    X = data(n, r, m)
+    print(f"One iteration at n={n}, r={r}, m={m}")
+    peer = peers.gaussian_mixture(X, m)
+    report("  GaussianMixture", seconds=peer)
+    for name, config in [("default", npica.Config()), ("smoothed", npica.Config.smoothed())]:
+        warm, compiling = step_time(X, m, config)
+        report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
+    time = peers.jamica(X, m)
+    report("  jamica", seconds=time, ratio=time / peer)
+    return X, peer
+
+
+def tall() -> None:
+    _beside_peers(10**6, 8, 4)
+
+
+def wide() -> None:
+    _beside_peers(10**4, 144, 2)
+
+
+def small() -> None:
+    """Few enough rows for the peers that are quadratic in n."""
+    X, peer = _beside_peers(2000, 8, 4)
+    times = {"npEM": peers.npem(X, 4), "NumPy oracle": peers.transcription(X, np.arange(2000) % 4)}
+    for name, time in times.items():
+        report(f"  {name}", seconds=time, ratio=time / peer)
 
 
 def whole() -> None:
@@ -145,7 +154,7 @@ def restarts() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scaling, iris, restarts, steps, whole)}
+    parts = {part.__name__: part for part in (tall, wide, small, whole, iris, scaling, restarts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

@@ -26,14 +26,14 @@ def paper_bandwidth(mass: Array) -> Array:
     return 0.5 * mass**-0.2
 
 
-def _kernel(size: int, width: Any, pull: Any, xp: Any, dtype: Any) -> Any:
-    """(G, G): row g spreads a unit of mass around `pull` times node g."""
+def _kernel(size: int, width: Any, pull: Any, xp: Any, dtype: Any) -> tuple[Any, Any]:
+    """Bells (G, G), row g centred on `pull` times node g, and their integrals (G,)."""
     v, gap, area = (xp.asarray(f(size), dtype) for f in (grid.nodes, grid.spacing, grid.quadrature))
     # Binning has already added gap**2 / 6 of variance, and no kernel is narrower than its cell.
     variance = xp.maximum(width**2 - (pull * gap) ** 2 / 6, (0.6 * gap) ** 2)
-    exponent = (v[None] - pull * v[:, None]) ** 2 / (2 * variance[:, None])
-    masses = xp.where(exponent < 70, xp.exp(-xp.minimum(exponent, 70)), 0) * area[None]
-    return masses / masses.sum(1, keepdims=True)
+    exponent = (v[None] - pull * v[:, None]) ** 2 * (0.5 / variance)[:, None]
+    bells = xp.where(exponent < 70, xp.exp(-xp.minimum(exponent, 70)), 0)
+    return bells, bells @ area
 
 
 def _heavy(size: int, dtype: Any) -> Array:
@@ -50,8 +50,15 @@ def _normalised(log_density: Array) -> Array:
 def smoother(widths: Array, size: int) -> Callable[[Array, bool], Array]:
     """S_h on tables (r, G), or its adjoint. `widths` is (r,), or a scalar that all share."""
 
-    def apply(kernel: Array, tables: Array, adjoint: bool) -> Array:
-        return tables @ (kernel.T if adjoint else kernel)
+    area = jnp.asarray(grid.quadrature(size), widths.dtype)
+
+    def apply(kernel: tuple[Array, Array], tables: Array, adjoint: bool) -> Array:
+        # Scaling the tables, not the G x G matrix, saves two passes over it.
+        bells, integrals = kernel
+        before, after = (
+            a.reshape((1,) * (tables.ndim - 1) + (size,)) for a in (1 / integrals, area)
+        )
+        return (tables * after) @ bells.T * before if adjoint else (tables * before) @ bells * after
 
     build = functools.partial(_kernel, size, pull=1, xp=jnp, dtype=widths.dtype)
     if widths.ndim == 0:
@@ -90,8 +97,8 @@ def student(freedom: Array, size: int) -> Marginals:
 
 def _ladder(size: int, xp: Any, dtype: Any) -> tuple[Any, Any]:
     """Each rung's kernel as densities (G, rungs, G), and what a node gives itself (rungs, G)."""
-    area = xp.asarray(grid.quadrature(size), dtype)[None]
-    kernels = [_kernel(size, h, (1 - h * h) ** 0.5, xp, dtype) / area for h in LADDER.tolist()]
+    rungs = (_kernel(size, h, (1 - h * h) ** 0.5, xp, dtype) for h in LADDER.tolist())
+    kernels = [bells / integrals[:, None] for bells, integrals in rungs]
     return xp.stack(kernels, 1), xp.stack([xp.diagonal(k) for k in kernels])
 
 

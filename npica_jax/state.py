@@ -85,7 +85,7 @@ class State:
     @property
     def mixing(self) -> Array:
         """(m, r, r), the inverses of `unmixing`."""
-        return inverse(self.unmixing)
+        return jax.jit(inverse)(self.unmixing)
 
     @property
     def to_grid(self) -> Array:

@@ -53,7 +53,9 @@ def rows_to_fit(
     if _inspectable(X):
         check_values(X, dtype)
         if w is None or _inspectable(w):
-            kept = np.asarray(X) if w is None or np.all(w) else np.asarray(X)[np.asarray(w) > 0]
+            kept = np.asarray(X)
+            if w is not None and not np.asarray(w).all():
+                kept = kept[np.asarray(w) > 0]
             check_precision(kept, dtype)
             _check_enough_rows(kept, m)
     return _rows(X, w, dtype), m

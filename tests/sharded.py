@@ -30,6 +30,12 @@ def compare(config, n, mine):
     np.testing.assert_allclose(
         stepped.means, npica.step(single.state, sim.X, weights).means, atol=1e-7
     )
+    # The fitted state also serves ordinary, unsharded rows.
+    np.testing.assert_allclose(
+        npica.log_density(result.state, sim.X[:5]),
+        npica.log_density(single.state, sim.X[:5]),
+        atol=1e-6,
+    )
     print("equal")
 
 

@@ -125,6 +125,12 @@ def test_failure_keeps_the_last_finite_state():
         assert npica.step(result.state, X).status == status
 
 
+def test_jit_may_close_over_concrete_data_and_weights():
+    data, weights = jax.numpy.asarray(X), jax.numpy.arange(300) % 2
+    result = jax.eval_shape(lambda key: npica.fit(key, data, 2, PAPER, sample_weight=weights), KEY)
+    assert result.state.means.shape == (2, 3)
+
+
 def test_too_few_rows_under_jit_is_a_status():
     assert jax.jit(lambda X: npica.fit(KEY, X, 3, PAPER).status)(X[:2]) == Status.INVALID_INPUT
 
