@@ -96,9 +96,11 @@ class State:
         shape: tuple[int, ...] = getattr(self.means, "shape", ())
         if len(shape) < 2:
             return f"State(means={self.means!r}, ...)"
+        status = _status(self.status)
+        failure = "" if status == Status.RUNNING.name else f", status={status}"
         return (
             f"State({preset_name(self.config)}, m={shape[-2]}, r={shape[-1]}, "
-            f"weights={_short(self.weights, 1)}, status={_status(self.status)})"
+            f"weights={_short(self.weights, 1)}{failure})"
         )
 
 
