@@ -4,7 +4,7 @@ We get the raw columns and the true m. GaussianMixture gets standardised columns
 """
 
 import argparse
-import dataclasses
+import functools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -17,24 +17,39 @@ from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import StandardScaler
 
 import npica_jax as npica
+from npica_jax.densities import cross_validation
+from npica_jax.ica import shrinkage, whitening
+from npica_jax.inputs import survey
+from npica_jax.presets import default, scoring
+from npica_jax.starts import elliptical, kmeans
 
 from . import common, datasets
 
 
-def _without(**switches: Any) -> npica.Config:
-    return npica.Config(_recipe=dataclasses.replace(npica.Config()._recipe, **switches))
+def _swap(**parts: Any) -> npica.Config:
+    """The default, with these fields of its `Preset` or its `Steps` replaced."""
+    rules = {name: parts.pop(name) for name in default.STEPS._fields if name in parts}
+    preset = default.PRESET._replace(**parts)
+    first, later = (steps._replace(**rules) for steps in (preset.first_steps, preset.steps))
+    return npica.Config(_preset=preset._replace(first_steps=first, steps=later))
 
 
+_UNSHRUNK: dict[str, Any] = dict(
+    start=functools.partial(elliptical.start, shrink=shrinkage.none),
+    moments=whitening.moments,
+    shrink=shrinkage.none,
+)
+_PLAIN_FIRST, _PLAIN = default.steps(cross_validation.with_given_bandwidths)
 VARIANTS = {
     "default": npica.Config(),
-    "kmeans_start": _without(start="kmeans"),
-    "gaussian_start": _without(start="gaussian"),
-    "no_shrinkage": _without(covariance="floored"),
-    "no_shrinkage_or_floor": _without(covariance="sample"),
-    "paper_bandwidth": _without(kernel="rule"),
+    "kmeans_start": _swap(start=kmeans.start),
+    "gaussian_start": _swap(start=functools.partial(elliptical.start, freedoms=(512,))),
+    "no_shrinkage": _swap(**_UNSHRUNK, survey=survey.with_rounding),
+    "no_shrinkage_or_floor": _swap(**_UNSHRUNK, survey=survey.as_given),
+    "paper_bandwidth": _swap(first_steps=_PLAIN_FIRST, steps=_PLAIN),
     "fastica": npica.Config(ica="fastica"),
-    "likelihood_score": _without(score="objective"),
-    "one_restart": _without(n_restarts=1),
+    "likelihood_score": _swap(score=scoring.by_objective),
+    "one_restart": _swap(n_restarts=1),
     "paper": npica.Config.paper(),
     "smoothed": npica.Config.smoothed(),
 }

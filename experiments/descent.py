@@ -19,15 +19,18 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 import npica_jax as npica
-from npica_jax import density, grid, plot
+from npica_jax import ica, plot
+from npica_jax.densities import grid, kernels
+from npica_jax.ica import whitening
+from npica_jax.presets import smoothed
 
 from . import common, datasets, tone
 
-_PLAIN = npica.Config.smoothed(ica="fastica")
+_UNGUARDED = smoothed.STEPS._replace(whiten=whitening.whiten, unmix=ica.as_configured())
 VARIANTS = {
     "published": npica.Config.paper(),
-    "smoothed, plain FastICA": dataclasses.replace(
-        _PLAIN, _recipe=dataclasses.replace(_PLAIN._recipe, guarded=False)
+    "smoothed, plain FastICA": npica.Config.smoothed(
+        ica="fastica", _preset=smoothed.PRESET._replace(steps=_UNGUARDED)
     ),
     "guaranteed": npica.Config.smoothed(),
 }
@@ -52,10 +55,10 @@ def agreement(examples: dict[str, tuple[np.ndarray, int]]) -> None:
     for example, (X, m) in examples.items():
         shares = []
         for key in KEYS:
-            published, *smoothed = (
+            published, *others = (
                 npica.predict(npica.fit(key, X, m, config).state, X) for config in VARIANTS.values()
             )
-            shares.append([100 * npica.error_rate(published, labels) for labels in smoothed])
+            shares.append([100 * npica.error_rate(published, labels) for labels in others])
         rows[example] = np.mean(shares, axis=0)
     title = "Rows clustered otherwise than by the published algorithm (%, mean of 5 starts)"
     common.show(title, pd.DataFrame(rows, list(VARIANTS)[1:]).T, digits=1)
@@ -99,12 +102,13 @@ def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
     """The summed entropies after each of 60 iterations over rotations of `sources`."""
     r, n = sources.shape
     size = VARIANTS["guaranteed"].grid_size
-    smooth, solver = density.smoother(width, size), optax.lbfgs()
+    smooth, solver = kernels.smoother(width, size), optax.lbfgs()
 
     def entropies(angles: jax.Array) -> jax.Array:
         bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full(n, 1 / n), size)
         # The densities are optimal for the bins, so they add nothing to the gradient.
-        return drop - (bins * density.plain(jax.lax.stop_gradient(bins), smooth, 0).guide).sum()
+        log_q = kernels.log_estimate(jax.lax.stop_gradient(bins), smooth)
+        return drop - (bins * smooth(log_q, True)).sum()
 
     def iterate(carry: tuple, _: None) -> tuple:
         angles, memory = carry

@@ -5,15 +5,16 @@ The public interface is the names below and the modules `estimator`, `plot` and 
 
 from .config import Config
 from .evaluation import amari_distance, error_rate, simulate
-from .fitting import fit, run
+from .fitting.initial import init
+from .fitting.loop import run
+from .fitting.restarts import fit
+from .fitting.selection import select_n_components
+from .io.report import summary
+from .io.storage import load, save
 from .mm import init_from, step
-from .model import log_density, marginal_density, predict, predict_proba, sample, sources
 from .objective import check_descent, smoothed_objective
-from .report import summary
-from .selection import select_n_components
-from .starts import init
+from .prediction import log_density, marginal_density, predict, predict_proba, sample, sources
 from .state import Result, State, Status
-from .storage import load, save
 
 __version__ = "0.1.0"
 

@@ -1,11 +1,15 @@
-"""Settings, and the three presets."""
+"""Settings."""
 
 import dataclasses
 import math
 import numbers
+import types
 import typing
+from collections.abc import Hashable
 from typing import Any, Literal
 
+# Each is a module of `ica`.
+Ica = Literal["fastica", "entropy", "none"]
 MAX_GRID_SIZE = 8192
 
 
@@ -32,52 +36,25 @@ def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
 
 
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The switches by which the presets differ. Internal: the ablation turns them one by one."""
-
-    # "floored" adds each column's rounding variance and sets redundant columns aside.
-    # "shrunk" also discounts far rows and shrinks toward the pooled covariance.
-    covariance: Literal["sample", "floored", "shrunk"] = "shrunk"
-    # "rule" is the paper's bandwidth. "chosen" cross-validates a variance-corrected kernel.
-    kernel: Literal["rule", "chosen"] = "chosen"
-    start: Literal["kmeans", "gaussian", "student"] = "student"
-    # N_h memberships, with the bandwidth fixed once set.
-    smoothed: bool = False
-    # The grid stays put, and an unmixing matrix is taken only if it lowers the majoriser.
-    guarded: bool = False
-    stop: Literal["weights", "objective"] = "objective"
-    score: Literal["objective", "penalised"] = "penalised"
-    n_restarts: int = 3
-
-    def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            allowed = (False, True) if field.type is bool else typing.get_args(field.type)
-            if allowed:
-                _one_of(field.name, getattr(self, field.name), allowed)
-        integer("n_restarts", self.n_restarts, 1)
-
-
-_PAPER = Recipe("sample", "rule", "kmeans", stop="weights", score="objective", n_restarts=1)
-_SMOOTHED = dataclasses.replace(
-    _PAPER, covariance="floored", smoothed=True, guarded=True, stop="objective"
-)
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
-    Attributes:
+    Args:
         ica: "entropy", "fastica", or "none" for identity unmixing in the units of X.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
         grid_size: the number of nodes on which each marginal density is held.
         max_iter, tol: the outer loop's limit and tolerance.
         ica_max_iter, ica_tol: the same for the ICA passes within one iteration.
         nonlinearity, alpha: FastICA's contrast, tanh(alpha * s) or s * exp(-s**2 / 2).
+
+    Example:
+        >>> import npica_jax as npica
+        >>> npica.Config(max_iter=50).max_iter
+        50
     """
 
-    ica: Literal["fastica", "entropy", "none"] = "entropy"
+    ica: Ica = "entropy"
     bandwidth: float | None = None
     grid_size: int = 256
     max_iter: int = 300
@@ -86,23 +63,48 @@ class Config:
     ica_tol: float = 1e-6
     nonlinearity: Literal["tanh", "gauss"] = "tanh"
     alpha: float = 1.0
-    _recipe: Recipe = dataclasses.field(default=Recipe(), repr=False)
+    # The name of a module of `presets`, or a `Preset` of one's own.
+    _preset: Hashable = dataclasses.field(default="default", repr=False)
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
-        """Steps 1-4 as published, with the defaults of the authors' R package."""
+        """Steps 1-4 as published, with the defaults of the authors' R package.
+
+        Args:
+            **overrides: any of `Config`'s settings.
+
+        Returns:
+            The settings.
+
+        Example:
+            >>> import npica_jax as npica
+            >>> npica.Config.paper().ica
+            'fastica'
+        """
         preset: dict[str, Any] = dict(ica="fastica", grid_size=1024, tol=1e-6, ica_max_iter=150)
-        return cls(**{**preset, "_recipe": _PAPER, **overrides})
+        return cls(**{**preset, "_preset": "paper", **overrides})
 
     @classmethod
     def smoothed(cls, **overrides: Any) -> "Config":
-        """NSMM-ICA proper: no step raises `smoothed_objective`."""
+        """NSMM-ICA proper: no step raises `smoothed_objective`.
+
+        Args:
+            **overrides: any of `Config`'s settings.
+
+        Returns:
+            The settings.
+
+        Example:
+            >>> import npica_jax as npica
+            >>> npica.Config.smoothed(bandwidth=0.3).bandwidth
+            0.3
+        """
         passes = 150 if overrides.get("ica") == "fastica" else 2
         preset: dict[str, Any] = dict(grid_size=1024, tol=1e-6, ica_max_iter=passes)
-        return cls(**{**preset, "_recipe": _SMOOTHED, **overrides})
+        return cls(**{**preset, "_preset": "smoothed", **overrides})
 
     def __post_init__(self) -> None:
-        _one_of("ica", self.ica, ("fastica", "entropy", "none"))
+        _one_of("ica", self.ica, typing.get_args(Ica))
         _one_of("nonlinearity", self.nonlinearity, ("tanh", "gauss"))
         checked = {
             "grid_size": integer("grid_size", self.grid_size, 16, MAX_GRID_SIZE),
@@ -120,8 +122,27 @@ class Config:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        fields = dict(fields)
+        if "_recipe" in fields:
+            fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
+        vars(self).update(fields)
+
 
 def preset_name(config: Config) -> str:
     """The name of the preset that `config` came from."""
-    names = {Recipe(): "default", _PAPER: "paper", _SMOOTHED: "smoothed"}
-    return names.get(config._recipe, "custom")
+    return config._preset if isinstance(config._preset, str) else "custom"
+
+
+def preset_of_recipe(recipe: dict[str, Any]) -> str:
+    """The preset that format version 1 describes by these switches."""
+    if recipe["smoothed"]:
+        return "smoothed"
+    return "paper" if recipe["stop"] == "weights" else "default"
+
+
+def __getattr__(name: str) -> type:
+    """The class that pickles of format version 1 name."""
+    if name == "Recipe":
+        return types.SimpleNamespace
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

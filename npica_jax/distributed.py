@@ -6,21 +6,34 @@ device's rows and reduce their sums.
 
 import jax
 import numpy as np
-from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float, Real, Shaped
 
-from . import validation
+from .inputs import validation
 
 __all__ = ["local_rows", "shard_rows"]
 
 
-def shard_rows(X: ArrayLike, sample_weight: ArrayLike | None = None) -> tuple[Array, Array]:
+def shard_rows(
+    X: Real[ArrayLike, "k r"], sample_weight: Real[ArrayLike, " k"] | None = None
+) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
     """Spread this process's rows over its devices, as its part of one global array.
 
-    Every process calls this with its own rows. Returns `(X, sample_weight)`; pass both on, since
-    rows of weight zero are added to even out the devices.
+    Every process must call this.
+
+    Args:
+        X: this process's own rows.
+        sample_weight: how many rows each counts for.
+
+    Returns:
+        `(X, sample_weight)`. Pass both on: rows of weight zero are added to even out the devices.
+
+    Example:
+        >>> from npica_jax.distributed import shard_rows
+        >>> X, weights = shard_rows([[0.0], [1.0], [2.0]])
+        >>> float(weights.sum())
+        3.0
     """
     try:
         local, weights = _checked(X, sample_weight)
@@ -42,7 +55,7 @@ def shard_rows(X: ArrayLike, sample_weight: ArrayLike | None = None) -> tuple[Ar
     mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Explicit,))
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
 
-    def place(array: np.ndarray) -> Array:
+    def place(array: Float[np.ndarray, "k ..."]) -> Float[Array, "n ..."]:
         padding = [(0, lengths.max() * devices - len(array))] + [(0, 0)] * (array.ndim - 1)
         shape = (int(lengths.max()) * len(ordered), *array.shape[1:])
         return jax.make_array_from_process_local_data(sharding, np.pad(array, padding), shape)
@@ -62,7 +75,21 @@ def _checked(X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[np.ndarray,
     )
 
 
-def local_rows(array: Array, n: int) -> np.ndarray:
-    """This process's part of a result such as `predict`'s, given how many rows it supplied."""
+def local_rows(array: Shaped[Array, " n *rest"], n: int) -> Shaped[np.ndarray, " k *rest"]:
+    """This process's part of a result on sharded rows.
+
+    Args:
+        array: a result with one entry per row, such as `predict`'s.
+        n: how many rows this process gave to `shard_rows`.
+
+    Returns:
+        The entries for those rows, on the host.
+
+    Example:
+        >>> from npica_jax.distributed import local_rows, shard_rows
+        >>> X, weights = shard_rows([[0.0], [1.0], [2.0]])
+        >>> local_rows(X, 3).ravel().tolist()
+        [0.0, 1.0, 2.0]
+    """
     shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
     return np.concatenate([shard.data for shard in shards if shard.replica_id == 0])[:n]

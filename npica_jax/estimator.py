@@ -6,19 +6,22 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from . import fitting, mm, model, validation
+from . import mm, prediction
 from .config import Config, integer
-from .extras import require
-from .frames import frame_values
-from .report import STATUS_WORDS, Summary, summary
+from .fitting import loop, restarts
+from .inputs import validation
+from .inputs.frames import frame_values
+from .io.report import STATUS_WORDS, Summary, summary
+from .runtime.extras import require
 from .state import State, Status
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["NPICAMixture"]
@@ -43,6 +46,14 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         unmixing_, mixing_, bandwidths_: as in `State`.
         offset_: the column medians, subtracted in float64 before JAX sees the data.
         result_, state_: the core's objects, which describe `X - offset_`.
+
+    Example:
+        >>> import npica_jax as npica
+        >>> from npica_jax.estimator import NPICAMixture
+        >>> sim = npica.simulate(0, 250, 2, 2)
+        >>> labels = NPICAMixture(2, random_state=0).fit_predict(sim.X)
+        >>> npica.error_rate(sim.labels, labels) < 0.02
+        True
     """
 
     def __init__(
@@ -98,25 +109,21 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         config, m = self._config(), integer("n_components", self.n_components, 1)
         resume = self.warm_start and init is None and hasattr(self, "state_")
         data = self._values(X, reset=not resume, ensure_min_samples=2)
-        given = validation.weights(sample_weight, len(data))
-        weights = np.ones(len(data)) if given is None else np.asarray(given, float)
+        weights = validation.weights(sample_weight, len(data))
         if not resume:
-            self.offset_ = np.median(data[weights > 0], axis=0)
-        validation.rows_to_fit(
-            data - self.offset_, m, config, weights
-        )  # errors quote the true shape
-        n, data, weights = len(data), _padded(data - self.offset_), _padded(weights)
-
+            self.offset_ = _medians(data if weights is None else data[weights > 0])
+        data = data - self.offset_
         if resume:
-            result = fitting.run(self._resumed(config, m), data, weights, progress=self.progress)
+            state = self._resumed(config, m)
+            result = loop.run(state, data, weights, progress=self.progress)
         elif init is not None:
-            state = mm.init_from(
-                data, _padded(_memberships(init, n, m)), config, sample_weight=weights
-            )
-            result = fitting.run(state, data, weights, progress=self.progress)
+            memberships = _memberships(init, len(data), m)
+            rows, posterior = validation.rows_and_posterior(data, memberships, config, weights)
+            state = mm.from_posterior(rows, posterior, config=config)
+            result = loop.run_rows(rows, state, self.progress)
         else:
             n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)
-            result = fitting.fit(
+            result = restarts.fit(
                 self._key(),
                 data,
                 m,
@@ -141,32 +148,32 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         *,
         init: ArrayLike | None = None,
-    ) -> np.ndarray:
+    ) -> Int[np.ndarray, " n"]:
         """`fit`, then `predict`."""
         return self.fit(X, y, sample_weight, init=init).predict(X)
 
-    def predict(self, X: ArrayLike) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> Int[np.ndarray, " n"]:
         """The most probable component (n,) of each row."""
         return self.predict_proba(X).argmax(1)
 
-    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+    def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "n m"]:
         """Memberships (n, m)."""
-        p = self._apply(model.predict_proba, X)
+        p = self._apply(prediction.predict_proba, X)
         return p / p.sum(1, keepdims=True)
 
-    def score_samples(self, X: ArrayLike) -> np.ndarray:
+    def score_samples(self, X: ArrayLike) -> Float[np.ndarray, " n"]:
         """The log density (n,) of each row."""
-        return self._apply(model.log_density, X)
+        return self._apply(prediction.log_density, X)
 
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log density."""
         scores = self.score_samples(X)
         return float(np.average(scores, weights=validation.weights(sample_weight, len(scores))))
 
-    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, n_samples: int = 1) -> tuple[Float[np.ndarray, "n r"], Int[np.ndarray, " n"]]:
         """Rows (n_samples, r) drawn from the mixture, and their components."""
         check_is_fitted(self)
-        X, labels = model.sample(self._key(), self.state_, integer("n_samples", n_samples, 1))
+        X, labels = prediction.sample(self._key(), self.state_, integer("n_samples", n_samples, 1))
         return np.asarray(X, float) + self.offset_, np.asarray(labels, int)
 
     def summary(self) -> Summary:
@@ -192,23 +199,25 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _key(self) -> jax.Array:
         return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _values(self, X: Any, **checks: Any) -> np.ndarray:
-        if hasattr(X, "columns"):
-            frame_values(X)  # names the column at fault, as scikit-learn does not
-        data = validate_data(self, X, dtype=np.float64, ensure_all_finite=False, **checks)
-        validation.check_values(data, data.dtype)
+    def _values(self, X: Any, reset: bool, **checks: Any) -> np.ndarray:
+        """X in float64. Its values are left for the core to check."""
+        # A frame's faulty column is named, as scikit-learn would not.
+        values = frame_values(X) if hasattr(X, "columns") else X
+        data = check_array(
+            values, dtype=np.float64, ensure_all_finite=False, estimator=self, **checks
+        )
+        validate_data(self, X, reset=reset, skip_check_array=True)
         return data
 
     def _apply(self, function: Any, X: ArrayLike) -> np.ndarray:
         check_is_fitted(self)
-        data = self._values(X, reset=False) - self.offset_
-        return np.asarray(function(self.state_, _padded(data)), float)[: len(data)]
+        return np.asarray(function(self.state_, self._values(X, reset=False) - self.offset_), float)
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
-    """Round the length up with zeros, so that folds and batches share their compiled code."""
-    unit = max(2 ** (len(array).bit_length() - 3), 128)
-    return np.pad(array, [(0, -len(array) % unit)] + [(0, 0)] * (array.ndim - 1))
+def _medians(data: Float[np.ndarray, "n r"]) -> Float[np.ndarray, " r"]:
+    """Of the finite values, so that the core can still say where a bad one lies."""
+    finite = (column[np.isfinite(column)] for column in data.T)
+    return np.array([np.median(values) if len(values) else 0 for values in finite], float)
 
 
 def _memberships(init: Any, n: int, m: int) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .config import integer
@@ -22,11 +23,11 @@ _SOURCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
 class Simulation(NamedTuple):
     """Rows `X[i] = means[j] + mixing[j] @ sources`, where `j = labels[i]`."""
 
-    X: np.ndarray  # (n, r)
-    labels: np.ndarray  # (n,)
-    weights: np.ndarray  # (m,)
-    means: np.ndarray  # (m, r)
-    mixing: np.ndarray  # (m, r, r)
+    X: Float[np.ndarray, "n r"]
+    labels: Int[np.ndarray, " n"]
+    weights: Float[np.ndarray, " m"]
+    means: Float[np.ndarray, "m r"]
+    mixing: Float[np.ndarray, "m r r"]
 
 
 def simulate(
@@ -40,9 +41,21 @@ def simulate(
 ) -> Simulation:
     """Draw a random ICA mixture, and `n` rows from it.
 
-    The closest two means are `separation` apart, and each component's standard deviations lie
-    between 0.5 and 1.5. Each source's family is drawn from `sources`, which may also name
-    "gaussian".
+    Each component's standard deviations lie between 0.5 and 1.5.
+
+    Args:
+        seed: of NumPy's generator.
+        n, r, n_components: the numbers of rows, columns and components.
+        separation: the distance between the closest two means.
+        sources: the families from which each source's is drawn; "gaussian" is allowed too.
+
+    Returns:
+        The rows `X` and their `labels`, with the true `weights`, `means` and `mixing`.
+
+    Example:
+        >>> import npica_jax as npica
+        >>> npica.simulate(0, n=250, r=3, n_components=2).X.shape
+        (250, 3)
     """
     n, r, m = integer("n", n, 1), integer("r", r, 1), integer("n_components", n_components, 1)
     if not sources or not set(sources) <= set(_SOURCES):
@@ -72,7 +85,20 @@ def simulate(
 
 
 def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:
-    """The share of rows misclassified under the best one-to-one matching of clusters to classes."""
+    """The share of rows misclassified under the best one-to-one matching of clusters to classes.
+
+    Args:
+        labels: each row's class, under any names.
+        predicted: each row's cluster.
+
+    Returns:
+        A number from 0 to 1.
+
+    Example:
+        >>> import npica_jax as npica
+        >>> npica.error_rate(["a", "a", "b", "b"], [1, 1, 0, 1])
+        0.25
+    """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     truth, guess = np.asarray(labels), np.asarray(predicted)
@@ -87,7 +113,20 @@ def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:
 
 
 def amari_distance(unmixing: ArrayLike, mixing: ArrayLike) -> float:
-    """Amari's index in [0, 1]: zero if `unmixing @ mixing` is a scaled permutation."""
+    """Amari's index of how far an unmixing matrix is from undoing a mixing matrix.
+
+    Args:
+        unmixing: the estimate (r, r).
+        mixing: the truth (r, r).
+
+    Returns:
+        A number from 0, if their product is a scaled permutation, to 1.
+
+    Example:
+        >>> import npica_jax as npica
+        >>> npica.amari_distance([[0, -2], [3, 0]], [[1, 0], [0, 1]])
+        0.0
+    """
     W, A = np.asarray(unmixing, float), np.asarray(mixing, float)
     if W.ndim != 2 or W.shape != A.shape or len(W) != W.shape[1]:
         raise ValueError(f"unmixing and mixing must both be (r, r), got {W.shape} and {A.shape}.")

@@ -1,182 +1,158 @@
-"""One iteration: the paper's Steps 1-4."""
+"""One iteration: Steps 1-4 of Zhu and Hunter's algorithm, by the rules that the preset names."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
-from . import component, grid, model, shrinkage, validation, whitening
-from .batching import inverse
-from .columns import Survey, survey
-from .compiling import on_rows
+from . import model, presets
+from .component import Component, renew_all
 from .config import Config
-from .rows import Rows
-from .state import Marginals, Prior, Search, State, Status, choose
-from .whitening import Moments
+from .ica import whitening
+from .ica.whitening import Moments
+from .inputs import health, validation
+from .inputs.survey import Survey
+from .presets.base import Steps
+from .runtime.compiling import on_rows
+from .runtime.rows import Rows
+from .starts.base import blank_state, finite_or
+from .state import State
 
-_EMPTY = 1e-3  # a component with fewer rows' worth of membership than this has emptied
+_FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
+_CENTRING_ROUNDS = 2  # moments are accurate only about a point near the mean, so these find one
 
 
-def step(state: State, X: ArrayLike, sample_weight: ArrayLike | None = None) -> State:
+def iterate(rows: Rows, state: State) -> State:
+    preset = presets.of(state.config)
+    log_joint = model.log_joint(state, preset.marginals(state))
+
+    # Step 1: each row's memberships. The same pass sums the moments for Steps 2 and 3.
+    def block(x: Float[Array, "r k"], w: Float[Array, " k"]) -> tuple:
+        v = model.standard_sources(state, x)
+        p, log_total = model.normalise(log_joint(v))
+        return (w @ log_total, _moments(preset.steps, state, v, p * w[None])), p
+
+    (log_likelihood, sums), memberships = rows.scan(block)
+    new = _update(preset.steps, rows, state, memberships, sums)
+    objective = preset.objective(state, log_likelihood / new.n_rows)
+    new = dataclasses.replace(new, solver=new.solver._replace(last_objective=objective))
+    return health.unless_failed(new, state)
+
+
+def _update(steps: Steps, rows: Rows, old: State, p: Float[Array, "m n"], sums: Moments) -> State:
+    # Step 2: the mixing weights.
+    n_rows = sums.mass.sum()
+    weights = sums.mass / n_rows
+
+    # Step 3a: centring. The covariances are taken here too, as they may borrow from each other.
+    spread = whitening.centre(sums, old.means, old.to_grid, old.columns)
+    covariances, shrinkage = steps.shrink(spread, old.columns.active)
+
+    def renew(c: Component) -> Component:
+        c = steps.whiten(c)  # Step 3b: decorrelating.
+        c = steps.unmix(steps.bandwidths(c))  # Step 3c: ICA.
+        return steps.densities(c)  # Step 4: kernel estimates of the sources' densities.
+
+    new, singular = renew_all(renew, rows, old, p, spread._replace(covariances=covariances))
+    solver = new.solver._replace(shrinkage=shrinkage)
+    new = dataclasses.replace(new, weights=weights, n_rows=n_rows, solver=solver)
+    return health.with_status(new, sums.mass, singular)
+
+
+def _moments(
+    steps: Steps, state: State, v: Float[Array, "m r k"], weights: Float[Array, "m k"]
+) -> Moments:
+    return jax.vmap(steps.moments, (0, 0, None))(v, weights, state.columns.active)
+
+
+def first_state(rows: Rows, p: Float[Array, "m n"], survey: Survey, config: Config) -> State:
+    """Steps 2-4 on given memberships, with no earlier state to start from."""
+    steps = presets.of(config).first_steps
+    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
+    blank = blank_state(len(p), survey, patient)
+
+    def measure(means: Float[Array, "m r"]) -> Moments:
+        at = dataclasses.replace(blank, means=means)
+        return rows.sum(
+            lambda x, w, p: _moments(steps, at, model.standard_sources(at, x), p * w[None]), p
+        )
+
+    def recentre(_: Int[Array, ""], last: tuple) -> tuple[Float[Array, "m r"], Moments]:
+        means, sums = last
+        means = whitening.centre(sums, means, blank.to_grid, blank.columns).means
+        return means, measure(means)
+
+    # The first round, on no moments, moves nothing. It spares compiling `measure` twice.
+    none = (jnp.zeros_like(a) for a in (blank.weights, blank.weights, blank.means, blank.unmixing))
+    means, sums = lax.fori_loop(0, 1 + _CENTRING_ROUNDS, recentre, (blank.means, Moments(*none)))
+    new = _update(steps, rows, dataclasses.replace(blank, means=means), p, sums)
+    return dataclasses.replace(finite_or(new, blank), config=config)
+
+
+def step(
+    state: State, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
+) -> State:
     """One whole iteration.
 
-    If a component empties or goes singular, or traced input is invalid, the parameters stay as
-    they were and `state.status` says why. Further steps then change nothing.
+    Args:
+        state: from `init`, `init_from`, an earlier step or a result.
+        X: the rows.
+        sample_weight: how many rows each counts for.
+
+    Returns:
+        The next state. If a component empties or goes singular, or traced input is invalid, the
+        parameters stay as they were and `status` says why. Further steps then change nothing.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.init(jax.random.key(0), X, 2)
+        >>> npica.step(state, X).means.shape
+        (2, 2)
     """
     return _step(validation.rows_to_refit(state, X, sample_weight), state)
 
 
 def init_from(
-    X: ArrayLike,
-    posterior: ArrayLike,
+    X: Real[ArrayLike, "n r"],
+    posterior: Real[ArrayLike, "n m"],
     config: Config = Config(),
     *,
-    sample_weight: ArrayLike | None = None,
+    sample_weight: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """Steps 2-4 on given memberships (n, m), whose rows sum to one."""
+    """Steps 2-4 on given memberships.
+
+    Args:
+        X: the rows.
+        posterior: each row's memberships, which sum to one.
+        config: the settings.
+        sample_weight: how many rows each counts for.
+
+    Returns:
+        A state whose component j comes from column j of `posterior`.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> sim = npica.simulate(0, 250, 2, 2)
+        >>> state = npica.init_from(sim.X, jax.nn.one_hot(sim.labels, 2))
+        >>> bool(abs(state.weights[1] - sim.labels.mean()) < 1e-6)
+        True
+    """
     rows, memberships = validation.rows_and_posterior(X, posterior, config, sample_weight)
-    return _init_from(rows, memberships, config=config)
+    return from_posterior(rows, memberships, config=config)
 
 
 @on_rows()
 def _step(rows: Rows, state: State) -> State:
-    return iterate(rows.counted(), flag_invalid(state, rows.valid()))
+    return iterate(rows.counted(), health.flag_invalid(state, rows.valid()))
 
 
 @on_rows("config", sharded_inputs=2)
-def _init_from(rows: Rows, posterior: Array, *, config: Config) -> State:
+def from_posterior(rows: Rows, posterior: Float[Array, "n m"], *, config: Config) -> State:
     sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < validation.SUM_TOLERANCE)
     valid = rows.valid() & (rows.least((sound | (rows.weights == 0)).astype(jnp.int32)) > 0)
     rows = rows.counted()
-    return flag_invalid(first_state(rows, posterior.T, survey(rows, config), config), valid)
-
-
-def flag_invalid(state: State, valid: Array) -> State:
-    status = jnp.where(valid, state.status, jnp.int32(Status.INVALID_INPUT))
-    return dataclasses.replace(state, status=status)
-
-
-def iterate(rows: Rows, state: State) -> State:
-    """Step 1, gathering the moments for Steps 2 and 3 in the same pass; then the rest."""
-    factors, tables = model.log_factors(state), model.membership_tables(state)
-
-    def memberships(x: Array, w: Array) -> tuple[tuple[Array, Moments], Array]:
-        v = model.grid_values(state, x)
-        p, log_total = model.normalise(model.log_joint(factors, tables, v))
-        return (w @ log_total, _moments(state, v, p * w[None])), p
-
-    (log_likelihood, sums), posterior = rows.scan(memberships)
-    new = _update(rows, state, posterior, sums, first=False)
-    new = dataclasses.replace(new, last_objective=objective(state, log_likelihood, sums.mass.sum()))
-    status = jnp.where(state.status == Status.RUNNING, new.status, state.status)
-    return dataclasses.replace(choose(status == Status.RUNNING, new, state), status=status)
-
-
-def objective(state: State, log_likelihood: Array, n: Array) -> Array:
-    """The preset's objective, given the sum of Step 1's log normalisers."""
-    return (state.weights.sum() if state.config._recipe.smoothed else 0) - log_likelihood / n
-
-
-def first_state(rows: Rows, posterior: Array, overall: Survey, config: Config) -> State:
-    """Steps 2-4 on memberships (m, n), with no earlier state to start from."""
-    blank = blank_state(len(posterior), overall, config)
-
-    def measure(_: Array, carry: tuple[Array, Moments]) -> tuple[Array, Moments]:
-        centres, sums = carry
-        shifts = jax.vmap(whitening.mean_and_covariance, (0, None))(sums, blank.columns.active)[0]
-        centres += shifts @ inverse(blank.to_grid[0]).T
-        at = dataclasses.replace(blank, centres=centres)
-        return centres, rows.sum(
-            lambda x, w, p: _moments(at, model.grid_values(at, x), p * w[None]), posterior
-        )
-
-    # Moments are accurate only about a point near the mean, so the first rounds find one.
-    zeros = Moments(
-        *(jnp.zeros_like(a) for a in (*[blank.weights] * 2, blank.means, blank.unmixing))
-    )
-    centres, sums = lax.fori_loop(0, 3, measure, (blank.centres, zeros))
-    new = _update(rows, dataclasses.replace(blank, centres=centres), posterior, sums, first=True)
-    return finite_or(new, blank)
-
-
-def finite_or(state: State, blank: State) -> State:
-    """A failed start has no earlier state, so `blank` stands in, with the failure's status."""
-    kept = choose(_finite(state), state, blank)
-    return dataclasses.replace(kept, status=state.status)
-
-
-def blank_state(m: int, overall: Survey, config: Config) -> State:
-    """m copies of one Gaussian for all the data."""
-    overall = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), overall)
-    r, dtype = len(overall.centre), overall.centre.dtype
-    ones, eye = jnp.ones(r, dtype), jnp.eye(r, dtype=dtype)
-    raw = config.ica == "none"
-    table = (
-        jnp.asarray(-0.5 * grid.nodes(config.grid_size) ** 2 - 0.919, dtype)[None] * ones[:, None]
-    )
-    stack = functools.partial(jax.tree.map, lambda a: jnp.broadcast_to(a, (m, *a.shape)))
-    zero = jnp.zeros((), dtype)
-    return State(
-        config=config,
-        weights=jnp.full(m, 1 / m, dtype),
-        means=stack(overall.centre),
-        unmixing=stack(eye if raw else overall.whitener),
-        bandwidths=stack(ones),
-        status=jnp.int32(Status.RUNNING),
-        centres=stack(overall.centre),
-        scales=stack(overall.columns.scale if raw else ones),
-        marginals=stack(Marginals(table, table, ones, zero)),
-        search=stack(Search(zero + 1, 0 * eye)),
-        columns=overall.columns,
-        n_rows=zero,
-        prior=Prior(zero, zero),
-        last_objective=zero,
-    )
-
-
-def _moments(state: State, v: Array, weights: Array) -> Moments:
-    def one(v: Array, weights: Array) -> Moments:
-        if state.config._recipe.covariance != "shrunk":
-            return whitening.moments(v, weights)
-        active = state.columns.active
-        return whitening.moments(
-            v, weights, shrinkage.trust(whitening.distances(v, active), active)
-        )
-
-    return jax.vmap(one)(v, weights)
-
-
-def _finite(state: State) -> Array:
-    # Every other field feeds into one of these.
-    parts = state.weights, state.means, state.unmixing, state.marginals.log_density
-    return jnp.isfinite(jnp.concatenate([part.ravel() for part in parts])).all()
-
-
-def _update(rows: Rows, old: State, posterior: Array, sums: Moments, *, first: bool) -> State:
-    """Steps 2-4 for all components, and the status that they leave."""
-    config = old.config
-    means, covariances, prior = shrinkage.locations_and_covariances(
-        sums, old.centres, old.to_grid, old.columns, config
-    )
-    update = functools.partial(component.update, rows, config=config, first=first)
-    parts, singular = jax.vmap(update, (0, 0, 0, 0, 0, None))(
-        posterior, component.split(old), sums.mass, means, covariances, old.columns
-    )
-    new = dataclasses.replace(
-        old,
-        weights=sums.mass / sums.mass.sum(),
-        means=means,
-        n_rows=sums.mass.sum(),
-        prior=prior,
-        **parts._asdict(),
-    )
-    return with_status(new, sums.mass, singular.any())
-
-
-def with_status(state: State, mass: Array, singular: Array) -> State:
-    status = jnp.where(singular | ~_finite(state), Status.SINGULAR, Status.RUNNING)
-    status = jnp.where((mass < _EMPTY).any(), Status.EMPTY_COMPONENT, status)
-    return dataclasses.replace(state, status=status.astype(jnp.int32))
+    survey = presets.of(config).survey(rows, config)
+    return health.flag_invalid(first_state(rows, posterior.T, survey, config), valid)

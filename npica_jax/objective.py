@@ -2,67 +2,90 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from . import component, density, mm, model, validation
-from .compiling import on_rows
+from . import mm, model, presets
 from .config import integer
-from .rows import Rows
+from .inputs import health, validation
+from .presets import smoothed
+from .runtime.compiling import on_rows
+from .runtime.rows import Rows
 from .state import State, Status
+
+# Rises up to these are rounding error. That of float32 is relative to the objective.
+_SLACK_64, _SLACK_32 = 1e-10, 1e-5
 
 
 class Descent(NamedTuple):
     """What `check_descent` found."""
 
-    objective: Array  # (n_steps + 1,) before the first step and after each
-    max_increase: Array  # the largest change in one step; negative if every step fell
-    holds: Array  # no rise beyond rounding error, and no step failed
-    status: Array  # the last state's: RUNNING, unless a step failed
+    objective: Float[Array, " states"]  # before the first step and after each
+    max_increase: Float[Array, ""]  # the largest change in one step; negative if every step fell
+    holds: Bool[Array, ""]  # no rise beyond rounding error, and no step failed
+    status: Int[Array, ""]  # the last state's: RUNNING, unless a step failed
 
 
-def smoothed_objective(state: State, X: ArrayLike, sample_weight: ArrayLike | None = None) -> Array:
-    """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j), for a state of any preset."""
+def smoothed_objective(
+    state: State, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
+) -> Float[Array, ""]:
+    """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j).
+
+    Args:
+        state: of any preset.
+        X: the rows.
+        sample_weight: how many rows each counts for.
+
+    Returns:
+        The objective, lower being better. NaN if traced input is invalid.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.init(jax.random.key(0), X, 2, npica.Config.smoothed())
+        >>> bool(npica.smoothed_objective(state, X) > 1 - npica.log_density(state, X).mean())
+        True
+    """
     return _smoothed_objective(validation.rows_for(state, X, sample_weight), state)
 
 
 def check_descent(
-    state: State, X: ArrayLike, n_steps: int, sample_weight: ArrayLike | None = None
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    n_steps: int,
+    sample_weight: Real[ArrayLike, " n"] | None = None,
 ) -> Descent:
-    """Take `n_steps` steps, evaluating `smoothed_objective` afresh at every state.
+    """Take steps, evaluating `smoothed_objective` afresh at every state.
 
-    A rise counts if it exceeds 1e-10 in float64, or 1e-5 * max(1, |objective|) in float32.
+    Args:
+        state: of any preset, though only the smoothed one promises to pass.
+        X: the rows.
+        n_steps: how many steps to take; static under jit.
+        sample_weight: how many rows each counts for.
+
+    Returns:
+        `objective` (n_steps + 1,), its `max_increase`, the last `status`, and whether descent
+        `holds`. A rise counts above 1e-10 in float64, or 1e-5 * max(1, |objective|) in float32.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.init(jax.random.key(0), X, 2, npica.Config.smoothed())
+        >>> bool(npica.check_descent(state, X, 20).holds)
+        True
     """
     rows = validation.rows_to_refit(state, X, sample_weight)
     return _check_descent(rows, state, n_steps=integer("n_steps", n_steps, 1))
 
 
-def log_smoothed_marginals(state: State) -> Array:
-    """log N_h q (m, r, G), from the densities and bandwidths alone."""
-
-    def one(log_density: Array, bandwidths: Array, scales: Array) -> Array:
-        widths = component.kernel_widths(bandwidths, scales, state.config)
-        return density.log_smoothed(log_density, widths)
-
-    return jax.vmap(one)(state.marginals.log_density, state.bandwidths, state.scales)
-
-
-def _evaluate(rows: Rows, state: State) -> Array:
-    factors, tables = model.log_factors(state), log_smoothed_marginals(state)
-
-    def totals(x: Array, w: Array) -> tuple[Array, Array]:
-        joint = model.log_joint(factors, tables, model.grid_values(state, x))
-        return w @ model.normalise(joint)[1], w.sum()
-
-    log_likelihood, n = rows.sum(totals)
-    # Each marginal integrates to one, so e_j integrates to its weight.
-    return state.weights.sum() - log_likelihood / n
+def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
+    tables = model.log_smoothed_marginals(state, presets.of(state.config).kernel_widths)
+    return smoothed.objective(state, model.mean_log_likelihood(rows, state, tables))
 
 
 @on_rows()
-def _smoothed_objective(rows: Rows, state: State) -> Array:
+def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
     return jnp.where(rows.valid(), _evaluate(rows, state), jnp.nan)
 
 
@@ -70,12 +93,13 @@ def _smoothed_objective(rows: Rows, state: State) -> Array:
 def _check_descent(rows: Rows, state: State, *, n_steps: int) -> Descent:
     counted = rows.counted()
 
-    def advance(state: State, _: None) -> tuple[State, Array]:
+    def advance(state: State, _: None) -> tuple[State, Float[Array, ""]]:
         return mm.iterate(counted, state), _evaluate(rows, state)
 
-    last, values = lax.scan(advance, mm.flag_invalid(state, rows.valid()), length=n_steps)
+    last, values = lax.scan(advance, health.flag_invalid(state, rows.valid()), length=n_steps)
     values = jnp.append(values, _evaluate(rows, last))
     rises = jnp.diff(values)
-    slack = 1e-10 if values.dtype == jnp.float64 else 1e-5 * jnp.maximum(jnp.abs(values[1:]), 1)
+    relative = _SLACK_32 * jnp.maximum(jnp.abs(values[1:]), 1)
+    slack = _SLACK_64 if values.dtype == jnp.float64 else relative
     holds = (rises <= slack).all() & (last.status == Status.RUNNING)
     return Descent(values, rises.max(), holds, last.status)

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import model, validation
-from .extras import require
+from . import prediction
+from .fitting.selection import Selection
+from .inputs import validation
 from .objective import Descent
-from .selection import Selection
+from .runtime.extras import require
 from .state import State
 
 plt = require("matplotlib.pyplot", "plot")
@@ -101,21 +102,39 @@ def _label(ax: Axes, labels: list[str]) -> None:
 def clusters(
     fit: Any, X: Any, *, columns: Sequence[int | str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The rows on two `columns` (the first two), by cluster. 2-D data get density contours."""
+    """The rows by cluster. Data of two columns get density contours.
+
+    Args:
+        fit: a state, a result or a fitted estimator.
+        X: the rows to show.
+        columns: two positions or names; by default the first two.
+        ax: the axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.fit(jax.random.key(0), X, 2)
+        >>> plot.clusters(result, X).get_xlabel()
+        'x0'
+    """
     state, values, offset, names = _view(fit, X)
     shown = _pair("column", columns, names)
     axes = _axes(ax)[0, 0]
-    labels = np.asarray(model.predict(state, values - offset))
+    labels = np.asarray(prediction.predict(state, values - offset))
     for j in range(len(state.weights)):
         _scatter(axes, values[labels == j][:, shown], j, len(values))
     if sorted(shown) == [0, 1] and len(names) == 2:
         limits = axes.get_xlim(), axes.get_ylim()
         mesh = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
         points = np.stack(mesh, -1).reshape(-1, 2)[:, shown]
-        heights = np.asarray(model.log_density(state, points - offset)).reshape(200, 200)
+        heights = np.asarray(prediction.log_density(state, points - offset)).reshape(200, 200)
         # Contours that enclose 95%, 75% and 40% of the rows.
         levels = np.unique(
-            np.quantile(model.log_density(state, values - offset), [0.05, 0.25, 0.6])
+            np.quantile(prediction.log_density(state, values - offset), [0.05, 0.25, 0.6])
         )
         axes.contour(*mesh, heights, levels, colors="0.35", linewidths=0.7, linestyles="solid")
     _label(axes, [names[k] for k in shown])
@@ -126,12 +145,30 @@ def clusters(
 
 
 def sources(fit: Any, X: Any, *, pair: Sequence[int] | None = None, ax: Any = None) -> np.ndarray:
-    """A `pair` of each component's sources (the first two), for its own rows. Takes m axes."""
+    """Two of each component's sources, for its own rows.
+
+    Args:
+        fit: a state, a result or a fitted estimator.
+        X: the rows to show.
+        pair: the sources' positions; by default the first two.
+        ax: m axes to draw on.
+
+    Returns:
+        The m axes.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.fit(jax.random.key(0), X, 2)
+        >>> plot.sources(result, X).shape
+        (2,)
+    """
     state, values, offset, names = _view(fit, X)
     shown = _pair("source", pair, range(len(names)))
     axes = _axes(ax, (1, len(state.weights)), (3.3, 3.3))[0]
-    labels = np.asarray(model.predict(state, values - offset))
-    for j, recovered in enumerate(np.asarray(model.sources(state, values - offset))):
+    labels = np.asarray(prediction.predict(state, values - offset))
+    for j, recovered in enumerate(np.asarray(prediction.sources(state, values - offset))):
         _scatter(axes[j], recovered[labels == j][:, shown], j, len(values))
         _label(axes[j], [f"source {k}" for k in shown])
         axes[j].set_title(f"component {j}")
@@ -148,16 +185,32 @@ def marginals(
 ) -> np.ndarray:
     """Source densities over histograms weighted by membership.
 
-    Takes m x len(which) axes; `which` lists the sources, by default up to the first six.
+    Args:
+        fit: a state, a result or a fitted estimator.
+        X: the rows to show.
+        which: the sources to show; by default up to the first six.
+        sample_weight: how many rows each counts for.
+        ax: m x len(which) axes to draw on.
+
+    Returns:
+        The axes, a row for each component.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.fit(jax.random.key(0), X, 2)
+        >>> plot.marginals(result, X).shape
+        (2, 2)
     """
     state, values, offset, names = _view(fit, X)
     shown = _indices("source", range(len(names))[:6] if which is None else which, range(len(names)))
     axes = _axes(ax, (len(state.weights), len(shown)), (2.7, 2.1))
     given = validation.weights(sample_weight, len(values))
-    weights = np.asarray(model.predict_proba(state, values - offset)).T * (
+    weights = np.asarray(prediction.predict_proba(state, values - offset)).T * (
         1 if given is None else given
     )
-    recovered = np.asarray(model.sources(state, values - offset))
+    recovered = np.asarray(prediction.sources(state, values - offset))
     for (j, position), panel in np.ndenumerate(axes):
         k, w = shown[position], np.asarray(weights[j], float) + 1e-300
         low, high = np.quantile(
@@ -175,14 +228,31 @@ def marginals(
         )
         u = np.linspace(edges[0], edges[-1], 200)
         panel.plot(
-            u, np.asarray(model.marginal_density(state, u))[j, k], color="black", linewidth=1.2
+            u, np.asarray(prediction.marginal_density(state, u))[j, k], color="black", linewidth=1.2
         )
         panel.set(xlabel=f"source {k}", ylabel="" if position else f"component {j}\ndensity")
     return axes
 
 
 def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The objective by iteration, from a `Result`, an estimator or `check_descent`."""
+    """The objective by iteration.
+
+    Args:
+        fit: a result, a fitted estimator or what `check_descent` returned.
+        label: the line's name in a legend.
+        ax: the axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.fit(jax.random.key(0), X, 2)
+        >>> plot.objective(result).get_xlabel()
+        'iteration'
+    """
     result = getattr(fit, "result_", fit)
     if isinstance(result, Descent):
         first, values, name = 0, np.asarray(result.objective), "smoothed objective"
@@ -203,7 +273,23 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
 
 
 def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """Held-out scores against m, with two standard errors of their gaps from the best."""
+    """Held-out scores against m, with two standard errors of their gaps from the best.
+
+    Args:
+        selection: what `select_n_components` returned.
+        ax: the axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> selection = npica.select_n_components(jax.random.key(0), X, [1, 2])
+        >>> plot.scores(selection).get_xlabel()
+        'number of components'
+    """
     axes = _axes(ax)[0, 0]
     order = [i for i in np.argsort(selection.candidates) if np.isfinite(selection.scores[i])]
     sizes = np.asarray(selection.candidates)[order]
@@ -219,7 +305,25 @@ def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
 def basis(
     fit: Any, component: int = 0, *, shape: tuple[int, int] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A component's mixing columns as image patches, strongest first, each scaled to [0, 1]."""
+    """A component's mixing columns as image patches, strongest first, each scaled to [0, 1].
+
+    Args:
+        fit: a state, a result or a fitted estimator.
+        component: which to show.
+        shape: a patch's height and width; by default square.
+        ax: the axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> from npica_jax import plot
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.fit(jax.random.key(0), X, 2)
+        >>> plot.basis(result, shape=(1, 2)).get_title()
+        'basis functions of component 0'
+    """
     state = _state(fit)
     m, r = state.means.shape
     height, width = shape or (math.isqrt(r),) * 2

@@ -2,17 +2,14 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 
-from .batching import inverse
 from .config import Config, preset_name
-
-T = TypeVar("T")
+from .runtime.linalg import inverse
 
 
 class Status(enum.IntEnum):
@@ -27,70 +24,93 @@ class Status(enum.IntEnum):
 
 
 class Columns(NamedTuple):
-    """What the start learnt about the columns of X. Each field is (r,)."""
+    """What the start learnt about the columns of X."""
 
-    scale: Array  # standard deviation, or 1 for a constant column
-    floor: Array  # standard deviation of the rounding error
-    active: Array  # False for a column that the earlier ones determine
-
-
-class Marginals(NamedTuple):
-    """One component's source densities on the grid. A state stacks m of them."""
-
-    log_density: Array  # (r, G)
-    guide: Array  # (r, G) the smoother log density that ICA climbs; log N_h q for a plain kernel
-    information: Array  # (r,) Fisher information, the curvature of that climb
-    optimism: Array  # () by how much the summed in-sample log density flatters these estimates
+    scale: Float[Array, " r"]  # standard deviation, or 1 for a constant column
+    rounding: Float[Array, " r"]  # standard deviation of the rounding error
+    active: Bool[Array, " r"]  # False for a column that the earlier ones determine
 
 
-class Prior(NamedTuple):
-    """How the covariances were shrunk. Both fields are scalars."""
+class Densities(NamedTuple):
+    """The sources' densities, as tables. A source s lies on its grid at s / scale + origin."""
 
-    rows: Array  # the number of rows that the pooled covariance counted for
-    correlation: Array  # the share of its correlations that was kept
+    log_density: Float[Array, "... r G"]
+    origin: Float[Array, "... r"]  # zero, unless the grid stays put while the mean moves
+    scale: Float[Array, "... r"]  # one, unless ica="none"
 
 
-class Search(NamedTuple):
-    """What one component's entropy ICA remembers between iterations."""
+class Memory(NamedTuple):
+    """What Steps 3 and 4 leave for the next iteration and the score. A state stacks m of them."""
 
-    rate: Array  # () the share of a Newton step to take
-    direction: Array  # (r, r) the last step
+    pilot: Float[Array, "... r G"]  # the log density estimates that entropy ICA differentiates
+    information: Float[Array, "... r"]  # their Fisher information
+    step_size: Float[Array, "..."]  # the share of a Newton step to take
+    last_step: Float[Array, "... r r"]
+    overfit: Float[Array, "..."]  # the summed log density, less its leave-one-out value
+
+
+class Shrinkage(NamedTuple):
+    """How the covariances were last shrunk."""
+
+    prior_rows: Float[Array, ""]  # the number of rows that the pooled covariance counted for
+    correlation: Float[Array, ""]  # the share of its correlations that was kept
+
+
+class Solver(NamedTuple):
+    """What only fitting reads. No prediction depends on it."""
+
+    memory: Memory
+    shrinkage: Shrinkage
+    last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class State:
-    """A mixture's parameters. No field grows with the number of rows.
+    """A fitted mixture, and what its solver remembers. No field grows with the number of rows.
 
-    The sources of `x` in component `j` are `unmixing[j] @ (x - means[j])`. The public fields are
-    the first six and `mixing`; the rest may change between releases.
+    The sources of `x` in component `j` are `unmixing[j] @ (x - means[j])`. The fields below are
+    public, and `dataclasses.replace` on them changes the model. The rest are internal.
+
+    Attributes:
+        config: the settings.
+        weights: the components' shares.
+        means, unmixing, mixing: each component's place and axes; `mixing` is derived.
+        bandwidths: in source units, of the kernel in N_h and in the last density estimates.
+        status: `Status.RUNNING`, or the failure that froze this state.
     """
 
     config: Config = dataclasses.field(metadata={"static": True})
-    weights: Array  # (m,)
-    means: Array  # (m, r)
-    unmixing: Array  # (m, r, r)
-    bandwidths: Array  # (m, r) in source units
-    status: Array  # () RUNNING, or the failure that froze this state
-    # x lies on component j's grids at unmixing[j] @ (x - centres[j]) / scales[j].
-    centres: Array  # (m, r) the means, unless the grid must stay put
-    scales: Array  # (m, r) ones, unless ica="none"
-    marginals: Marginals
-    search: Search
+    weights: Float[Array, " m"]
+    means: Float[Array, "m r"]
+    unmixing: Float[Array, "m r r"]
+    bandwidths: Float[Array, "m r"]
+    status: Int[Array, ""]
+    densities: Densities
     columns: Columns
-    n_rows: Array  # () the total weight of the rows last fitted
-    prior: Prior
-    last_objective: Array  # () of the state before this one, as Step 1 met it
+    n_rows: Float[Array, ""]  # the total weight of the rows last fitted
+    solver: Solver
 
     @property
-    def mixing(self) -> Array:
-        """(m, r, r), the inverses of `unmixing`."""
+    def mixing(self) -> Float[Array, "... r r"]:
+        """The inverses of `unmixing`."""
         return jax.jit(inverse)(self.unmixing)
 
     @property
-    def to_grid(self) -> Array:
-        """(m, r, r), from `x - centres[j]` to grid units."""
-        return self.unmixing / self.scales[..., None]
+    def to_grid(self) -> Float[Array, "... r r"]:
+        """`unmixing`, in the units of the grids."""
+        return self.unmixing / self.densities.scale[..., None]
+
+    # Pickles go through the saved format too, so that they outlive changes to the fields.
+    def __getstate__(self) -> dict[str, Any]:
+        from .io import schema
+
+        return schema.to_pickle(self)
+
+    def __setstate__(self, pickled: dict[str, Any]) -> None:
+        from .io import schema
+
+        vars(self).update(vars(schema.from_pickle(pickled)))
 
     def __repr__(self) -> str:
         shape: tuple[int, ...] = getattr(self.means, "shape", ())
@@ -119,10 +139,10 @@ class Result:
     """
 
     state: State
-    status: Array
-    n_iter: Array
-    history: Array
-    score: Array
+    status: Int[Array, ""]
+    n_iter: Int[Array, ""]
+    history: Float[Array, " max_iter"]
+    score: Float[Array, ""]
 
     def __repr__(self) -> str:
         return (
@@ -131,9 +151,16 @@ class Result:
         )
 
 
-def choose(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+class _Fields(tuple):
+    def __new__(cls, *fields: Any) -> "_Fields":
+        return super().__new__(cls, fields)
+
+
+def __getattr__(name: str) -> type:
+    """The named tuples that pickles of format version 1 name."""
+    if name in ("Marginals", "Prior", "Search"):
+        return _Fields
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _readable(value: object, ndim: int) -> bool:

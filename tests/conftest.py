@@ -5,9 +5,14 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_opti
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
+import jaxtyping
 import pytest
 
-from npica_jax import compiling
+from . import shapes  # noqa: F401
+
+jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
+
+from npica_jax.runtime import compiling  # noqa: E402
 
 compiling._QUICK["xla_backend_optimization_level"] = 0
 jax.config.update("jax_numpy_rank_promotion", "raise")

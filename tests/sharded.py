@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import npica_jax as npica
-from npica_jax import distributed, starts
+from npica_jax import distributed
+from npica_jax.fitting import initial
 
 from . import conftest  # noqa: F401  (for its settings)
 from .pages import LAUNCH, ROOT, examples
@@ -43,7 +44,7 @@ def four_devices(preset, large):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     config = getattr(npica.Config, preset, npica.Config)(grid_size=128, max_iter=10)
-    compare(config, starts.SUBSAMPLE + 4001 if large else 1003, slice(None))
+    compare(config, initial.SUBSAMPLE + 4001 if large else 1003, slice(None))
 
 
 def two_processes(index, port):

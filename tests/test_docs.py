@@ -1,9 +1,12 @@
+import doctest
+import inspect
 import re
 
 import matplotlib.pyplot as plt
 import pytest
 
 import npica_jax as npica
+from npica_jax import distributed, estimator, plot
 
 from .pages import LAUNCH, ROOT, examples
 
@@ -30,5 +33,29 @@ def test_links_resolve():
 def test_every_export_and_module_is_documented():
     api, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "contributing.md"))
     assert [name for name in npica.__all__ if f"`{name}" not in api] == []
-    modules = [path.stem for path in (ROOT / "npica_jax").glob("[a-z]*.py")]
+    modules = [path.stem for path in (ROOT / "npica_jax").glob("[a-z]*") if path.name != "py.typed"]
+    assert len(list((ROOT / "npica_jax").glob("*.py"))) <= 12
     assert [name for name in modules if f"`{name}`" not in guide] == []
+
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (npica, distributed, estimator, plot)
+    for name in module.__all__
+    if name not in ("State", "Result", "Status")
+} | {"Config.paper": npica.Config.paper, "Config.smoothed": npica.Config.smoothed}
+
+
+def test_docstrings_give_arguments_results_and_examples_that_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
+    for name, function in PUBLIC.items():
+        text = inspect.getdoc(function)
+        arguments = text.split("Args:")[1].split("\n\n")[0]
+        for parameter in inspect.signature(function).parameters:
+            assert parameter.startswith("_") or parameter in arguments, (name, parameter)
+        assert inspect.isclass(function) or "Returns:" in text, name
+        outcome = runner.run(doctest.DocTestParser().get_doctest(text, {}, name, name, 0))
+        assert outcome.attempted, name
+        assert not outcome.failed, name
+        plt.close("all")

@@ -6,7 +6,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax import model
-from npica_jax.objective import log_smoothed_marginals
+from npica_jax.presets import smoothed
 
 from . import reference
 from .common import IRIS, KEY, SIM, golden, near, noisy, steps
@@ -56,7 +56,7 @@ def test_the_check_flags_the_paper_preset_on_iris(x64):
     descent = npica.check_descent(state, IRIS, 15)
     assert not descent.holds
     assert descent.max_increase > 1e-4
-    lying = dataclasses.replace(state, last_objective=state.last_objective - 100)
+    lying = dataclasses.replace(state, solver=jax.tree.map(lambda a: a - 100, state.solver))
     np.testing.assert_array_equal(npica.check_descent(lying, IRIS, 15).objective, descent.objective)
     assert descent.objective[0] == near(npica.smoothed_objective(state, IRIS))
 
@@ -103,8 +103,8 @@ def test_the_majoriser_touches_and_lies_above(x64):
     w = np.asarray(npica.predict_proba(current, SIM.X)).T
 
     def majoriser(state):
-        v = model.grid_values(state, SIM.X.T)
-        joint = model.log_joint(model.log_factors(state), log_smoothed_marginals(state), v)
+        v = model.standard_sources(state, SIM.X.T)
+        joint = model.log_joint(state, smoothed.PRESET.marginals(state))(v)
         return (w * (np.log(w) - joint)).sum(0).mean() + state.weights.sum()
 
     assert majoriser(current) == near(npica.smoothed_objective(current, SIM.X), abs=1e-12)

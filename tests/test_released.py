@@ -50,7 +50,14 @@ def test_fields_and_codes():
     def names(kind):
         return [field.name for field in dataclasses.fields(kind)]
 
-    assert names(npica.State)[:6] == ["config", "weights", "means", "unmixing", "bandwidths", "status"]
+    assert names(npica.State)[:6] == [
+        "config",
+        "weights",
+        "means",
+        "unmixing",
+        "bandwidths",
+        "status",
+    ]
     assert names(npica.Result) == ["state", "status", "n_iter", "history", "score"]
     assert {status.name: int(status) for status in npica.Status} == dict(
         CONVERGED=0, MAX_ITER=1, RUNNING=2, EMPTY_COMPONENT=3, SINGULAR=4, INVALID_INPUT=5

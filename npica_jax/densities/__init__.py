@@ -1,0 +1,1 @@
+"""Step 4: the grid, its kernels and their bandwidths."""

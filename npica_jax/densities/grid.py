@@ -1,0 +1,118 @@
+"""The grid that every marginal density lives on, and the passage between rows and nodes.
+
+Nodes are `BEND * sinh(t)` for evenly spaced `t`: nearly even across the bulk of a unit-variance
+source, and wider in its tails. Tables hold logs and are interpolated linearly in `t`. Past the
+last node they go on falling linearly in `t`, which is a power law in the source.
+`bin_rows` is the exact adjoint of `interpolate`; the proof of descent rests on that.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+# Saved tables depend on the first three.
+BEND = 2.0  # the nodes are nearly even out to here, which holds 95% of a Gaussian
+REACH = 64.0  # the last node: no row of a component of 4,096 can lie further out
+TAIL_POWER = 4.0  # the heaviest whole power that leaves the variance finite
+_FLAT = 1e-6  # a cell's logs differ by at least this, to avoid 0 / 0
+_THINNEST_TAIL = 1e-12  # keeps the most extreme quantile finite
+_T_MAX = math.asinh(REACH / BEND)
+
+
+def nodes(size: int) -> Float[np.ndarray, " G"]:
+    return BEND * np.sinh(np.linspace(-_T_MAX, _T_MAX, size))
+
+
+def spacing(size: int) -> Float[np.ndarray, " G"]:
+    """The distance between neighbours, at each node."""
+    return np.hypot(nodes(size), BEND) * 2 * _T_MAX / (size - 1)
+
+
+def quadrature(size: int) -> Float[np.ndarray, " G"]:
+    """Trapezoid weights, each end node standing also for the tail beyond it."""
+    weights = spacing(size)
+    weights[[0, -1]] = weights[0] / 2 + REACH / (TAIL_POWER - 1)
+    return weights
+
+
+def _locate(
+    v: Float[Array, "*each"], size: int
+) -> tuple[Int[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"]]:
+    """For each value: the flat index of the node below, the fraction on, the tail's drop."""
+    # asinh by hand is several times faster, and this form has the right gradient at zero.
+    sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
+    half = sign * v / BEND
+    t = jnp.log(half + jnp.sqrt(half * half + 1))
+    position = (sign * jnp.minimum(t, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
+    cell = jnp.clip(position.astype(jnp.int32), 0, size - 2)
+    first = size * jnp.arange(math.prod(v.shape[:-1]), dtype=jnp.int32).reshape(*v.shape[:-1], 1)
+    return cell + first, position - cell.astype(v.dtype), TAIL_POWER * jnp.maximum(t - _T_MAX, 0)
+
+
+def interpolate(
+    tables: Float[Array, "*batch G"], v: Float[Array, "*batch k"]
+) -> Float[Array, "*batch k"]:
+    """Evaluate each table at its values. One flat gather beats a vmapped one."""
+    index, fraction, drop = _locate(v, tables.shape[-1])
+    # One gather fetches a node's value and its slope, packed as a complex number.
+    packed = lax.complex(tables, jnp.roll(tables, -1, -1) - tables).ravel()
+    pair = packed.at[index.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    pair = pair.reshape(v.shape)
+    return pair.real + fraction * pair.imag - drop
+
+
+def bin_rows(
+    v: Float[Array, "*batch r k"], weights: Float[Array, "*batch k"], size: int
+) -> tuple[Float[Array, "*batch r G"], Float[Array, "*batch"]]:
+    """Share each value's weight between its two nodes.
+
+    Returns the bins, and the tails' drop summed over r and k.
+    """
+    index, fraction, drop = _locate(v, size)
+    weights, shape = weights[..., None, :], (*v.shape[:-1], size)
+    upper = weights * fraction
+    pair = lax.complex(weights - upper, upper)
+    cells = jnp.zeros(math.prod(shape), pair.dtype)
+    cells = cells.at[index.ravel()].add(
+        pair.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+    )
+    bins = cells.real + jnp.roll(cells.imag, 1)  # a table's last cell is always empty
+    return jnp.maximum(bins, 0).reshape(shape), (drop @ weights.mT).sum((-2, -1))
+
+
+def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:
+    """Integrals of the interpolated density: the left tail, the G - 1 cells, the right tail."""
+    size = log_density.shape[-1]
+    logs = log_density + jnp.asarray(np.log(spacing(size)), log_density.dtype)[None]
+    gap = jnp.maximum(jnp.abs(logs[:, 1:] - logs[:, :-1]), _FLAT)
+    cells = jnp.exp(jnp.maximum(logs[:, 1:], logs[:, :-1])) * -jnp.expm1(-gap) / gap
+    tails = jnp.exp(log_density[:, :: size - 1]) * REACH / (TAIL_POWER - 1)
+    return jnp.concatenate([tails[:, :1], cells, tails[:, 1:]], axis=1)
+
+
+def normalised(log_density: Float[Array, "r G"]) -> Float[Array, "r G"]:
+    """Shift node values so that their interpolant integrates to one."""
+    return log_density - jnp.log(cell_masses(log_density).sum(1, keepdims=True))
+
+
+def quantile(
+    log_density: Float[Array, " G"], probabilities: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """Invert one marginal's distribution function, taking the density as flat within a cell."""
+    masses = cell_masses(log_density[None])[0]
+    upto = lax.cummax(jnp.cumsum(masses)) / masses.sum()
+    v = jnp.asarray(nodes(len(log_density)), log_density.dtype)
+    # The share of a tail that lies beyond the point; one within the grid.
+    beyond = jnp.minimum(probabilities / masses[0], (1 - probabilities) / masses[-1])
+    stretch = jnp.clip(beyond, _THINNEST_TAIL, 1) ** (-1 / (TAIL_POWER - 1))
+    return jnp.interp(probabilities, upto[:-1], v) * stretch
+
+
+def slopes(tables: Float[Array, "r G"]) -> Float[Array, "r G"]:
+    """Derivatives at the nodes, by central differences; zero at the ends."""
+    v = nodes(tables.shape[-1])
+    inner = (tables[:, 2:] - tables[:, :-2]) / jnp.asarray(v[2:] - v[:-2], tables.dtype)[None]
+    return jnp.pad(inner, ((0, 0), (1, 1)))

@@ -1,0 +1,1 @@
+"""Starting states, the outer loop, restarts and the choice of m."""

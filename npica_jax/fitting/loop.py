@@ -1,0 +1,137 @@
+"""The outer loop.
+
+Under jit or vmap a run is one `lax.while_loop`. Called eagerly, the same loop is entered for a
+few iterations at a time, so that Ctrl-C and the progress bar are served in between.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from .. import mm, presets
+from ..inputs import health, validation
+from ..presets.stopping import Evidence
+from ..runtime.compiling import is_traced, on_rows
+from ..runtime.rows import Rows
+from ..state import Result, State, Status
+from .progress import Report, reporter
+
+_WORK_PER_CALL = 2e7  # rows x columns x components x iterations: a fraction of a second
+_USUAL_PASSES = 10  # ICA from a warm start seldom takes more
+
+
+class _Loop(NamedTuple):
+    state: State
+    n_iter: Int[Array, ""]
+    evidence: Evidence
+    history: Float[Array, " states"]  # entry i is the objective after i steps
+
+
+def run(
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    progress: bool = False,
+) -> Result:
+    """Step until convergence, failure or `max_iter`.
+
+    Args:
+        state: where to begin.
+        X: the rows.
+        sample_weight: how many rows each counts for.
+        progress: show a progress bar; not under jit.
+
+    Returns:
+        The last finite state, with the run's status, history and score.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> result = npica.run(npica.init(jax.random.key(0), X, 2), X)
+        >>> npica.Status(int(result.status)).name
+        'CONVERGED'
+    """
+    return run_rows(validation.rows_to_refit(state, X, sample_weight), state, progress)
+
+
+def run_rows(rows: Rows, state: State, progress: bool) -> Result:
+    """`run`, on rows that have passed validation."""
+    with reporter(progress, state.config.max_iter, is_traced(rows, state)) as report:
+        return converge(*count_rows(rows), state, report, "run")
+
+
+def count_rows(rows: Rows) -> tuple[Rows, Bool[Array, ""]]:
+    """The rows with their weights as counts, and whether they are valid."""
+    weights, valid = _count_rows(rows)
+    return rows.reweighted(weights), valid
+
+
+@on_rows(row_axis=(0, None))
+def _count_rows(rows: Rows) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
+    return rows.counted().weights, rows.valid()
+
+
+def converge(
+    rows: Rows, valid: Bool[Array, ""], state: State, report: Report, label: str
+) -> Result:
+    """One run, on rows that `count_rows` has seen."""
+    config = state.config
+    # NumPy values, since making each one in JAX would compile a program of its own.
+    real = state.means.dtype.type
+    none: tuple[Any, ...] = real(0), real(np.inf)
+    fresh: tuple[Any, ...] = np.int32(0), Evidence(*none), np.zeros(config.max_iter + 1, real)
+    loop = _Loop(state, *fresh)
+    if is_traced(rows, state):
+        loop, _ = _advance(rows, loop, valid, np.int32(config.max_iter))
+        return _finish(rows, loop)
+    # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
+    m, r = state.means.shape
+    work = m * (len(rows.X) * r + config.grid_size**2) * min(config.ica_max_iter, _USUAL_PASSES)
+    stride = max(int(_WORK_PER_CALL / work), 1)
+    for until in range(stride, config.max_iter + stride, stride):
+        loop, going = _advance(rows, loop, valid, np.int32(min(until, config.max_iter)))
+        report(label, int(loop.n_iter), float(loop.state.solver.last_objective))
+        if not going:
+            break
+    return _finish(rows, loop)
+
+
+def _going(loop: _Loop, until: Int[Array, ""] | int) -> Bool[Array, ""]:
+    return (loop.state.status == Status.RUNNING) & ~loop.evidence.converged & (loop.n_iter < until)
+
+
+@on_rows()
+def _advance(
+    rows: Rows, loop: _Loop, valid: Bool[Array, ""], until: Int[Array, ""]
+) -> tuple[_Loop, Bool[Array, ""]]:
+    config = loop.state.config
+
+    def body(loop: _Loop) -> _Loop:
+        new = mm.iterate(rows, loop.state)
+        return _Loop(
+            new,
+            loop.n_iter + (new.status == Status.RUNNING).astype(jnp.int32),
+            presets.of(config).stop(loop.evidence, loop.state, new),
+            loop.history.at[loop.n_iter].set(new.solver.last_objective),
+        )
+
+    loop = loop._replace(state=health.flag_invalid(loop.state, valid))
+    loop = lax.while_loop(lambda loop: _going(loop, until), body, loop)
+    return loop, _going(loop, config.max_iter)
+
+
+@on_rows()
+def _finish(rows: Rows, loop: _Loop) -> Result:
+    state, preset = loop.state, presets.of(loop.state.config)
+    objective, score = preset.score(rows, state, preset)
+    ending = jnp.where(loop.evidence.converged, Status.CONVERGED, Status.MAX_ITER)
+    ending = jnp.where(jnp.isfinite(score), ending, Status.SINGULAR)
+    status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)
+    steps = jnp.arange(1, len(loop.history))
+    history = jnp.where(steps < loop.n_iter, loop.history[1:], objective)
+    usable = jnp.isfinite(score) & (status != Status.INVALID_INPUT)
+    return Result(state, status, loop.n_iter, history, jnp.where(usable, score, -jnp.inf))

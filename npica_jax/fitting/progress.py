@@ -1,0 +1,35 @@
+"""The progress bar of an eager fit."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+
+from ..runtime.extras import require
+
+# Called with the stage's name, its iterations so far and the objective, if known.
+Report = Callable[[str, int, float | None], None]
+
+
+def _silent(stage: str, n_iter: int, objective: float | None) -> None:
+    pass
+
+
+@contextlib.contextmanager
+def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
+    if wanted and traced:
+        warnings.warn("progress=True shows nothing under jit or vmap.", stacklevel=4)
+    if traced or not wanted:
+        yield _silent
+        return
+    with require("tqdm.auto", "progress").tqdm(total=max_iter) as bar:
+
+        def report(stage: str, n_iter: int, objective: float | None) -> None:
+            if stage != bar.desc:
+                bar.set_description_str(stage, refresh=False)
+                bar.reset()
+            if objective is not None:
+                bar.set_postfix(objective=f"{objective:.5f}", refresh=False)
+            bar.update(n_iter - bar.n)
+
+        yield report
+        bar.total = bar.n  # a fit that converges early is complete

@@ -1,0 +1,107 @@
+"""Choosing the number of components by cross-validation."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
+
+from ..config import Config, integer
+from ..inputs import validation
+from ..prediction import log_density
+from ..runtime.compiling import is_traced
+from ..state import Result, Status
+from .restarts import fit
+
+_STANDARD_ERRORS = 2  # a larger m must win by this many
+
+
+class Selection(NamedTuple):
+    """What `select_n_components` found. The arrays follow the order of `candidates`."""
+
+    n_components: int
+    candidates: tuple[int, ...]
+    scores: Float[np.ndarray, " k"]  # mean held-out log density; -inf if a fit failed
+    standard_errors: Float[np.ndarray, " k"]  # of each score's difference from the highest
+    result: Result  # the chosen model, fitted to all rows
+
+
+def select_n_components(
+    key: PRNGKeyArray,
+    X: Real[ArrayLike, "n r"],
+    candidates: Iterable[int],
+    config: Config = Config(),
+    *,
+    n_folds: int = 5,
+    n_restarts: int | None = None,
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+) -> Selection:
+    """The smallest candidate whose held-out log density is within two standard errors of the best.
+
+    The shapes of the result depend on the data, so this cannot be called under jit or vmap.
+
+    Args:
+        key: a JAX random key.
+        X: the rows.
+        candidates: the numbers of components to try.
+        config: the settings.
+        n_folds: of the cross-validation.
+        n_restarts, sample_weight: as in `fit`.
+
+    Returns:
+        The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; and
+        the `result` of fitting the choice to all rows.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> npica.select_n_components(jax.random.key(0), X, [1, 2]).n_components
+        2
+    """
+    validation.check_key(key)
+    if is_traced(key, X, sample_weight):
+        raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
+    listed = candidates if isinstance(candidates, Iterable) else ()
+    sizes = tuple(integer("each candidate", m, 1) for m in np.asarray(list(listed), object))
+    if not sizes:
+        raise ValueError(
+            f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
+        )
+    rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight)
+    weights = np.asarray(rows.weights)
+    used = np.flatnonzero(weights)
+    n_folds = integer("n_folds", n_folds, 2, len(used))
+    # Copies of a row share a fold: one left behind in training would reward overfitting.
+    distinct = np.unique(np.asarray(rows.X)[used], axis=0, return_inverse=True)[1].ravel()
+    folds = np.full(len(weights), -1)
+    folds[used] = np.asarray(jax.random.permutation(key, distinct.max() + 1))[distinct] % n_folds
+
+    held_out = np.zeros((len(sizes), len(weights)))
+    for i, m in enumerate(sizes):
+        for fold in range(n_folds):
+            # Zero weights leave the shapes alone, so each size compiles once.
+            left = folds == fold
+            result = fit(
+                key, rows.X, m, config, n_restarts=n_restarts, sample_weight=weights * ~left
+            )
+            if result.status > Status.MAX_ITER:
+                held_out[i] = np.nan
+                break
+            held_out[i, left] = np.asarray(log_density(result.state, rows.X))[left]
+
+    shares = weights / weights.sum(dtype=float)
+    scores = np.nan_to_num(held_out @ shares, nan=-np.inf)
+    if not np.isfinite(scores).any():
+        raise ValueError(
+            "Every candidate's fit failed: try fewer components, or the default Config()."
+        )
+    gaps = held_out - held_out[scores.argmax()]
+    errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
+    chosen = min(
+        m
+        for m, s, e in zip(sizes, scores, errors, strict=True)
+        if s + _STANDARD_ERRORS * e >= scores.max()
+    )
+    result = fit(key, rows.X, chosen, config, n_restarts=n_restarts, sample_weight=sample_weight)
+    return Selection(chosen, sizes, scores, errors, result)

@@ -1,0 +1,107 @@
+"""A fit in words and numbers."""
+
+import dataclasses
+import textwrap
+
+import numpy as np
+from jaxtyping import Float
+
+from ..config import preset_name
+from ..densities import grid
+from ..inputs import validation
+from ..state import Result, State, Status
+
+_COLUMNS_SHOWN = 6  # as many as fit a line
+STATUS_WORDS = {
+    Status.CONVERGED: "converged",
+    Status.MAX_ITER: "reached max_iter before converging; raise max_iter or tol",
+    Status.RUNNING: "healthy",
+    Status.EMPTY_COMPONENT: "stopped because a component emptied; try fewer components",
+    Status.SINGULAR: "stopped because a covariance went singular; try the default preset",
+    Status.INVALID_INPUT: "not fitted: the input held NaN, infinity, bad weights or too few rows",
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Summary:
+    """Print it, or read its fields. `n_iter` and `score` are None for a bare state."""
+
+    preset: str
+    status: Status
+    n_iter: int | None
+    score: float | None
+    weights: Float[np.ndarray, " m"]
+    sizes: Float[np.ndarray, " m"]  # summed memberships of the rows last fitted
+    means: Float[np.ndarray, "m r"]
+    covariances: Float[np.ndarray, "m r r"]  # of the fitted densities
+    column_names: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        m, r = self.means.shape
+        lines = [
+            f"Nonparametric ICA mixture ({self.preset} preset): {m} components, {r} columns",
+            f"Status: {STATUS_WORDS[self.status]}",
+        ]
+        if self.n_iter is not None:
+            lines.append(f"Iterations: {self.n_iter}, score: {self.score:.4f}")
+        shown = range(min(r, _COLUMNS_SHOWN))
+        names = [self.column_names[k] if self.column_names else f"x{k}" for k in shown]
+        for j in range(m):
+            table = [["", "mean", "covariance", *[""] * (len(shown) - 1)]]
+            for k in shown:
+                # Enough digits to tell means apart when a column has a large offset.
+                ratio = abs(self.means[j, k]) / (self.covariances[j, k, k] ** 0.5 or np.inf)
+                digits = min(int(np.log10(max(ratio, 10))) + 3, 16)
+                cells = [f"{c:.4g}" for c in self.covariances[j, k, : len(shown)]]
+                table.append([names[k], f"{self.means[j, k]:.{digits}g}", *cells])
+            lines += [
+                "",
+                f"Component {j}: weight {self.weights[j]:.3f}, size {self.sizes[j]:.1f} rows",
+            ]
+            lines.append(textwrap.indent(_aligned(table), "  "))
+        if r > len(shown):
+            lines += ["", f"{r - len(shown)} more columns are in .means and .covariances."]
+        return "\n".join(lines)
+
+
+def _aligned(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in table)
+
+
+def summary(fit: Result | State) -> Summary:
+    """Each component's weight, size, mean and covariance, and how the run ended.
+
+    Args:
+        fit: a result, or a bare state.
+
+    Returns:
+        An object to print, with the fields `weights`, `sizes`, `means`, `covariances`, `status`,
+        `n_iter` and `score`.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> result = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2)
+        >>> print(npica.summary(result))
+        Nonparametric ICA mixture (default preset): 2 components, 2 columns
+        Status: converged
+        ...
+    """
+    state = fit.state if isinstance(fit, Result) else fit
+    validation.check_state(state)
+    size = state.config.grid_size
+    masses = np.exp(np.asarray(state.densities.log_density, float)) * grid.quadrature(size)
+    first, second = (masses @ grid.nodes(size) ** k / masses.sum(-1) for k in (1, 2))
+    variances = (second - first**2) * np.asarray(state.columns.active)
+    mixing = np.linalg.inv(np.asarray(state.to_grid, float))
+    weights = np.asarray(state.weights, float)
+    return Summary(
+        preset=preset_name(state.config),
+        status=Status(int(fit.status)),
+        n_iter=int(fit.n_iter) if isinstance(fit, Result) else None,
+        score=float(fit.score) if isinstance(fit, Result) else None,
+        weights=weights,
+        sizes=weights * float(state.n_rows),
+        means=np.asarray(state.means, float),
+        covariances=mixing * variances[:, None] @ mixing.swapaxes(1, 2),
+    )

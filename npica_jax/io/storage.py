@@ -1,0 +1,181 @@
+"""Saved models: one .npz file, with no pickle. docs/api.md describes the format."""
+
+import json
+import os
+import secrets
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..config import Config, integer
+from ..inputs import validation
+from ..inputs.limits import MAX_COLUMNS, MAX_COMPONENTS
+from ..state import State, Status
+from . import schema
+
+FORMAT = "npica_jax"
+MAX_BYTES = 2**30
+_MAX_HEADER_BYTES = 2**16
+
+
+def save(path: str | os.PathLike[str], state: State) -> None:
+    """Write a model to one .npz file, which every later release opens.
+
+    Args:
+        path: used exactly as given. An existing file is replaced whole or not at all.
+        state: a fitted mixture.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
+        >>> npica.save("model.npz", state)
+    """
+    validation.check_state(state)
+    arrays: dict[str, Any] = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
+    _check_values(arrays)
+    settings = schema.to_settings(state.config)
+    header = {"format": FORMAT, "version": schema.VERSION, "config": settings}
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
+    temporary = target.with_name(f".npica-{secrets.token_hex(8)}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            np.savez(file, header=np.array(json.dumps(header)), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> State:
+    """Read a model that `save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the file.
+        max_bytes: a file that would unpack to more is refused.
+
+    Returns:
+        The state, ready to predict or to go on fitting.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
+        >>> npica.save("model.npz", state)
+        >>> bool((npica.load("model.npz").means == state.means).all())
+        True
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                config, arrays = _read(archive, max_bytes)
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
+            raise ValueError(
+                f"Cannot load {path}: it is truncated, corrupt or not an .npz file ({error})."
+            ) from error
+        except ValueError as error:
+            raise ValueError(f"Cannot load {path}: {error}") from error
+    if arrays["means"].dtype != validation.working_dtype(arrays["means"]):
+        warnings.warn(
+            f"{path} holds float64, which is being rounded to float32. Enable jax_enable_x64 to "
+            "predict exactly as the saved model did.",
+            stacklevel=2,
+        )
+    return schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
+
+
+def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, np.ndarray]]:
+    """Check every declared shape before reading any array, so that a bad file fails at once."""
+    size = sum(entry.file_size for entry in archive.infolist())
+    if size > max_bytes:
+        raise ValueError(f"it is too large: {size} bytes unpacked, over max_bytes={max_bytes}.")
+    for entry in archive.infolist():
+        archive.open(entry).close()  # checks its name, lest a damaged one pass for absent
+    version, config = _header(archive)
+    shape, floats = _describe(archive, "means")
+    if len(shape) != 2 or floats not in (np.float32, np.float64):
+        raise ValueError(f"means must be a float matrix, not {floats} of shape {shape}.")
+    m = integer("the number of components", shape[0], 1, MAX_COMPONENTS)
+    r = integer("the number of columns", shape[1], 1, MAX_COLUMNS)
+    lengths = {"m": m, "r": r, "G": config.grid_size}
+    present = {k: v for k, v in schema.OPTIONAL.items() if f"{k}.npy" in archive.namelist()}
+    entries = {**schema.REQUIRED[version], **present}
+    for name, axes in entries.items():
+        found = _describe(archive, name)
+        expected = tuple(lengths[axis] for axis in axes), schema.NOT_FLOAT.get(name, floats)
+        if found != expected:
+            raise ValueError(
+                f"its arrays disagree: {name} has shape and type {found}, not {expected}."
+            )
+    arrays = schema.migrate(version, {name: _array(archive, name) for name in entries})
+    _check_values(arrays)
+    return config, arrays
+
+
+def _header(archive: zipfile.ZipFile) -> tuple[int, Config]:
+    foreign = ValueError(f"it is not an {FORMAT} model: it has no {FORMAT} header.")
+    if (
+        "header.npy" not in archive.namelist()
+        or archive.getinfo("header.npy").file_size > _MAX_HEADER_BYTES
+    ):
+        raise foreign
+    _describe(archive, "header")
+    try:
+        header = json.loads(str(_array(archive, "header")))
+    except ValueError:
+        raise foreign from None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise foreign
+    version = integer("the format version", header.get("version"), 1)
+    if version > schema.VERSION:
+        raise ValueError(
+            f"it has format version {version}, newer than this release's {schema.VERSION}. "
+            f"Upgrade {FORMAT}."
+        )
+    try:
+        return version, schema.from_settings(version, header["config"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"its settings are corrupt ({error}).") from None
+
+
+def _describe(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.dtype]:
+    """An entry's declared shape and type, which must account for its size."""
+    if f"{name}.npy" not in archive.namelist():
+        raise ValueError(f"the array {name} is missing.")
+    with archive.open(f"{name}.npy") as entry:
+        if np.lib.format.read_magic(entry) != (1, 0):
+            raise ValueError(f"{name} is not an array that {FORMAT} wrote.")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+        stored = archive.getinfo(f"{name}.npy").file_size - entry.tell()
+    if dtype.hasobject:
+        raise ValueError(f"{name} holds pickled objects, which are never read.")
+    if np.prod(shape, dtype=float) * dtype.itemsize != stored:
+        raise ValueError(f"{name} claims shape {shape}, but its size is {stored} bytes.")
+    return shape, dtype
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as entry:
+        return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+def _check_values(arrays: dict[str, np.ndarray]) -> None:
+    for name, array in arrays.items():
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} holds NaN or infinity.")
+    for name in schema.NOT_NEGATIVE:
+        if (arrays[name] < 0).any():
+            raise ValueError(f"{name} holds a negative value.")
+    if int(arrays["status"]) not in list(Status):
+        raise ValueError(f"status {arrays['status']} is unknown.")

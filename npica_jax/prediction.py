@@ -1,0 +1,191 @@
+"""Using a fitted mixture: memberships, densities, sources and samples."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+
+from . import model, presets
+from .config import integer
+from .densities import grid
+from .inputs import validation
+from .runtime.compiling import on_rows
+from .runtime.linalg import FARTHEST, inverse
+from .runtime.rows import Rows
+from .state import State
+
+_LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
+
+
+def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"]:
+    """Each row's memberships, as the preset's Step 1 gives them: by N_h for the smoothed one.
+
+    Args:
+        state: a fitted mixture.
+        X: any rows, seen or new.
+
+    Returns:
+        Probabilities (n, m), each row summing to one.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> npica.predict_proba(state, X).shape
+        (250, 2)
+    """
+    return _predict_proba(validation.rows_for(state, X), state)
+
+
+def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
+    """Each row's most probable component.
+
+    Args:
+        state: a fitted mixture.
+        X: any rows, seen or new.
+
+    Returns:
+        Labels (n,), from 0 to m - 1.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> sim = npica.simulate(0, 250, 2, 2)
+        >>> state = npica.fit(jax.random.key(0), sim.X, 2).state
+        >>> npica.error_rate(sim.labels, npica.predict(state, sim.X)) < 0.02
+        True
+    """
+    return predict_proba(state, X).argmax(1)
+
+
+def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
+    """The log of the fitted density, which integrates to one. Differentiable in X.
+
+    Args:
+        state: a fitted mixture.
+        X: any rows, seen or new.
+
+    Returns:
+        One value for each row.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> bool(npica.log_density(state, X).mean() > npica.log_density(state, X + 3).mean())
+        True
+    """
+    return _log_density(validation.rows_for(state, X), state)
+
+
+def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
+    """Every row's sources in every component.
+
+    Args:
+        state: a fitted mixture.
+        X: any rows, seen or new.
+
+    Returns:
+        An array (m, n, r), holding `unmixing[j] @ (X[i] - means[j])` at [j, i].
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> npica.sources(state, X).shape
+        (2, 250, 2)
+    """
+    return _sources(validation.rows_for(state, X), state)
+
+
+def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m r k"]:
+    """Each source's density.
+
+    Args:
+        state: a fitted mixture.
+        u: the points at which to evaluate, in source units.
+
+    Returns:
+        Densities (m, r, len(u)).
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
+        >>> npica.marginal_density(state, [-1.0, 0.0, 1.0]).shape
+        (2, 2, 3)
+    """
+    return _marginal_density(state, validation.points(state, u))
+
+
+def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:
+    """Draw from the mixture.
+
+    Args:
+        key: a JAX random key.
+        state: a fitted mixture.
+        n: how many rows to draw; static under jit.
+
+    Returns:
+        The rows (n, r), and the component (n,) of each.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
+        >>> X, labels = npica.sample(jax.random.key(1), state, 100)
+        >>> X.shape
+        (100, 2)
+    """
+    validation.check_state(state)
+    validation.check_key(key)
+    return _sample(key, state, integer("n", n, 0))
+
+
+def _evaluate(
+    rows: Rows, state: State, tables: Float[Array, "m r G"]
+) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
+    log_joint = model.log_joint(state, tables)
+    return rows.map(lambda x, _: model.normalise(log_joint(model.standard_sources(state, x))))
+
+
+@on_rows(row_axis=0)
+def _predict_proba(rows: Rows, state: State) -> Float[Array, "n m"]:
+    memberships, _ = _evaluate(rows, state, presets.of(state.config).marginals(state))
+    return memberships.T
+
+
+@on_rows(row_axis=0)
+def _log_density(rows: Rows, state: State) -> Float[Array, " n"]:
+    _, logs = _evaluate(rows, state, model.log_marginals(state))
+    return logs
+
+
+@on_rows(row_axis=1)
+def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
+    return (rows.X[None] - state.means[:, None]) @ state.unmixing.mT
+
+
+@jax.jit
+def _marginal_density(state: State, u: Float[Array, " k"]) -> Float[Array, "m r k"]:
+    tables, origin, scale = state.densities
+    v = jnp.clip(u[None, None] / scale[..., None] + origin[..., None], -FARTHEST, FARTHEST)
+    return jnp.exp(grid.interpolate(tables, v)) / scale[..., None]
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _sample(
+    key: PRNGKeyArray, state: State, n: int
+) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:
+    label_key, source_key = jax.random.split(key)
+    m, r = state.means.shape
+    labels = jax.random.choice(label_key, m, (n,), p=state.weights)
+    uniform = jax.random.uniform(source_key, (r, n), state.means.dtype, minval=_LEAST_UNIFORM)
+    tables, origin, _ = state.densities
+
+    def fill(j: Int[Array, ""], X: Float[Array, "n r"]) -> Float[Array, "n r"]:
+        v = jax.vmap(grid.quantile)(tables[j], uniform) - origin[j][:, None]
+        # A constant or redundant column keeps its exact relation to the others.
+        v = jnp.where(state.columns.active[:, None], v, 0)
+        drawn = v.T @ inverse(state.to_grid[j]).T + state.means[j][None]
+        return jnp.where(labels[:, None] == j, drawn, X)
+
+    return jax.lax.fori_loop(0, m, fill, jnp.zeros((n, r), state.means.dtype)), labels

@@ -1,0 +1,58 @@
+"""NSMM-ICA proper: a majorisation-minimisation algorithm for the smoothed objective.
+
+Step 1 reads N_h q. Once the first iteration has set them, the bandwidths and grids stay put, and
+an unmixing matrix is taken only if it lowers the majoriser.
+"""
+
+import functools
+
+from jaxtyping import Array, Float
+
+from .. import ica, model
+from ..component import Component, chain, unchanged
+from ..densities import bandwidths, kernels
+from ..ica import entropy, guard, shrinkage, whitening
+from ..inputs import survey
+from ..starts import kmeans
+from ..state import State
+from . import scoring, stopping
+from .base import Preset, Steps
+
+
+def _whiten_on_the_same_grids(c: Component) -> Component:
+    return whitening.whiten(c)._replace(centre=c.previous.centre, scale=c.scale)
+
+
+def objective(state: State, log_likelihood: Float[Array, ""]) -> Float[Array, ""]:
+    # Each marginal integrates to one, so e_j integrates to its weight.
+    return state.weights.sum() - log_likelihood
+
+
+STEPS = Steps(
+    moments=whitening.moments,
+    shrink=shrinkage.none,
+    whiten=_whiten_on_the_same_grids,
+    bandwidths=unchanged,
+    unmix=ica.as_configured(
+        guard.if_no_worse, entropy=entropy.descend, none=lambda c: ica.always(c, c.unmixing)
+    ),
+    densities=kernels.estimate,
+)
+
+PRESET = Preset(
+    survey=survey.with_rounding,
+    start=kmeans.start,
+    first_steps=STEPS._replace(
+        whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
+        bandwidths=bandwidths.by_rule,
+        unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
+    ),
+    marginals=functools.partial(model.log_smoothed_marginals, widths=bandwidths.shared_width),
+    steps=STEPS,
+    kernel_widths=bandwidths.shared_width,
+    objective=objective,
+    stop=stopping.objective_stalls,
+    score=scoring.by_objective,
+    n_restarts=1,
+    restarts_on_subsample=False,
+)

@@ -1,0 +1,57 @@
+"""Rules for when a run has converged."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..state import State
+
+_LEAST_TOL = 2  # in rounding errors: a smaller positive tolerance would never be met
+# With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
+# this many columns, the tolerance grows as their square.
+_WIDE = 8
+# Steps to wait for a better objective. On few rows a lasting rise is one component drifting over
+# another; on many it is more often a plateau, and worth waiting out.
+_PATIENCE, _ROWS_PER_STEP, _LONGEST_PATIENCE = 5, 100, 30
+_ENOUGH = 0.999  # one, less the rounding error in a sum of fractions
+
+
+class Evidence(NamedTuple):
+    """What the steps so far say of convergence."""
+
+    settled: Float[Array, ""]  # one is enough
+    lowest: Float[Array, ""]  # the best objective
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.settled > _ENOUGH
+
+
+# From the evidence so far, and the states before and after a step.
+Stop = Callable[[Evidence, State, State], Evidence]
+
+
+def _below(change: Float[Array, ""], size: Float[Array, ""], tol: float) -> Bool[Array, ""]:
+    """A tolerance of zero is never met."""
+    least = _LEAST_TOL * jnp.finfo(size.dtype).eps * jnp.abs(size)
+    return change < (jnp.maximum(tol, least) if tol else -jnp.inf)
+
+
+def weights_settle(evidence: Evidence, old: State, new: State) -> Evidence:
+    """No weight moves by `tol`."""
+    still = _below(jnp.abs(new.weights - old.weights).max(), new.weights.max(), new.config.tol)
+    return evidence._replace(settled=still.astype(new.weights.dtype))
+
+
+def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
+    """Several steps running fail to beat the best objective by `tol` per column."""
+    r, tol = len(new.columns.scale), new.config.tol
+    unit = r * max(r / _WIDE, 1)
+    now = new.solver.last_objective / unit
+    stalled = _below(evidence.lowest / unit - now, now, tol)
+    still = _below(jnp.abs(old.solver.last_objective / unit - now), now, tol)
+    longer = jnp.clip(new.n_rows / _ROWS_PER_STEP, _PATIENCE, _LONGEST_PATIENCE)
+    settled = jnp.where(stalled, evidence.settled + 1 / jnp.where(still, _PATIENCE, longer), 0)
+    return Evidence(settled, jnp.minimum(evidence.lowest, new.solver.last_objective))

@@ -1,0 +1,1 @@
+"""Blocks of rows, compiling and linear algebra. Nothing here knows of mixtures."""

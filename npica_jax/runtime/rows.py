@@ -1,0 +1,134 @@
+"""Weighted rows, and the one way to visit them: in blocks, reducing across devices.
+
+All that a step learns is sums over rows, so the algorithm knows nothing of blocks or meshes.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+# A block is sized to stay in the cache, yet long enough for efficient matrix products.
+_BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
+_FEW_QUANTILES = 16  # up to here, comparing with every row compiles faster than bisection
+_BELOW_ONE = 1 - 2**-23  # in float32
+_ROUNDING_SLACK = 1.00001  # lest rounding error rescale integer weights
+
+
+class _Scan(NamedTuple):
+    sums: Any
+    errors: Any  # what rounding has taken from the sums
+    outputs: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Data and weights. `axis` names the axis of `mesh` that the rows are split over, if any.
+
+    The methods call `fn(x, w, *extra)` on each block, with `x` of shape (r, block): rows run
+    along the last axis of every per-row array, which is the layout that vectorises at small r.
+    """
+
+    X: Float[Array, "n r"]
+    weights: Float[Array, " n"]
+    mesh: Any = dataclasses.field(default=None, metadata={"static": True})
+    axis: Any = dataclasses.field(default=None, metadata={"static": True})
+
+    def sum(self, fn: Callable[..., Any], *extra: Float[Array, "... n"]) -> Any:
+        """Add up `fn` over blocks. Rows of weight zero must contribute nothing."""
+        return self.scan(lambda *block: (fn(*block), None), *extra)[0]
+
+    def map(self, fn: Callable[..., Any], *extra: Float[Array, "... n"]) -> Any:
+        """Join the per-row outputs of `fn` along their last axis."""
+        return self.scan(lambda *block: (None, fn(*block)), *extra)[1]
+
+    def scan(
+        self, fn: Callable[..., tuple[Any, Any]], *extra: Float[Array, "... n"]
+    ) -> tuple[Any, Any]:
+        """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
+        n, r = self.X.shape
+        count = -(-n // min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK))
+        if count <= 1:
+            sums, outputs = fn(self.X.T, self.weights, *extra)
+            return self.total(sums), outputs
+        size = -(-n // count)
+        visit = jax.jit(fn)  # traced once, for its shapes and for the loop
+
+        def block(start: Array | int, first_new: Array | int) -> tuple[Array, ...]:
+            w, *rest = (
+                lax.dynamic_slice_in_dim(a, start, size, -1) for a in (self.weights, *extra)
+            )
+            w = jnp.where(start + jnp.arange(size) >= first_new, w, 0)
+            return lax.dynamic_slice_in_dim(self.X, start, size).T, w, *rest
+
+        def add(i: Int[Array, ""], carry: _Scan) -> _Scan:
+            sums, errors, outputs = carry
+            # The last block slides back to fit, and the rows that it sees again weigh nothing.
+            start = jnp.minimum(i * size, n - size)
+            terms, new = visit(*block(start, i * size))
+            # Kahan's summation keeps float32 accurate over thousands of blocks.
+            terms = jax.tree.map(jnp.subtract, terms, errors)
+            totals = jax.tree.map(jnp.add, sums, terms)
+            errors = jax.tree.map(lambda t, s, y: (t - s) - y, totals, sums, terms)
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=-1)
+            return _Scan(totals, errors, jax.tree.map(put, outputs, new))
+
+        terms, new = jax.eval_shape(lambda: visit(*block(0, 0)))
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), terms)
+        empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), new)
+        sums, _, outputs = lax.fori_loop(0, count, add, _Scan(zeros, zeros, empty))
+        return self.total(sums), outputs
+
+    def total(self, local: Any) -> Any:
+        """Sum a pytree across devices."""
+        return local if self.axis is None else lax.psum(local, self.axis)
+
+    def least(self, local: Shaped[Array, " n *rest"]) -> Shaped[Array, "*rest"]:
+        """The minimum over all rows of an array whose first axis is this device's rows."""
+        value = local.min(0)
+        return value if self.axis is None else lax.pmin(value, self.axis)
+
+    def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
+        """The rows at these quantiles, in [0, 1), of a distribution over all rows."""
+        # A parallel cumsum rounds unevenly; a row of no mass must still never be picked.
+        cumulative = lax.cummax(jnp.where(mass > 0, jnp.cumsum(mass), 0))
+        if self.axis is None:
+            before, upto, total = jnp.zeros_like(mass[0]), cumulative[-1], cumulative[-1]
+        else:
+            edges = jnp.pad(jnp.cumsum(lax.all_gather(cumulative[-1], self.axis)), (1, 0))
+            device = lax.axis_index(self.axis)
+            before, upto, total = edges[device], edges[device + 1], edges[-1]
+        target = jnp.minimum(quantiles, _BELOW_ONE) * total
+        method = "compare_all" if len(quantiles) <= _FEW_QUANTILES else "scan"
+        index = jnp.searchsorted(cumulative, target - before, side="right", method=method)
+        mine = (before <= target) & (target < upto)
+        return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
+
+    def counted(self) -> "Rows":
+        """Weights as counts of rows: scaled up, if need be, to Kish's effective sample size.
+
+        Integer weights stay as they are, and weights that sum to one do not mean a single row.
+        """
+        largest = -self.least(-self.weights)
+        unit = self.weights / largest
+        total, squares = self.total((unit.sum(), (unit * unit).sum()))
+        weights = jnp.where(
+            total / squares > _ROUNDING_SLACK * largest, unit * total / squares, self.weights
+        )
+        return self.reweighted(weights)
+
+    def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
+        return dataclasses.replace(self, weights=weights)
+
+    def valid(self) -> Bool[Array, ""]:
+        """Whether all values are finite and the weights usable."""
+        w = self.weights
+        faults = (~jnp.isfinite(self.X)).any() | (~jnp.isfinite(w) | (w < 0)).any()
+        faults, total = self.total((faults.astype(w.dtype), w.sum()))
+        return (faults == 0) & (total > 0)

@@ -1,0 +1,65 @@
+"""What a start is given, and the state that stands in until it succeeds."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..config import Config
+from ..densities import grid
+from ..inputs import health
+from ..inputs.survey import Survey
+from ..runtime.rows import Rows
+from ..runtime.trees import choose, repeat
+from ..state import Densities, Memory, Shrinkage, Solver, State, Status
+
+# Scores this close count as equal and the earlier start wins, so that rounding error does not
+# choose between relabellings of one solution.
+TIE = 1e-4
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Task(NamedTuple):
+    key: PRNGKeyArray
+    restart: Int[Array, ""]  # its number, from 0
+    m: int
+    config: Config
+    survey: Survey
+    rows: Rows
+    sample: Rows  # the same rows, or a subsample of them that is small enough to search
+    from_memberships: Callable[[Float[Array, "m n"]], State]  # Steps 2-4
+
+
+def blank_state(m: int, survey: Survey, config: Config) -> State:
+    """m copies of one Gaussian for all the data."""
+    survey = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), survey)
+    r, dtype = len(survey.centre), survey.centre.dtype
+    zero, ones, eye = jnp.zeros((), dtype), jnp.ones(r, dtype), jnp.eye(r, dtype=dtype)
+    unmixing, scale = (
+        (eye, survey.columns.scale) if config.ica == "none" else (survey.whitener, ones)
+    )
+    gaussian = -0.5 * grid.nodes(config.grid_size) ** 2 - _LOG_ROOT_TWO_PI
+    tables = repeat(jnp.asarray(gaussian, dtype), r)
+    memory = Memory(tables, ones, zero + 1, jnp.zeros_like(eye), zero)
+    return State(
+        config=config,
+        weights=jnp.full(m, 1 / m, dtype),
+        means=repeat(survey.centre, m),
+        unmixing=repeat(unmixing, m),
+        bandwidths=repeat(ones, m),
+        status=jnp.int32(Status.RUNNING),
+        densities=Densities(*repeat((tables, jnp.zeros_like(ones), scale), m)),
+        columns=survey.columns,
+        n_rows=zero,
+        solver=Solver(repeat(memory, m), Shrinkage(zero, zero), zero),
+    )
+
+
+def finite_or(state: State, blank: State) -> State:
+    """A failed start has no earlier state, so `blank` stands in, with the failure's status."""
+    kept = choose(health.is_finite(state), state, blank)
+    return dataclasses.replace(kept, status=state.status)

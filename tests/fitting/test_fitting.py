@@ -1,0 +1,228 @@
+import io
+import signal
+import subprocess
+import sys
+from contextlib import redirect_stderr
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax import Status, mm
+from npica_jax.fitting import initial, loop
+from npica_jax.presets import paper
+from npica_jax.runtime.rows import Rows
+
+from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
+
+X = SIM.X.astype(np.float32)
+PAPER = npica.Config.paper(grid_size=128)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_weights_equal_repeated_and_dropped_rows(x64, preset):
+    config, counts = PRESETS[preset](grid_size=128), np.arange(300) % 3
+    start, wild = noisy(SIM.labels, 0.2), np.where(counts[:, None] > 0, SIM.X, 1e200)
+    repeated = np.repeat(SIM.X, counts, axis=0)
+    a = steps(npica.init_from(wild, start, config, sample_weight=counts), wild, 4, counts)
+    b = steps(npica.init_from(repeated, np.repeat(start, counts, axis=0), config), repeated, 4)
+    np.testing.assert_allclose(npica.log_density(a, SIM.X), npica.log_density(b, SIM.X), atol=1e-7)
+    assert a.status == Status.RUNNING
+    assert a.means.dtype == np.float64
+
+
+def test_weights_that_sum_to_one_do_not_mean_one_row():
+    plain = npica.fit(KEY, X, 2, PAPER)
+    scaled = npica.fit(KEY, X, 2, PAPER, sample_weight=np.full(300, 1 / 300))
+    np.testing.assert_allclose(scaled.state.bandwidths, plain.state.bandwidths, rtol=1e-3)
+
+
+def test_float32_input_stays_float32_under_x64(x64):
+    result = npica.fit(KEY, X, 2, n_restarts=1)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_vmap_over_keys_and_data_isolates_a_bad_lane(preset):
+    config = PRESETS[preset](grid_size=128)
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @jax.vmap
+    @chex.assert_max_traces(n=1)
+    def fit(key, X, weights):
+        return npica.fit(key, X, 2, config, n_restarts=2, sample_weight=weights)
+
+    data, weights = np.stack([X, X[::-1], X, X, 0 * X]), np.ones((5, 300), np.float32)
+    data[2, 7, 1], weights[3, 0] = np.nan, -1
+    keys = jax.random.split(KEY, 5)
+    fit(keys[::-1], data, weights)
+    results = fit(keys, data, weights)
+    assert list(results.status[2:4]) == [Status.INVALID_INPUT] * 2
+    assert results.status[4] > Status.RUNNING
+    assert is_finite(results.state)
+    for i in (0, 1):
+        alone = npica.fit(keys[i], data[i], 2, config, n_restarts=2)
+        assert results.status[i] == alone.status == Status.CONVERGED
+        assert results.score[i] == near(alone.score, abs=5e-3)
+        assert (
+            npica.error_rate(
+                npica.predict(alone.state, X), npica.predict(pick(results.state, i), X)
+            )
+            < 0.01
+        )
+
+
+def test_eager_calls_do_not_retrace(monkeypatch):
+    npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
+    monkeypatch.setattr(mm, "iterate", None)
+    monkeypatch.setattr(initial, "Task", None)
+    result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=128), n_restarts=2)
+    assert npica.step(result.state, X + 1).status == Status.RUNNING
+
+
+def test_every_field_describes_the_best_restart():
+    flat = np.random.default_rng(0).normal(size=X.shape).astype(np.float32)
+    config = npica.Config.paper(grid_size=128, max_iter=10, ica_max_iter=5)
+    results = [npica.fit(KEY, flat, 2, config, n_restarts=count) for count in (1, 3, 6)]
+    assert results[0].score <= results[1].score <= results[2].score
+    assert results[0].score < results[2].score
+    for result in results:
+        density = npica.log_density(result.state, flat).mean()
+        assert result.score == near(density, abs=1e-5)
+        np.testing.assert_allclose(result.history[result.n_iter - 1 :], -density, atol=1e-5)
+
+
+def test_run_is_repeated_step():
+    first = npica.init(KEY, X, 2, PAPER)
+    result = npica.run(first, X)
+    chex.assert_trees_all_equal(result, npica.fit(KEY, X, 2, PAPER))
+    np.testing.assert_allclose(
+        steps(first, X, int(result.n_iter)).weights, result.state.weights, atol=1e-5
+    )
+    assert result.history[0] == near(-npica.log_density(npica.step(first, X), X).mean(), abs=1e-5)
+
+
+def test_max_iter():
+    result = npica.fit(KEY, X, 2, npica.Config.paper(grid_size=128, max_iter=3, tol=0))
+    assert (result.status, result.n_iter, result.history.shape) == (Status.MAX_ITER, 3, (3,))
+
+
+def test_failure_keeps_the_last_finite_state():
+    collinear = np.column_stack([X[:, :2], X[:, 0] + X[:, 1]])
+    result = npica.fit(KEY, collinear, 2, PAPER)
+    assert result.status == Status.SINGULAR
+    assert is_finite(result.state)
+
+    healthy = npica.init(KEY, X, 2, PAPER)
+    one_cluster = (np.asarray(npica.predict_proba(healthy, X))[:, 1] < 1e-9).astype(float)
+    for data, weights, status in [
+        (X, one_cluster, Status.EMPTY_COMPONENT),
+        (collinear, None, Status.SINGULAR),
+    ]:
+        result = npica.run(healthy, data, weights)
+        assert (result.status, result.n_iter) == (status, 0)
+        np.testing.assert_array_equal(result.state.unmixing, healthy.unmixing)
+        assert npica.step(result.state, X).status == status
+
+
+def test_jit_may_close_over_concrete_data_and_weights():
+    data, weights = jax.numpy.asarray(X), jax.numpy.arange(300) % 2
+    result = jax.eval_shape(lambda key: npica.fit(key, data, 2, PAPER, sample_weight=weights), KEY)
+    assert result.state.means.shape == (2, 3)
+
+
+def test_too_few_rows_under_jit_is_a_status():
+    assert jax.jit(lambda X: npica.fit(KEY, X, 3, PAPER).status)(X[:2]) == Status.INVALID_INPUT
+
+
+def test_large_data_restart_on_a_subsample_then_fit_every_row():
+    sim = npica.simulate(0, initial.SUBSAMPLE + 3001, 2, 2)
+    order = np.argsort(sim.labels)  # the first rows alone would miss a cluster
+    result = npica.fit(KEY, sim.X[order], 2, n_restarts=1)
+    assert result.state.n_rows == near(len(order))
+    assert npica.error_rate(sim.labels, npica.predict(result.state, sim.X)) < 0.02
+
+
+def test_no_array_grows_faster_than_n():
+    n = 200_000
+    program = jax.jit(lambda X: npica.fit(KEY, X, 2, PAPER)).lower(
+        jax.ShapeDtypeStruct((n, 3), "float32")
+    )
+    assert program.compile().memory_analysis().temp_size_in_bytes < 30 * n * 4
+
+
+def test_progress_changes_nothing():
+    with redirect_stderr(io.StringIO()) as shown:
+        silent = npica.fit(KEY, X, 2, PAPER, n_restarts=2)
+        assert not shown.getvalue()
+        loud = npica.fit(KEY, X, 2, PAPER, n_restarts=2, progress=True)
+    assert "start 2/2" in shown.getvalue()
+    chex.assert_trees_all_equal(silent, loud)
+    with pytest.warns(UserWarning, match="under jit"):
+        jax.eval_shape(lambda: npica.run(silent.state, X, progress=True))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_an_endless_fit():
+    code = """
+import signal, jax, npica_jax as npica
+signal.signal(signal.SIGINT, signal.default_int_handler)
+config = npica.Config.paper(ica="none", tol=0, max_iter=10**6)
+npica.fit(jax.random.key(0), npica.simulate(0, 50000, 3, 2).X, 2, config, progress=True)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-c", code], cwd=ROOT, stderr=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert any("objective" in line for line in child.stderr)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+
+
+def test_import_changes_no_setting_and_needs_no_extra():
+    code = """
+import importlib, sys, jax
+sys.modules.update(dict.fromkeys(["sklearn", "matplotlib", "tqdm", "pandas"]))
+before = dict(jax.config.values)
+import npica_jax
+assert before == jax.config.values
+for name in ("estimator", "plot"):
+    try:
+        importlib.import_module("npica_jax." + name)
+    except ImportError as error:
+        print(error)
+"""
+    printed = python(code)
+    assert "pip install scikit-learn" in printed
+    assert "pip install matplotlib" in printed
+
+
+def test_a_fit_checks_and_surveys_its_rows_once():
+    calls = []
+
+    def survey(rows, config):
+        jax.debug.callback(lambda: calls.append("survey"))
+        return paper.PRESET.survey(rows, config)
+
+    def counting(name):
+        def method(rows):
+            jax.debug.callback(lambda: calls.append(name))
+            return original(rows)
+
+        original = getattr(Rows, name)
+        return method
+
+    preset = paper.PRESET._replace(survey=survey)
+    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, _preset=preset)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loop, "_WORK_PER_CALL", 1)
+        for name in ("valid", "counted"):
+            patch.setattr(Rows, name, counting(name))
+        jax.block_until_ready(npica.fit(KEY, X, 2, config, n_restarts=3))
+    jax.effects_barrier()
+    assert sorted(calls) == ["counted", "survey", "valid"]

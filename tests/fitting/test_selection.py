@@ -1,0 +1,33 @@
+import jax
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax.fitting import selection
+
+from ..common import KEY
+
+SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
+
+
+def test_finds_the_true_size():
+    found = npica.select_n_components(KEY, SIM.X, [3, 1, 2], n_folds=3, n_restarts=1)
+    assert (found.n_components, found.candidates) == (2, (3, 1, 2))
+    assert found.scores[1] < found.scores[2] < npica.log_density(found.result.state, SIM.X).mean()
+    assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
+
+
+@pytest.mark.parametrize("advantage,expected", [(0, 1), (0.01, 1), (0.5, 2)])
+def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
+    noise = np.resize([1.0, -1.0], 600)
+    monkeypatch.setattr(selection, "fit", lambda key, X, m, *_, **__: npica.Result(m, 0, 0, 0, 0))
+    monkeypatch.setattr(selection, "log_density", lambda m, X: (m - 1) * (advantage + noise))
+    assert npica.select_n_components(KEY, SIM.X, [2, 1]).n_components == expected
+
+
+def test_refusals():
+    for candidates in ([], 3, [0, 1], [1.5]):
+        with pytest.raises(ValueError, match="candidate"):
+            npica.select_n_components(KEY, SIM.X, candidates)
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda X: npica.select_n_components(KEY, X, [1]))(SIM.X)

@@ -1,0 +1,146 @@
+import dataclasses
+import json
+import os
+import pickle
+import zipfile
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax.io import schema
+from npica_jax.presets import paper
+
+from ..common import DATA, IRIS, KEY, PRESETS
+
+FIXTURE = DATA / "model_v2.npz"
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_round_trip_is_exact_and_can_go_on(tmp_path, preset):
+    state = npica.step(npica.init(KEY, IRIS, 3, PRESETS[preset](grid_size=64)), IRIS)
+    npica.save(tmp_path / "model", state)
+    assert os.listdir(tmp_path) == ["model"]
+    loaded = npica.load(tmp_path / "model")
+    assert loaded.config == state.config
+    for function in (npica.predict_proba, npica.step):
+        chex.assert_trees_all_equal(function(loaded, IRIS), function(state, IRIS))
+    with np.load(tmp_path / "model") as arrays:
+        assert all(len(IRIS) not in array.shape for array in arrays.values())
+
+
+@pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
+def test_every_version_opens(version):
+    state = npica.load(DATA / f"model_v{version}.npz")
+    expected = json.loads((DATA / f"model_v{version}_outputs.json").read_text())
+    np.testing.assert_allclose(
+        npica.log_density(state, expected["X"]), expected["log_density"], rtol=1e-4, atol=1e-4
+    )
+    np.testing.assert_allclose(
+        npica.predict_proba(state, expected["X"]), expected["posterior"], atol=1e-4
+    )
+    assert npica.step(state, IRIS).status == npica.Status.RUNNING
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    path = tmp_path / "model.npz"
+    path.write_bytes(b"precious")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        npica.save(path, npica.load(FIXTURE))
+    assert path.read_bytes() == b"precious"
+    assert os.listdir(tmp_path) == ["model.npz"]
+
+
+def rewritten(tmp_path, change):
+    with np.load(FIXTURE) as archive:
+        arrays = dict(archive)
+    change(arrays)
+    np.savez(tmp_path / "changed.npz", **arrays)
+    return tmp_path / "changed.npz"
+
+
+def header(**changes):
+    return lambda a: a.update(header=json.dumps({**json.loads(str(a["header"])), **changes}))
+
+
+@pytest.mark.parametrize(
+    "change,message",
+    [
+        (lambda a: a.pop("header"), "not an npica_jax model"),
+        (header(format="other"), "not an npica_jax model"),
+        (header(version=99), "newer"),
+        (header(config={"ica": "none"}), "settings are corrupt"),
+        (lambda a: a.pop("weights"), "weights is missing"),
+        (lambda a: a.update(weights=a["weights"][:2]), "disagree: weights"),
+        (lambda a: a.update(weights=a["weights"].astype(object)), "pickled"),
+        (lambda a: a.update(weights=-a["weights"]), "negative"),
+        (lambda a: a.update(means=a["means"] * np.nan), "means holds NaN"),
+    ],
+)
+def test_bad_contents(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        npica.load(rewritten(tmp_path, change))
+
+
+def test_float64_file_in_float32_warns(tmp_path):
+    def widen(arrays):
+        arrays.update({k: v.astype(float) for k, v in arrays.items() if v.dtype == np.float32})
+
+    with pytest.warns(UserWarning, match="rounded to float32"):
+        npica.load(rewritten(tmp_path, widen))
+
+
+def test_cut_or_flipped_bytes_never_load_as_another_model(tmp_path):
+    whole, path, good = FIXTURE.read_bytes(), tmp_path / "bad.npz", npica.load(FIXTURE)
+    for length in range(0, len(whole), 499):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="truncated"):
+            npica.load(path)
+    for position in range(0, len(whole), 13):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
+        try:
+            loaded = npica.load(path)
+        except ValueError:
+            continue
+        chex.assert_trees_all_equal(loaded, good)  # the byte was a timestamp or the like
+
+
+def test_sizes_are_checked_before_reading(tmp_path):
+    with pytest.raises(ValueError, match="too large"):
+        npica.load(FIXTURE, max_bytes=1000)
+    path = rewritten(tmp_path, lambda a: a.pop("means"))
+    with zipfile.ZipFile(path, "a") as archive, archive.open("means.npy", "w") as entry:
+        claim = {"descr": "<f4", "fortran_order": False, "shape": (10**6, 10**6)}
+        np.lib.format.write_array_header_1_0(entry, claim)
+    with pytest.raises(ValueError, match="claims shape"):
+        npica.load(path)
+
+
+def test_the_solvers_entries_may_come_and_go(tmp_path):
+    def change(arrays):
+        for name in schema.OPTIONAL:
+            del arrays[name]
+        arrays["solver.of_a_later_release"] = np.zeros(7)
+
+    bare, whole = npica.load(rewritten(tmp_path, change)), npica.load(FIXTURE)
+    chex.assert_trees_all_equal_shapes_and_dtypes(bare, whole)
+    np.testing.assert_array_equal(npica.predict_proba(bare, IRIS), npica.predict_proba(whole, IRIS))
+    assert npica.step(bare, IRIS).status == npica.Status.RUNNING
+
+
+def test_a_batch_of_states_pickles():
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), npica.load(FIXTURE))
+    chex.assert_trees_all_equal(pickle.loads(pickle.dumps(batch)), batch)
+
+
+def test_a_custom_preset_is_not_saved_as_another(tmp_path):
+    config = npica.Config(_preset=paper.PRESET._replace(n_restarts=2))
+    with pytest.raises(ValueError, match="custom preset"):
+        npica.save(tmp_path / "model", dataclasses.replace(npica.load(FIXTURE), config=config))
