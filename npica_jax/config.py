@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any, Literal
 
 # Each is a module of `ica`.
-Ica = Literal["fastica", "entropy", "none"]
+Ica = Literal["fastica", "entropy", "none", "ics"]
 MAX_GRID_SIZE = 8192
 
 
@@ -41,7 +41,7 @@ class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
     Args:
-        ica: "entropy", "fastica", or "none" for identity unmixing in the units of X.
+        ica: "entropy", "fastica", "ics", or "none" for identity unmixing in the units of X.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
         grid_size: the number of nodes on which each marginal density is held.
         max_iter, tol: the outer loop's limit and tolerance.

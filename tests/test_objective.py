@@ -29,7 +29,7 @@ def awkward(seed, n, r, m):
 @pytest.mark.parametrize(
     "n,r,m,ica",
     [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
-     (150, 3, 2, "fastica"), (150, 3, 2, "none")],
+     (150, 3, 2, "fastica"), (150, 3, 2, "ics"), (150, 3, 2, "none")],
 )  # fmt: skip
 def test_descent_property(x64, n, r, m, ica):
     config = npica.Config.smoothed(ica=ica, grid_size=128)
