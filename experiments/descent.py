@@ -101,8 +101,9 @@ def optimisers() -> None:
 def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
     """The summed entropies after each of 60 iterations over rotations of `sources`."""
     r, n = sources.shape
-    size = VARIANTS["guaranteed"].grid_size
-    smooth, solver = kernels.smoother(width, size), optax.lbfgs()
+    config = VARIANTS["guaranteed"]
+    size = config.grid_size
+    smooth, solver = kernels.shared(width[None], config), optax.lbfgs()
 
     def entropies(angles: jax.Array) -> jax.Array:
         bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full(n, 1 / n), size)

@@ -21,6 +21,7 @@ from .starts.base import blank_state, finite_or
 from .state import State
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
+_COARSE_GRID = 256  # up to here, unoptimised code takes milliseconds a step
 _CENTRING_ROUNDS = 2  # moments are accurate only about a point near the mean, so these find one
 
 
@@ -144,12 +145,17 @@ def init_from(
     return from_posterior(rows, memberships, config=config)
 
 
-@on_rows()
+def has_fine_grid(state: State) -> bool:
+    """Whether a step is much work, however few the rows."""
+    return state.config.grid_size > _COARSE_GRID
+
+
+@on_rows(busy=lambda _, state: has_fine_grid(state))
 def _step(rows: Rows, state: State) -> State:
     return iterate(rows.counted(), health.flag_invalid(state, rows.valid()))
 
 
-@on_rows("config", sharded_inputs=2)
+@on_rows(sharded_inputs=2)
 def from_posterior(rows: Rows, posterior: Float[Array, "n m"], *, config: Config) -> State:
     sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < validation.SUM_TOLERANCE)
     valid = rows.valid() & (rows.least((sound | (rows.weights == 0)).astype(jnp.int32)) > 0)

@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 
 from .config import Config
 from .densities import grid, kernels
+from .densities.smoothing import Smoother
 from .runtime.linalg import log_det, project
 from .runtime.rows import Rows
 from .state import State
 
-Widths = Callable[[Float[Array, " r"], Config], Float[Array, "..."]]
+Kernel = Callable[[Float[Array, " r"], Config], Smoother]
 
 
 def standard_sources(state: State, x: Float[Array, "r k"]) -> Float[Array, "m r k"]:
@@ -48,12 +49,11 @@ def log_marginals(state: State) -> Float[Array, "m r G"]:
     return state.densities.log_density
 
 
-def log_smoothed_marginals(state: State, widths: Widths) -> Float[Array, "m r G"]:
+def log_smoothed_marginals(state: State, kernel: Kernel) -> Float[Array, "m r G"]:
     """log N_h q, from the densities and bandwidths alone."""
 
     def one(log_density: Float[Array, "r G"], h: Float[Array, " r"]) -> Float[Array, "r G"]:
-        smooth = kernels.smoother(widths(h, state.config), state.config.grid_size)
-        return kernels.log_smoothed(log_density, smooth)
+        return kernels.log_smoothed(log_density, kernel(h, state.config))
 
     return jax.vmap(one)(state.densities.log_density, state.bandwidths / state.densities.scale)
 

@@ -80,7 +80,7 @@ def check_descent(
 
 
 def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
-    tables = model.log_smoothed_marginals(state, presets.of(state.config).kernel_widths)
+    tables = model.log_smoothed_marginals(state, presets.of(state.config).kernel)
     return smoothed.objective(state, model.mean_log_likelihood(rows, state, tables))
 
 
@@ -89,7 +89,7 @@ def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
     return jnp.where(rows.valid(), _evaluate(rows, state), jnp.nan)
 
 
-@on_rows("n_steps")
+@on_rows()
 def _check_descent(rows: Rows, state: State, *, n_steps: int) -> Descent:
     counted = rows.counted()
 

@@ -1,17 +1,18 @@
 """Using a fitted mixture: memberships, densities, sources and samples."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 
 from . import model, presets
 from .config import integer
 from .densities import grid
 from .inputs import validation
-from .runtime.compiling import on_rows
+from .runtime.compiling import Program, on_rows
 from .runtime.linalg import FARTHEST, inverse
+from .runtime.padding import trim
 from .runtime.rows import Rows
 from .state import State
 
@@ -35,7 +36,7 @@ def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"
         >>> npica.predict_proba(state, X).shape
         (250, 2)
     """
-    return _predict_proba(validation.rows_for(state, X), state)
+    return _each_row(_predict_proba, state, X)
 
 
 def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
@@ -55,7 +56,7 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
         >>> npica.error_rate(sim.labels, npica.predict(state, sim.X)) < 0.02
         True
     """
-    return predict_proba(state, X).argmax(1)
+    return _each_row(_predict, state, X)
 
 
 def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
@@ -75,7 +76,7 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
         >>> bool(npica.log_density(state, X).mean() > npica.log_density(state, X + 3).mean())
         True
     """
-    return _log_density(validation.rows_for(state, X), state)
+    return _each_row(_log_density, state, X)
 
 
 def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
@@ -95,7 +96,7 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
         >>> npica.sources(state, X).shape
         (2, 250, 2)
     """
-    return _sources(validation.rows_for(state, X), state)
+    return _each_row(_sources, state, X, axis=1)
 
 
 def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m r k"]:
@@ -137,7 +138,12 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     """
     validation.check_state(state)
     validation.check_key(key)
-    return _sample(key, state, integer("n", n, 0))
+    return _sample(key, state, n=integer("n", n, 0))
+
+
+def _each_row(program: Program, state: State, X: Any, axis: int = 0) -> Shaped[Array, "..."]:
+    X = validation.matrix(X, allow_empty=True)
+    return trim(program(validation.rows_for(state, X), state), len(X), axis)
 
 
 def _evaluate(
@@ -147,10 +153,17 @@ def _evaluate(
     return rows.map(lambda x, _: model.normalise(log_joint(model.standard_sources(state, x))))
 
 
-@on_rows(row_axis=0)
-def _predict_proba(rows: Rows, state: State) -> Float[Array, "n m"]:
+def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
     memberships, _ = _evaluate(rows, state, presets.of(state.config).marginals(state))
     return memberships.T
+
+
+_predict_proba = on_rows(row_axis=0)(_memberships)
+
+
+@on_rows(row_axis=0)
+def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
+    return _memberships(rows, state).argmax(1)
 
 
 @on_rows(row_axis=0)
@@ -164,14 +177,14 @@ def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
     return (rows.X[None] - state.means[:, None]) @ state.unmixing.mT
 
 
-@jax.jit
+@Program
 def _marginal_density(state: State, u: Float[Array, " k"]) -> Float[Array, "m r k"]:
     tables, origin, scale = state.densities
     v = jnp.clip(u[None, None] / scale[..., None] + origin[..., None], -FARTHEST, FARTHEST)
     return jnp.exp(grid.interpolate(tables, v)) / scale[..., None]
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@Program
 def _sample(
     key: PRNGKeyArray, state: State, n: int
 ) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:

@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .config import Config, preset_name
+from .runtime.compiling import Program
 from .runtime.linalg import inverse
+
+_inverse = Program(inverse)
 
 
 class Status(enum.IntEnum):
@@ -94,7 +97,7 @@ class State:
     @property
     def mixing(self) -> Float[Array, "... r r"]:
         """The inverses of `unmixing`."""
-        return jax.jit(inverse)(self.unmixing)
+        return _inverse(self.unmixing)
 
     @property
     def to_grid(self) -> Float[Array, "... r r"]:

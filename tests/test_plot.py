@@ -2,11 +2,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from npica_jax.selection import Selection
 
 import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
+from npica_jax.fitting.selection import Selection
 
 FRAME = pd.DataFrame(npica.simulate(0, 200, 2, 2).X + 1e9, columns=["east", "north"])
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from ..component import Component
 from . import grid, kernels
 from .bandwidths import RATE
+from .smoothing import bells
 
 # The candidate bandwidths, from a Gaussian down to what a million rows can support.
 CANDIDATES = np.array([1, 0.8, 0.62, 0.47, 0.35, 0.26, 0.19, 0.13, 0.08])
@@ -37,8 +38,12 @@ _LARGEST_CONSTANT_GRID = 512  # kernels cost nothing as constants, but large one
 def _kernels(size: int, dtype: Any) -> tuple[Any, Any]:
     """Each candidate's kernel as densities (G, h, G), and what a node gives itself (h, G)."""
     xp: Any = np if size <= _LARGEST_CONSTANT_GRID else jnp
-    each = (kernels.bells(size, h, (1 - h * h) ** 0.5, xp, dtype) for h in CANDIDATES.tolist())
-    densities = [heights / integrals[:, None] for heights, integrals in each]
+    v, gaps, area = (
+        xp.asarray(f(size), dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
+    )
+    pulls = [(h, (1 - h * h) ** 0.5) for h in CANDIDATES.tolist()]
+    each = (bells(v[None] - pull * v[:, None], gaps[:, None], h, pull, xp) for h, pull in pulls)
+    densities = [heights / (heights @ area)[:, None] for heights in each]
     return xp.stack(densities, 1), xp.stack([xp.diagonal(k) for k in densities])
 
 

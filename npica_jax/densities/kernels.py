@@ -1,25 +1,23 @@
-"""The paper's kernel estimate on the grid, and the smoothing operators S_h and N_h."""
+"""The paper's kernel estimate and N_h, on the grid."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..component import Component
+from ..config import Config
 from ..runtime.linalg import project, whole_batch
-from . import bandwidths, grid
+from . import grid
+from .smoothing import SPAN, Smoother, smoother
 
 # Keeps logs finite, and moves the objective by far less than its rounding error.
 NEGLIGIBLE_SHARE = 1e-20
-NARROWEST = 0.6  # in cells: a narrower bell would fall between the nodes
-_BINNING_VARIANCE = 1 / 6  # in squared cells: what linear binning has already added
-_LARGEST_EXPONENT = 70  # bells end here, before float32 turns to slow subnormal numbers
-
-# Applies S_h to tables (r, G), or its adjoint if the second argument is true.
-Smoother = Callable[[Float[Array, "r G"], bool], Float[Array, "r G"]]
+# Under the paper's rule a bell ends this many deviations of its source away. That is eight
+# bandwidths for a component of one row, and past its own end for seven rows or more.
+_RULE_REACH = 4.0
 
 
 def binned(c: Component) -> tuple[Component, Float[Array, ""]]:
@@ -32,46 +30,31 @@ def binned(c: Component) -> tuple[Component, Float[Array, ""]]:
     return c._replace(bins=bins), drop
 
 
-def bells(size: int, width: Any, pull: Any, xp: Any, dtype: Any) -> tuple[Any, Any]:
-    """Bells (G, G), row g centred on `pull` times node g, and their integrals (G,)."""
-    v, gap, area = (xp.asarray(f(size), dtype) for f in (grid.nodes, grid.spacing, grid.quadrature))
-    variance = xp.maximum(width**2 - (pull * gap) ** 2 * _BINNING_VARIANCE, (NARROWEST * gap) ** 2)
-    exponent = (v[None] - pull * v[:, None]) ** 2 * (0.5 / variance)[:, None]
-    heights = xp.exp(-xp.minimum(exponent, _LARGEST_EXPONENT))
-    heights = xp.where(exponent < _LARGEST_EXPONENT, heights, 0)
-    return heights, heights @ area
-
-
 def heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
     """Student's t density with three degrees of freedom and unit variance, at the nodes."""
     density = (1 + grid.nodes(size) ** 2) ** -2
     return jnp.asarray(density / (density @ grid.quadrature(size)), dtype)
 
 
-def smoother(widths: Float[Array, "*r"], size: int) -> Smoother:
-    """S_h for each source's width in grid units, or for a scalar that all share."""
-    area = jnp.asarray(grid.quadrature(size), widths.dtype)
+def shared(widths: Float[Array, " r"], config: Config) -> Smoother:
+    """S_h for the bandwidths of `bandwidths.by_rule`, in grid units.
 
-    def apply(kernel: tuple, tables: Float[Array, "... G"], adjoint: bool) -> Float[Array, "... G"]:
-        # Scaling the tables, not the G x G matrix, saves two passes over it.
-        matrix, integrals = kernel
-        before, after = (
-            a.reshape((1,) * (tables.ndim - 1) + (size,)) for a in (1 / integrals, area)
-        )
-        return (
-            (tables * after) @ matrix.T * before if adjoint else (tables * before) @ matrix * after
-        )
+    One kernel serves all sources, unless a fixed bandwidth meets raw columns and so they differ.
+    """
+    if config.bandwidth is None:
+        return smoother(widths.mean(), config.grid_size, _RULE_REACH)
+    if config.ica == "none":
+        return separate(widths, config)
+    return smoother(widths.mean(), config.grid_size, max(_RULE_REACH, SPAN * config.bandwidth))
 
-    build = functools.partial(bells, size, pull=1, xp=jnp, dtype=widths.dtype)
-    if widths.ndim == 0:
-        return functools.partial(apply, build(widths))
-    return lambda tables, adjoint: lax.map(
-        lambda each: apply(build(each[0]), each[1], adjoint), (widths, tables)
-    )
+
+def separate(widths: Float[Array, " r"], config: Config) -> Smoother:
+    """S_h with a kernel of any width for each source."""
+    return smoother(widths, config.grid_size, math.inf)
 
 
 def smoother_of(c: Component) -> Smoother:
-    return smoother(bandwidths.shared_width(c.bandwidths / c.scale, c.config), c.config.grid_size)
+    return shared(c.bandwidths / c.scale, c.config)
 
 
 def log_smoothed(log_density: Float[Array, "r G"], smooth: Smoother) -> Float[Array, "r G"]:

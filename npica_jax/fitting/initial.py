@@ -1,7 +1,7 @@
 """Random starting states, and what all restarts of a fit share."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,13 +72,19 @@ def subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Float
     return X, jnp.full(SUBSAMPLE, jnp.minimum(rows.total(rows.weights.sum()) / SUBSAMPLE, 1))
 
 
+def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any]:
+    """Begin compiling `prepare` and `start`. Returns the shapes of a state and of its validity."""
+    _, shared = _prepare.anticipate(rows, key, np.int32(m), config=config, large=is_large(rows))
+    return start.anticipate(rows, shared, key, np.int32(0), m=m, config=config), shared.valid
+
+
 def prepare(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Rows, Shared]:
     """The rows with their weights as counts, and what the starts need to know of them."""
     weights, shared = _prepare(rows, key, np.int32(m), config=config, large=is_large(rows))
     return rows.reweighted(weights), shared
 
 
-@on_rows("config", "large", row_axis=(0, None))
+@on_rows(row_axis=(0, None))
 def _prepare(
     rows: Rows, key: PRNGKeyArray, m: Int[Array, ""], *, config: Config, large: bool
 ) -> tuple[Float[Array, " n"], Shared]:
@@ -89,7 +95,7 @@ def _prepare(
     return rows.weights, Shared(survey, valid, subsample(rows, key) if large else None)
 
 
-@on_rows("m", "config")
+@on_rows()
 def start(
     rows: Rows,
     shared: Shared,

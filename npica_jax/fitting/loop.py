@@ -20,6 +20,7 @@ from ..state import Result, State, Status
 from .progress import Report, reporter
 
 _WORK_PER_CALL = 2e7  # rows x columns x components x iterations: a fraction of a second
+_BAND = 5  # about one part in this many of a kernel matrix is built
 _USUAL_PASSES = 10  # ICA from a warm start seldom takes more
 
 
@@ -75,22 +76,36 @@ def _count_rows(rows: Rows) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     return rows.counted().weights, rows.valid()
 
 
+def _begin(state: State) -> _Loop:
+    # NumPy values, since making each one in JAX would compile a program of its own.
+    real = state.means.dtype.type
+    none: tuple[Any, ...] = real(0), real(np.inf)
+    history = np.zeros(state.config.max_iter + 1, real)
+    fresh: tuple[Any, ...] = np.int32(0), Evidence(*none), history
+    return _Loop(state, *fresh)
+
+
+def anticipate(rows: Rows, state: Any, valid: Any) -> None:
+    """Begin compiling `converge`, for arguments of these shapes."""
+    loop, _ = _advance.anticipate(rows, _begin(state), valid, np.int32(0))
+    _finish.anticipate(rows, loop)
+
+
 def converge(
     rows: Rows, valid: Bool[Array, ""], state: State, report: Report, label: str
 ) -> Result:
     """One run, on rows that `count_rows` has seen."""
-    config = state.config
-    # NumPy values, since making each one in JAX would compile a program of its own.
-    real = state.means.dtype.type
-    none: tuple[Any, ...] = real(0), real(np.inf)
-    fresh: tuple[Any, ...] = np.int32(0), Evidence(*none), np.zeros(config.max_iter + 1, real)
-    loop = _Loop(state, *fresh)
+    config, loop = state.config, _begin(state)
     if is_traced(rows, state):
         loop, _ = _advance(rows, loop, valid, np.int32(config.max_iter))
         return _finish(rows, loop)
     # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
     m, r = state.means.shape
-    work = m * (len(rows.X) * r + config.grid_size**2) * min(config.ica_max_iter, _USUAL_PASSES)
+    work = (
+        m
+        * (len(rows.X) * r + config.grid_size**2 // _BAND)
+        * min(config.ica_max_iter, _USUAL_PASSES)
+    )
     stride = max(int(_WORK_PER_CALL / work), 1)
     for until in range(stride, config.max_iter + stride, stride):
         loop, going = _advance(rows, loop, valid, np.int32(min(until, config.max_iter)))
@@ -104,7 +119,7 @@ def _going(loop: _Loop, until: Int[Array, ""] | int) -> Bool[Array, ""]:
     return (loop.state.status == Status.RUNNING) & ~loop.evidence.converged & (loop.n_iter < until)
 
 
-@on_rows()
+@on_rows(busy=lambda _, loop, *__: mm.has_fine_grid(loop.state))
 def _advance(
     rows: Rows, loop: _Loop, valid: Bool[Array, ""], until: Int[Array, ""]
 ) -> tuple[_Loop, Bool[Array, ""]]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Real
 from .. import presets
 from ..config import Config, integer
 from ..inputs import validation
-from ..runtime.compiling import is_traced, on_rows
+from ..runtime.compiling import Program, is_traced, on_rows
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts.base import TIE
@@ -64,7 +64,9 @@ def fit(
     count = integer("n_restarts", usual if n_restarts is None else n_restarts, 1)
     traced = is_traced(rows, key)
     with reporter(progress, config.max_iter, traced) as report:
-        return (_traced_fit if traced else _fit)(rows, key, m, config, count, report)
+        return (_traced_fit if traced else _fit)(
+            rows, key, m=m, config=config, count=count, report=report
+        )
 
 
 def _fit(
@@ -79,8 +81,7 @@ def _fit(
     return loop.converge(rows, valid, best.state, report, "all rows")
 
 
-# So that a bare `jax.vmap(fit)` compiles once too.
-_traced_fit = jax.jit(_fit, static_argnames=("m", "config", "count", "report"))
+_traced_fit = Program(_fit)  # so that a bare `jax.vmap(fit)` compiles once too
 _subsample = on_rows()(initial.subsample)
 
 
@@ -88,6 +89,8 @@ def _best_run(
     rows: Rows, key: PRNGKeyArray, m: int, config: Config, count: int, report: Report
 ) -> Result:
     """One restart after another, so that memory does not grow with their number."""
+    if rows.mesh is None and not is_traced(rows, key):
+        loop.anticipate(rows, *initial.anticipate(rows, key, m, config))
     rows, shared = initial.prepare(rows, key, m, config)
 
     def restart(index: Any, label: str = "") -> Result:

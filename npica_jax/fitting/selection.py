@@ -68,27 +68,27 @@ def select_n_components(
         raise ValueError(
             f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
         )
+    X = validation.matrix(X)
     rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight)
-    weights = np.asarray(rows.weights)
+    weights = np.asarray(rows.weights)[: len(X)]
     used = np.flatnonzero(weights)
     n_folds = integer("n_folds", n_folds, 2, len(used))
     # Copies of a row share a fold: one left behind in training would reward overfitting.
     distinct = np.unique(np.asarray(rows.X)[used], axis=0, return_inverse=True)[1].ravel()
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))  # JAX's would compile
     folds = np.full(len(weights), -1)
-    folds[used] = np.asarray(jax.random.permutation(key, distinct.max() + 1))[distinct] % n_folds
+    folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
 
     held_out = np.zeros((len(sizes), len(weights)))
     for i, m in enumerate(sizes):
         for fold in range(n_folds):
             # Zero weights leave the shapes alone, so each size compiles once.
             left = folds == fold
-            result = fit(
-                key, rows.X, m, config, n_restarts=n_restarts, sample_weight=weights * ~left
-            )
-            if result.status > Status.MAX_ITER:
+            result = fit(key, X, m, config, n_restarts=n_restarts, sample_weight=weights * ~left)
+            if int(result.status) > Status.MAX_ITER:
                 held_out[i] = np.nan
                 break
-            held_out[i, left] = np.asarray(log_density(result.state, rows.X))[left]
+            held_out[i, left] = np.asarray(log_density(result.state, X))[left]
 
     shares = weights / weights.sum(dtype=float)
     scores = np.nan_to_num(held_out @ shares, nan=-np.inf)
@@ -103,5 +103,5 @@ def select_n_components(
         for m, s, e in zip(sizes, scores, errors, strict=True)
         if s + _STANDARD_ERRORS * e >= scores.max()
     )
-    result = fit(key, rows.X, chosen, config, n_restarts=n_restarts, sample_weight=sample_weight)
+    result = fit(key, X, chosen, config, n_restarts=n_restarts, sample_weight=sample_weight)
     return Selection(chosen, sizes, scores, errors, result)

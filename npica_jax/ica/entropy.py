@@ -64,7 +64,7 @@ def _backtrack(
 
 def rotate_from_fastica(c: Component) -> Component:
     """With no warm start: FastICA avoids most of entropy's local minima."""
-    return _backtrack(c, fastica.rotate(c, fastica.negentropy), newton.rotation)
+    return _backtrack(c, fastica.rotate(c, fastica.negentropy).unmixing, newton.rotation)
 
 
 def rotate(c: Component) -> Component:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..component import Component
 from ..runtime.linalg import nearest_rotation, project
@@ -13,6 +13,9 @@ from ..runtime.linalg import nearest_rotation, project
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.
 _ODD, _EVEN = 36 / (8 * 3**0.5 - 9), 24 / (16 * 3**0.5 - 27)
 _LEAST_TOL = 4  # in rounding errors: the cosine of no turn at all can be this far from one
+# Between nearly Gaussian sources the iteration may never settle. It is cycling once two passes turn
+# it by this share of one pass's turn, and wandering once this many bring no smaller turn.
+_CYCLE, _PATIENCE = 1e-4, 12
 
 
 class Term(NamedTuple):
@@ -25,11 +28,14 @@ class Term(NamedTuple):
 
 class _Pass(NamedTuple):
     rotation: Float[Array, "r r"]
-    turn: Float[Array, ""]  # 1 - cos of the largest turn in the last pass
+    previous: Float[Array, "r r"]
+    least_turn: Float[Array, ""]
+    least_at: Int[Array, ""]
+    done: Bool[Array, ""]
     n_iter: Int[Array, ""]
 
 
-def unmix(c: Component) -> Float[Array, "r r"]:
+def unmix(c: Component) -> Component:
     def tanh(s: Float[Array, "r k"]) -> list[Term]:
         g = jnp.tanh(c.config.alpha * s)
         return [Term(g, c.config.alpha * (1 - g * g))]
@@ -49,11 +55,9 @@ def negentropy(s: Float[Array, "r k"]) -> list[Term]:
     return [Term(g, slope, _EVEN * (0.5**0.5 - bell)), Term(slope, (s * s - 3) * g, _ODD * g)]
 
 
-def rotate(
-    c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]
-) -> Float[Array, "r r"]:
+def rotate(c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]) -> Component:
     """Rotate the whitener, which is also the warm start, to a fixed point of `contrast`."""
-    whitener, dtype = c.unmixing, c.unmixing.dtype
+    whitener, dtype, passes = c.unmixing, c.unmixing.dtype, c.config.ica_max_iter
     tol = max(c.config.ica_tol, _LEAST_TOL * float(jnp.finfo(dtype).eps))
 
     def again(last: _Pass) -> _Pass:
@@ -75,12 +79,21 @@ def rotate(
         update = sum(weight[:, None] * term for term, weight in terms)
         # Projecting the product, not the factor, stops rounding errors from piling up.
         rotation = nearest_rotation(update @ last.rotation, c.columns.active)
-        # A row may flip its sign at every pass.
-        turn = jnp.abs(jnp.abs((rotation * last.rotation).sum(1)) - 1).max()
-        return _Pass(rotation, turn, last.n_iter + 1)
+        turn, n_iter = _turn(rotation, last.rotation), last.n_iter + 1
+        least_at = jnp.where(turn < last.least_turn, n_iter, last.least_at)
+        cycling = _turn(rotation, last.previous) < jnp.minimum(tol, _CYCLE * turn)
+        # It is left on the side of the cycle that the full count of passes would end on.
+        futile = (cycling | (n_iter - least_at >= _PATIENCE)) & ((passes - n_iter) % 2 == 0)
+        done = ~(turn > tol) | futile | (n_iter >= passes)
+        least = jnp.minimum(turn, last.least_turn)
+        return _Pass(rotation, last.rotation, least, least_at, done, n_iter)
 
-    first = _Pass(jnp.eye(len(whitener), dtype=dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))
-    final = lax.while_loop(
-        lambda last: (last.turn > tol) & (last.n_iter < c.config.ica_max_iter), again, first
-    )
-    return final.rotation @ whitener
+    eye, zero = jnp.eye(len(whitener), dtype=dtype), jnp.int32(0)
+    first = _Pass(eye, eye, jnp.full((), jnp.inf, dtype), zero, jnp.bool_(False), zero)
+    final = lax.while_loop(lambda last: ~last.done, again, first)
+    return c._replace(unmixing=final.rotation @ whitener)
+
+
+def _turn(new: Float[Array, "r r"], old: Float[Array, "r r"]) -> Float[Array, ""]:
+    """1 - cos of the largest angle between two rotations' rows, which may flip their signs."""
+    return jnp.abs(jnp.abs((new * old).sum(1)) - 1).max()

@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 
 from ..component import Component
 from ..densities import kernels
+from ..densities.smoothing import Smoother
 from ..runtime.linalg import log_det
 from ..runtime.trees import choose
 
@@ -20,7 +21,7 @@ class Candidate(NamedTuple):
     criterion: Float[Array, ""]  # the majoriser per unit of membership, up to a constant
 
 
-def judge(c: Component, smooth: kernels.Smoother, unmixing: Float[Array, "r r"]) -> Candidate:
+def judge(c: Component, smooth: Smoother, unmixing: Float[Array, "r r"]) -> Candidate:
     c, drop = kernels.binned(c._replace(unmixing=unmixing))
     log_q = kernels.log_estimate(c.bins, smooth)
     log_smoothed = smooth(log_q, True)
@@ -34,8 +35,8 @@ def better(proposal: Candidate, current: Candidate) -> Candidate:
     return choose(proposal.criterion <= current.criterion, proposal, current)
 
 
-def if_no_worse(c: Component, unmixing: Float[Array, "r r"]) -> Component:
+def if_no_worse(c: Component) -> Component:
     """Take the matrix, unless the last iteration's has a lower majoriser."""
     smooth = kernels.smoother_of(c)
-    best = better(judge(c, smooth, unmixing), judge(c, smooth, c.previous.to_grid))
+    best = better(judge(c, smooth, c.unmixing), judge(c, smooth, c.previous.to_grid))
     return c._replace(unmixing=best.unmixing, bins=best.bins)

@@ -12,7 +12,7 @@ from ..densities.grid import REACH
 from ..runtime.linalg import eigh, project, restrict, squared_lengths
 
 
-def unmix(c: Component) -> Float[Array, "r r"]:
+def unmix(c: Component) -> Component:
     """Sources in order of falling kurtosis."""
     active = c.columns.active
 
@@ -27,4 +27,4 @@ def unmix(c: Component) -> Float[Array, "r r"]:
     rotation = restrict(vectors.T[-jnp.cumsum(active, dtype=jnp.int32)], active)
     # Each source takes the sign of the earlier one that it most resembles.
     signs = jnp.where(rotation.max(1) < -rotation.min(1), -1, 1).astype(rotation.dtype)
-    return (signs[:, None] * rotation) @ c.unmixing
+    return c._replace(unmixing=(signs[:, None] * rotation) @ c.unmixing)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..config import Config, integer
 from ..runtime.compiling import is_traced
+from ..runtime.padding import pad, padded_length
 from ..runtime.rows import Rows
 from ..state import State
 from .frames import frame_values
@@ -80,13 +81,13 @@ def rows_and_posterior(
         p = np.asarray(posterior)
         check_values(p, rows.X.dtype, "posterior")
         bad = (p < 0).any(1) | (np.abs(p.sum(1) - 1) >= SUM_TOLERANCE)
-        bad &= np.asarray(rows.weights) > 0 if _inspectable(rows.weights) else False
+        bad &= np.asarray(rows.weights)[: len(p)] > 0 if _inspectable(rows.weights) else False
         if bad.any():
             raise ValueError(
                 "Each row of posterior must be non-negative and sum to 1; "
                 f"row {bad.argmax()} is {p[bad.argmax()]}."
             )
-    return rows, _place(posterior, rows.X.dtype, rows.mesh, rows.axis)
+    return rows, _place(posterior, rows.X)
 
 
 def rows_for(state: State, X: Any, sample_weight: Any = None) -> Rows:
@@ -118,7 +119,7 @@ def points(state: State, u: Any) -> Float[Array, " k"]:
         raise ValueError(f"u must be 1-D, got shape {u.shape}.")
     if _inspectable(u) and np.isnan(u).any():
         raise ValueError(f"u holds NaN at position {np.isnan(u).argmax()}.")
-    return jnp.asarray(u, state.means.dtype)
+    return _as_device_array(u, state.means.dtype)
 
 
 def working_dtype(X: Any) -> np.dtype:
@@ -243,9 +244,14 @@ def _mesh_and_axis(X: Any) -> tuple[Any, Any]:
     return None, None
 
 
-def _place(array: Any, dtype: np.dtype, mesh: Any, axis: Any) -> Float[Array, "n ..."]:
-    """`array` in `dtype`, its rows laid out like those of X."""
-    array = jnp.asarray(array, dtype)
+def _place(array: Any, like: Float[Array, "n r"]) -> Float[Array, " n ..."]:
+    """`array` with its rows laid out like those of `like`, and in its precision."""
+    length, dtype, (mesh, axis) = len(like), like.dtype, _mesh_and_axis(like)
+    if len(array) < length:
+        if _inspectable(array):
+            return pad(array, length, dtype)
+        array = jnp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
+    array = _as_device_array(array, dtype)
     if mesh is None or _mesh_and_axis(array)[1] == axis:
         return array
     target = NamedSharding(mesh, jax.sharding.PartitionSpec(axis))
@@ -254,7 +260,19 @@ def _place(array: Any, dtype: np.dtype, mesh: Any, axis: Any) -> Float[Array, "n
     )
 
 
+def _as_device_array(array: Any, dtype: np.dtype) -> Float[Array, "..."]:
+    if isinstance(array, Array):
+        return array if array.dtype == dtype else array.astype(dtype)
+    return jax.device_put(np.asarray(array, dtype))
+
+
 def _rows(X: Any, w: Any, dtype: np.dtype) -> Rows:
-    mesh, axis = _mesh_and_axis(X)
-    w = jnp.ones(len(X), dtype) if w is None else w
-    return Rows(jnp.asarray(X, dtype), _place(w, dtype, mesh, axis), mesh, axis)
+    """Eager calls on one device get their rows padded."""
+    (mesh, axis), (n, r) = _mesh_and_axis(X), X.shape
+    traced = is_traced(X, w)
+    spread = isinstance(X, Array) and not traced and len(X.sharding.device_set) > 1
+    length = n if traced or spread or mesh is not None else padded_length(n, r)
+    X = _as_device_array(X, dtype) if length == n else pad(X, length, dtype)
+    if w is None:
+        w = jnp.ones(n, dtype) if traced else np.ones(n, dtype)
+    return Rows(X, _place(w, X), mesh, axis)

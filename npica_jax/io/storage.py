@@ -101,7 +101,10 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     if size > max_bytes:
         raise ValueError(f"it is too large: {size} bytes unpacked, over max_bytes={max_bytes}.")
     for entry in archive.infolist():
-        archive.open(entry).close()  # checks its name, lest a damaged one pass for absent
+        # Lest a damaged entry pass for absent: its name may be wrong, or read as a comment.
+        archive.open(entry).close()
+        if entry.comment:
+            raise zipfile.BadZipFile(f"stray bytes follow {entry.filename}")
     version, config = _header(archive)
     shape, floats = _describe(archive, "means")
     if len(shape) != 2 or floats not in (np.float32, np.float64):

@@ -10,7 +10,7 @@ from ..config import Config
 from ..ica.shrinkage import Shrink
 from ..ica.whitening import Moments
 from ..inputs.survey import Survey
-from ..model import Widths
+from ..model import Kernel
 from ..runtime.rows import Rows
 from ..starts.base import Task
 from ..state import State
@@ -34,7 +34,7 @@ class Preset(NamedTuple):
     first_steps: Steps  # from given memberships, with no earlier state
     marginals: Callable[[State], Float[Array, "m r G"]]  # the log tables that Step 1 reads
     steps: Steps
-    kernel_widths: Widths  # of N_h
+    kernel: Kernel  # of N_h
     # From a state and the mean log normaliser of its Step 1.
     objective: Callable[[State, Float[Array, ""]], Float[Array, ""]]
     stop: Stop

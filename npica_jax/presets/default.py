@@ -2,7 +2,7 @@
 
 from .. import ica, model
 from ..component import Component, Rule, chain
-from ..densities import bandwidths, cross_validation
+from ..densities import bandwidths, cross_validation, kernels
 from ..ica import entropy, shrinkage, whitening
 from ..inputs import survey
 from ..starts import elliptical
@@ -15,7 +15,7 @@ def steps(densities: Rule) -> tuple[Steps, Steps]:
     rotate = entropy.rotate_by_pilot(densities)
 
     def first_pilots(c: Component) -> Component:
-        return densities(ica.always(c, c.unmixing))
+        return densities(ica.bin_sources(c))
 
     later = Steps(
         moments=shrinkage.robust_moments,
@@ -40,7 +40,7 @@ PRESET = Preset(
     first_steps=FIRST_STEPS,
     marginals=model.log_marginals,
     steps=STEPS,
-    kernel_widths=bandwidths.own_widths,
+    kernel=kernels.separate,
     objective=scoring.negative_log_likelihood,
     stop=stopping.objective_stalls,
     score=scoring.penalised,

@@ -27,7 +27,7 @@ PRESET = Preset(
     ),
     marginals=model.log_marginals,
     steps=STEPS,
-    kernel_widths=bandwidths.shared_width,
+    kernel=kernels.shared,
     objective=scoring.negative_log_likelihood,
     stop=stopping.weights_settle,
     score=scoring.by_objective,

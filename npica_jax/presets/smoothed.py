@@ -33,9 +33,7 @@ STEPS = Steps(
     shrink=shrinkage.none,
     whiten=_whiten_on_the_same_grids,
     bandwidths=unchanged,
-    unmix=ica.as_configured(
-        guard.if_no_worse, entropy=entropy.descend, none=lambda c: ica.always(c, c.unmixing)
-    ),
+    unmix=ica.as_configured(guard.if_no_worse, entropy=entropy.descend, none=ica.bin_sources),
     densities=kernels.estimate,
 )
 
@@ -47,9 +45,9 @@ PRESET = Preset(
         bandwidths=bandwidths.by_rule,
         unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
     ),
-    marginals=functools.partial(model.log_smoothed_marginals, widths=bandwidths.shared_width),
+    marginals=functools.partial(model.log_smoothed_marginals, kernel=kernels.shared),
     steps=STEPS,
-    kernel_widths=bandwidths.shared_width,
+    kernel=kernels.shared,
     objective=objective,
     stop=stopping.objective_stalls,
     score=scoring.by_objective,

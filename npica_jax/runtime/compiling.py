@@ -1,7 +1,13 @@
-"""Compiling a function of rows: quickly for small data, and per device for sharded data."""
+"""Compiling: quickly for small data, side by side, and into a store of bounded size.
+
+Each compiled program holds memory maps, of which Linux allows a process 65,530, and JAX keeps
+thousands of programs. So every shape gets a `jax.jit` of its own, which frees its program when
+it drops out of the store here. No cache of the user's is touched.
+"""
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -9,8 +15,10 @@ from jax.sharding import PartitionSpec
 
 from .rows import Rows
 
-# Up to this many values in X, compiling takes far longer than fitting.
-_SMALL = 2**15
+KEPT = 64  # programs; a fit and its predictions take about six
+# Up to this many values in X, compiling takes far longer than fitting. Below the first, LLVM's
+# optimiser is skipped too: that compiles four times as fast, and runs about a third as fast.
+_TINY, _SMALL = 2**12, 2**15
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -40,52 +48,110 @@ def _quick_options() -> dict[str, Any]:
     return {name: value for name, value in _QUICK.items() if known(name)}
 
 
+def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
+    """LLVM's optimisation level, or None for XLA's defaults."""
+    # Only the outermost jit may choose options.
+    if not isinstance(arguments[0], Rows) or is_traced(arguments) or jax.default_backend() != "cpu":
+        return None
+    size = arguments[0].X.size
+    return None if size > _SMALL else int(busy or size > _TINY)
+
+
+class _Entry:
+    def __init__(self, function: Callable[..., Any], level: int | None) -> None:
+        options = None if level is None else dict(_quick_options())
+        if options and level == 0:
+            options["xla_backend_optimization_level"] = 0
+        self.jitted = jax.jit(function, compiler_options=options)
+        self.outputs: Any = None
+        self.compiling: Future[Any] | None = None
+
+
+@functools.lru_cache(KEPT)
+def _entry(function: Callable[..., Any], settings: tuple, level: int | None, _: Any) -> _Entry:
+    @functools.wraps(function)
+    def own(*arguments: Any) -> Any:
+        # Accelerators otherwise multiply float32 matrices in fewer bits.
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **dict(settings))
+
+    return _Entry(own, level)
+
+
+def _never(*_: Any) -> bool:
+    return False
+
+
+class Program:
+    """`function(*arrays, **settings)`, compiled. The settings are static.
+
+    `busy(*arrays)` says whether a call is worth optimising even if its rows are few.
+    """
+
+    def __init__(self, function: Callable[..., Any], busy: Callable[..., bool] = _never) -> None:
+        self.function, self.busy = function, busy
+
+    def _find(self, arguments: tuple[Any, ...], settings: dict[str, Any]) -> _Entry:
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+        return _entry(
+            self.function,
+            tuple(settings.items()),
+            _level(arguments, self.busy(*arguments)),
+            (structure, shapes),
+        )
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        entry = self._find(arguments, settings)
+        if entry.compiling is not None:
+            wait([entry.compiling])  # if it failed, the call below says why
+        return entry.jitted(*arguments)
+
+    def anticipate(self, *arguments: Any, **settings: Any) -> Any:
+        """Begin compiling on another thread, and return the shapes of the outputs.
+
+        Arguments may be such shapes themselves.
+        """
+        entry = self._find(arguments, settings)
+        if entry.outputs is None:
+            traced = entry.jitted.trace(*arguments)
+            entry.outputs = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced.out_info
+            )
+            pool = ThreadPoolExecutor(1)
+            entry.compiling = pool.submit(traced.lower().compile)
+            pool.shutdown(wait=False)
+        return entry.outputs
+
+
 def on_rows(
-    *static: str, sharded_inputs: int = 1, row_axis: Any = None
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile `fn(rows, *arrays, **static)`, to run on each device's rows if they are sharded.
+    sharded_inputs: int = 1, row_axis: Any = None, busy: Callable[..., bool] = _never
+) -> Callable[[Callable[..., Any]], Program]:
+    """Compile `fn(rows, *arrays, **settings)`, to run on each device's rows if they are sharded.
 
     The first `sharded_inputs` arguments have rows on their first axis. The output has them on
     `row_axis`; with None, every device holds the same output. A tuple describes several outputs.
     """
 
-    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(fn: Callable[..., Any]) -> Program:
         @functools.wraps(fn)
         def per_device(rows: Rows, *arrays: Any, **settings: Any) -> Any:
-            local: Any = functools.partial(fn, **settings)
-            if rows.mesh is not None:
-                split, whole = PartitionSpec(rows.axis), PartitionSpec()
-                inputs = tuple(
-                    split if i < sharded_inputs else whole for i in range(1 + len(arrays))
-                )
-                output = jax.tree.map(
-                    lambda axis: (
-                        whole if axis is None else PartitionSpec(*[None] * axis, rows.axis)
-                    ),
-                    row_axis,
-                    is_leaf=lambda axis: axis is None,
-                )
-                local = jax.shard_map(
-                    local, mesh=rows.mesh, in_specs=inputs, out_specs=output, check_vma=False
-                )
-            # Accelerators otherwise multiply float32 matrices in fewer bits.
-            with jax.default_matmul_precision("highest"):
-                return local(rows, *arrays)
+            if rows.mesh is None:
+                return fn(rows, *arrays, **settings)
 
-        @functools.cache
-        def compiled(quick: bool) -> Callable[..., Any]:
-            options = _quick_options() if quick else None
-            return jax.jit(per_device, static_argnames=static, compiler_options=options)
+            def spec(axis: int | None) -> PartitionSpec:
+                return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, rows.axis)
 
-        def call(rows: Rows, *arrays: Any, **settings: Any) -> Any:
-            # Only the outermost jit may choose options.
-            quick = (
-                rows.X.size <= _SMALL
-                and jax.default_backend() == "cpu"
-                and not is_traced(rows, arrays)
-            )
-            return compiled(quick)(rows, *arrays, **settings)
+            return jax.shard_map(
+                functools.partial(fn, **settings),
+                mesh=rows.mesh,
+                in_specs=tuple(
+                    spec(0 if i < sharded_inputs else None) for i in range(1 + len(arrays))
+                ),
+                out_specs=jax.tree.map(spec, row_axis, is_leaf=lambda axis: axis is None),
+                check_vma=False,
+            )(rows, *arrays)
 
-        return call
+        return Program(per_device, busy)
 
     return decorate

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     config: Config
     survey: Survey
     rows: Rows
-    sample: Rows  # the same rows, or a subsample of them that is small enough to search
+    sample: Any  # `Rows` of another length: the same, or a subsample small enough to search
     from_memberships: Callable[[Float[Array, "m n"]], State]  # Steps 2-4
 
 

@@ -1,0 +1,96 @@
+"""The Gaussian kernel on the grid: the operator S_h and its adjoint.
+
+Row g of its G x G matrix is a bell around node g. The matrix is banded, and equals itself turned
+half a circle. So only the band of its first half is built, as a few strips of equal shape, and
+each table passes through it twice, once reversed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from . import grid
+
+NARROWEST = 0.6  # in cells: a narrower bell would fall between the nodes
+_BINNING_VARIANCE = 1 / 6  # in squared cells: what linear binning has already added
+_LARGEST_EXPONENT = 70  # bells end here, before float32 turns to slow subnormal numbers
+SPAN = math.sqrt(2 * _LARGEST_EXPONENT)  # which is this many bandwidths out
+_STRIPS = 4  # more would hardly narrow the widest
+
+# Applies S_h to tables (r, G), or its adjoint if the second argument is true.
+Smoother = Callable[[Float[Array, "r G"], bool], Float[Array, "r G"]]
+
+
+class _Band(NamedTuple):
+    rows: Int[np.ndarray, "strips height"]  # these may run on past the middle node
+    columns: Int[np.ndarray, "strips width"]
+    shares: Float[np.ndarray, "strips height"]  # of each row that belongs to the first half
+
+
+def bells(offsets: Any, gaps: Any, width: Any, pull: Any, xp: Any) -> Any:
+    """Heights at `offsets` from the bells' centres, for nodes whose neighbours are `gaps` away."""
+    variance = xp.maximum(
+        width**2 - (pull * gaps) ** 2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2
+    )
+    exponent = offsets**2 * (0.5 / variance)
+    heights = xp.exp(-xp.minimum(exponent, _LARGEST_EXPONENT))
+    return xp.where(exponent < _LARGEST_EXPONENT, heights, 0)
+
+
+@functools.cache
+def _band(size: int, reach: float) -> _Band:
+    v, height = grid.nodes(size), -(-size // (2 * _STRIPS))
+    rows = np.arange(_STRIPS * height).reshape(_STRIPS, height)
+    reaches = np.maximum(reach, SPAN * NARROWEST * grid.spacing(size))
+    first = np.searchsorted(v, v - reaches)[rows].min(1)
+    width = (np.searchsorted(v, v + reaches, "right")[rows].max(1) - first).max()
+    columns = np.minimum(first, size - width)[:, None] + np.arange(width)
+    return _Band(rows, columns, np.clip(size / 2 - rows, 0, 1))
+
+
+def smoother(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
+    """S_h for each source's width in grid units, or for a scalar that all share.
+
+    Every bell is whole out to `reach`.
+    """
+    if widths.ndim:
+        return lambda tables, adjoint: lax.map(
+            lambda each: smoother(each[0], size, reach)(each[1], adjoint), (widths, tables[:, None])
+        )[:, 0]
+
+    band = _band(size, reach)
+    v, gaps, area = (
+        f(size).astype(widths.dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
+    )
+    offsets = jnp.asarray(v[band.columns][:, None]) - v[band.rows][..., None]
+    strips = bells(offsets, gaps[band.rows][..., None], widths, 1, jnp)
+    # Scaling the tables, not the matrix, saves two passes over it.
+    integrals = jnp.einsum("shw,sw->sh", strips, area[band.columns])
+    factors = (band.shares.astype(widths.dtype) / integrals)[:, None]
+    starts, width = band.columns[:, 0].tolist(), band.columns.shape[1]
+
+    def apply(tables: Float[Array, "r G"], adjoint: bool) -> Float[Array, "r G"]:
+        r, both = len(tables), jnp.concatenate([tables, tables[:, ::-1]])
+        if adjoint:
+            both *= area[None]
+            windows = jnp.stack([both[:, start : start + width] for start in starts])
+            halves = (windows @ strips.mT * factors).swapaxes(0, 1).reshape(2 * r, -1)
+            halves = _placed(halves, 0, size)
+        else:
+            half = both[:, : band.rows.size].reshape(2 * r, _STRIPS, -1).swapaxes(0, 1)
+            windows = half * factors @ strips
+            halves = area[None] * sum(_placed(windows[i], a, size) for i, a in enumerate(starts))
+        return halves[:r] + halves[r:, ::-1]
+
+    return apply
+
+
+def _placed(part: Float[Array, "r width"], start: int, size: int) -> Float[Array, "r G"]:
+    margins = (0, 0, 0), (start, size - start - part.shape[1], 0)
+    return lax.pad(part, np.zeros((), part.dtype), margins)
