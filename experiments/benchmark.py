@@ -103,16 +103,7 @@ def _iris() -> np.ndarray:
     return load_iris().data
 
 
-def _fit_times(X: np.ndarray) -> tuple[float, float]:
-    return cold_and_warm(lambda: npica.fit(KEY(), X, 3), 7)
-
-
-def iris() -> None:
-    cold, warm = np.median([in_new_process(_fit_times, _iris()) for _ in range(3)], axis=0)
-    report("default fit of iris", fresh_process=cold, warm=warm)
-
-
-def _peak_gigabytes() -> float:
+def peak_gigabytes() -> float:
     """From Linux, or NaN. Unlike getrusage, this does not inherit the parent's peak."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
@@ -126,7 +117,7 @@ def _scaling(n: int) -> tuple[float, float, float]:
         part += np.random.default_rng(seed).normal(0, 0.01, part.shape)
     per_row = step_time(X, 4, npica.Config())[0] / n
     fit = seconds(lambda: jax.block_until_ready(npica.fit(KEY(), X, 4)))
-    return per_row, fit, _peak_gigabytes()
+    return per_row, fit, peak_gigabytes()
 
 
 def scaling() -> None:
@@ -139,7 +130,7 @@ def scaling() -> None:
 
 def _restart_memory(X: np.ndarray, count: int) -> float:
     jax.block_until_ready(npica.fit(KEY(), X, 3, n_restarts=count))
-    return _peak_gigabytes()
+    return peak_gigabytes()
 
 
 def restarts() -> None:
@@ -154,7 +145,7 @@ def restarts() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tall, wide, small, whole, iris, scaling, restarts)}
+    parts = {part.__name__: part for part in (tall, wide, small, whole, scaling, restarts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().only:

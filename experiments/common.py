@@ -1,30 +1,46 @@
 """What the experiments share: their command line, figures and tables."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import npica_jax as npica
 
-SEEDS = 20
+STUDY_SEEDS = 20
+T = TypeVar("T")
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, study: bool = False) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the figures")
+    if study:
+        parser.add_argument(
+            "--study",
+            dest="seeds",
+            action="store_const",
+            const=STUDY_SEEDS,
+            default=1,
+            help=f"fit with {STUDY_SEEDS} seeds, not one",
+        )
     return parser
+
+
+def progress(items: Iterable[T], title: str) -> Iterable[T]:
+    return tqdm(items, title, leave=False)
 
 
 def save(figure: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     plt.close(figure)
-    print(f"Saved {path}\n")
+    print(f"Saved {path}\n", flush=True)
 
 
 def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
@@ -32,14 +48,17 @@ def show(title: str, table: pd.DataFrame, digits: int = 3) -> None:
 
 
 def errors_by_seed(
-    X: np.ndarray, labels: np.ndarray, config: npica.Config
+    X: np.ndarray, labels: np.ndarray, config: npica.Config, seeds: int
 ) -> tuple[dict[str, int], npica.Result]:
     """The spread of errors over the seeds, and the fit that scores best without seeing labels."""
     m = len(np.unique(labels))
-    results = [npica.fit(jax.random.key(seed), X, m, config) for seed in range(SEEDS)]
+    keys = [jax.random.key(seed) for seed in range(seeds)]
+    results = [npica.fit(key, X, m, config) for key in progress(keys, "seeds")]
     errors = [round(len(X) * npica.error_rate(labels, npica.predict(r.state, X))) for r in results]
     sound = [i for i, r in enumerate(results) if r.status <= npica.Status.MAX_ITER]
     best = max(sound, key=lambda i: float(results[i].score))
+    if seeds == 1:
+        return {"errors": errors[0]}, results[0]
     spread = {"min": min(errors), "median": int(np.median(errors)), "max": max(errors)}
     return {**spread, "best-scoring": errors[best]}, results[best]
 

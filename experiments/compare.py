@@ -1,103 +1,99 @@
 """The default against scikit-learn's GaussianMixture: mean adjusted Rand index over seeds.
 
 We get the raw columns and the true m. GaussianMixture gets standardised columns and ten starts.
+"start" is `init`'s state, "seeds agree" compares the seeds' clusters, and "stays" compares the
+first seed's with those 200 steps later.
 """
 
 import argparse
-import functools
-from collections.abc import Iterable
+import dataclasses
+import itertools
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.mixture import GaussianMixture
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import scale
 
 import npica_jax as npica
-from npica_jax.densities import cross_validation
-from npica_jax.ica import shrinkage, whitening
-from npica_jax.inputs import survey
-from npica_jax.presets import default, scoring
-from npica_jax.starts import elliptical, kmeans
 
-from . import common, datasets
+from . import common, datasets, simulations
+from .variants import VARIANTS
 
-
-def _swap(**parts: Any) -> npica.Config:
-    """The default, with these fields of its `Preset` or its `Steps` replaced."""
-    rules = {name: parts.pop(name) for name in default.STEPS._fields if name in parts}
-    preset = default.PRESET._replace(**parts)
-    first, later = (steps._replace(**rules) for steps in (preset.first_steps, preset.steps))
-    return npica.Config(_preset=preset._replace(first_steps=first, steps=later))
-
-
-_UNSHRUNK: dict[str, Any] = dict(
-    start=functools.partial(elliptical.start, shrink=shrinkage.none),
-    moments=whitening.moments,
-    shrink=shrinkage.none,
-)
-_PLAIN_FIRST, _PLAIN = default.steps(cross_validation.with_given_bandwidths)
-VARIANTS = {
-    "default": npica.Config(),
-    "kmeans_start": _swap(start=kmeans.start),
-    "gaussian_start": _swap(start=functools.partial(elliptical.start, freedoms=(512,))),
-    "no_shrinkage": _swap(**_UNSHRUNK, survey=survey.with_rounding),
-    "no_shrinkage_or_floor": _swap(**_UNSHRUNK, survey=survey.as_given),
-    "paper_bandwidth": _swap(first_steps=_PLAIN_FIRST, steps=_PLAIN),
-    "fastica": npica.Config(ica="fastica"),
-    "likelihood_score": _swap(score=scoring.by_objective),
-    "one_restart": _swap(n_restarts=1),
-    "paper": npica.Config.paper(),
-    "smoothed": npica.Config.smoothed(),
+BUILT_IN = {
+    "held_out": datasets.held_out,
+    "ica": simulations.ica_sets,
+    "gaussian": simulations.gaussian_sets,
 }
-
-
-def gaussian_sets() -> Iterable[datasets.Labelled]:
-    """Truly Gaussian mixtures, overlapping enough for the methods to differ."""
-    shapes = [(100, 2, 2), (300, 3, 3), (300, 8, 3), (1000, 5, 4), (2000, 2, 3), (600, 15, 2)]
-    for seed, (n, r, m) in enumerate(shapes * 2):
-        sim = npica.simulate(seed, n, r, m, separation=3 + seed // 6, sources=["gaussian"])
-        yield datasets.Labelled(f"gaussian_{seed}", sim.X, sim.labels)
+LARGE = 2000  # rows
 
 
 def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str, float]:
     X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
-    Z = StandardScaler().fit_transform(X)
-    theirs = [
-        GaussianMixture(data.m, n_init=10, random_state=s).fit_predict(Z) for s in range(seeds)
-    ]
-    row = {"n": len(X), "r": X.shape[1], "m": data.m}
-    scores = {"GaussianMixture": np.mean([adjusted_rand_score(data.labels, t) for t in theirs])}
+    keys = [jax.random.key(seed) for seed in range(seeds)]
+
+    def mean_ari(labellings: list) -> float:
+        return float(np.mean([ari(data.labels, labels) for labels in labellings]))
+
+    theirs = [GaussianMixture(data.m, n_init=10, random_state=seed) for seed in range(seeds)]
+    row: dict[str, Any] = {
+        "n": len(X),
+        "Gaussian": mean_ari([model.fit_predict(scale(X)) for model in theirs]),
+    }
+    if data.bayes is not None:
+        row["Bayes"] = ari(data.labels, data.bayes)
     for name in variants:
-        results = [npica.fit(jax.random.key(s), X, data.m, VARIANTS[name]) for s in range(seeds)]
+        count = 3 if name == "three_restarts" else 1
+        results = [npica.fit(key, X, data.m, VARIANTS[name], n_restarts=count) for key in keys]
         ours = [npica.predict(result.state, X) for result in results]
-        scores[name] = np.mean([adjusted_rand_score(data.labels, labels) for labels in ours])
-        if name == "default":
-            scores["converged"] = np.mean([r.status == npica.Status.CONVERGED for r in results])
-    jax.clear_caches()
-    return {**row, **scores}
+        row[name] = mean_ari(ours)
+        if name == "default" and seeds > 1:
+            row["start"] = mean_ari([npica.predict(npica.init(k, X, data.m), X) for k in keys])
+            row["converged"] = np.mean([int(r.status) == npica.Status.CONVERGED for r in results])
+            row["seeds agree"] = np.mean([ari(*two) for two in itertools.combinations(ours, 2)])
+            endless = dataclasses.replace(
+                results[0].state, config=npica.Config(tol=0, max_iter=200)
+            )
+            row["stays"] = ari(ours[0], npica.predict(npica.run(endless, X).state, X))
+    return row
+
+
+def report(title: str, table: pd.DataFrame, first: str) -> None:
+    """The table; then its means, and the paired differences from the variant `first`."""
+    common.show(title, table)
+    rivals = [c for c in table if c in (*VARIANTS, "Gaussian", "Bayes", "start") and c != first]
+    parts = {"all": table, "small": table[table.n < LARGE], "large": table[table.n >= LARGE]}
+    for name, part in parts.items():
+        if len(part) > 1 and (name == "all" or len(part) < len(table)):
+            leads = part[rivals].rsub(part[first], axis=0)
+            rows = {"mean": part.mean(), f"{first}'s lead": leads.mean(), "its s.e.": leads.sem()}
+            common.show(f"{name}: {len(part)} sets", pd.DataFrame(rows).T.drop(columns="n"))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folders", nargs="*", type=Path, help="CSV files with a column 'label'")
+    parser.add_argument(
+        "groups",
+        nargs="*",
+        default=list(BUILT_IN),
+        help=f"folders of CSV files with a column 'label', or any of {', '.join(BUILT_IN)}",
+    )
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     try:
-        groups = {str(path): list(datasets.folder(path)) for path in args.folders}
+        groups = {
+            name: list(BUILT_IN[name]() if name in BUILT_IN else datasets.folder(Path(name)))
+            for name in args.groups
+        }
     except ValueError as error:
         parser.error(str(error))
-    groups = groups or {"held out": list(datasets.held_out()), "Gaussian": list(gaussian_sets())}
     for title, sets in groups.items():
-        table = pd.DataFrame(
-            [score(data, args.variants, args.seeds) for data in sets], [d.name for d in sets]
-        )
-        common.show(title, table)
-        common.show("mean", table.iloc[:, 3:].mean().to_frame().T)
+        rows = [score(data, args.variants, args.seeds) for data in common.progress(sets, title)]
+        report(title, pd.DataFrame(rows, [data.name for data in sets]), args.variants[0])
 
 
 if __name__ == "__main__":

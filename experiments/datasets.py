@@ -14,6 +14,7 @@ class Labelled(NamedTuple):
     name: str
     X: np.ndarray
     labels: np.ndarray
+    bayes: np.ndarray | None = None  # the labels that the true density gives, if it is known
 
     @property
     def m(self) -> int:

@@ -123,24 +123,24 @@ def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
     return jax.lax.scan(iterate, (zero, solver.init(zero)), length=60)[1]
 
 
-def sweep(sets: Iterable[datasets.Labelled]) -> None:
+def sweep(sets: Iterable[datasets.Labelled], config: npica.Config) -> None:
     print("Largest change in 100 steps from 5 starts")
     for data in sets:
-        states = [npica.init(key, data.X, data.m, VARIANTS["guaranteed"]) for key in KEYS]
+        states = [npica.init(key, data.X, data.m, config) for key in KEYS]
         checks = [npica.check_descent(state, data.X, 100) for state in states]
         rise, held = max(float(c.max_increase) for c in checks), sum(bool(c.holds) for c in checks)
         print(f"{data.name:20} {rise:9.1e}  holds in {held} of 5", flush=True)
-        jax.clear_caches()
 
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--float32", action="store_true", help="check the folders in float32")
+    parser.add_argument("--default", action="store_true", help="check the default preset on them")
     args = parser.parse_args()
     for path in args.folders:
         with jax.enable_x64(not args.float32):
-            sweep(datasets.folder(path))
+            sweep(datasets.folder(path), npica.Config() if args.default else VARIANTS["guaranteed"])
     if not args.folders:
         examples = {
             "iris": (load_iris().data, 3),

@@ -1,5 +1,6 @@
 """The paper's image experiment: tell 12 x 12 patches of two images apart, without labels."""
 
+import itertools
 import time
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from . import common
 SIDE, PATCHES = 12, 5000
 SURVEY = "grass,brick gravel,brick gravel,grass text,camera page,astronaut moon,coins"
 SURVEY += " text,grass chelsea,brick coffee,gravel moon,rocket"
+TEXTURES = 3  # the first pairs
 BUNDLED = sorted(set(SURVEY.replace(",", " ").split()))
 
 
@@ -34,8 +36,8 @@ def read(name: str) -> np.ndarray:
     return image
 
 
-def patches(names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    rng, drawn = np.random.default_rng(0), []
+def patches(names: list[str], draw: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    rng, drawn = np.random.default_rng(draw), []
     for name in names:
         windows = np.lib.stride_tricks.sliding_window_view(read(name), (SIDE, SIDE))
         drawn.append(windows[tuple(rng.integers(size, size=PATCHES) for size in windows.shape[:2])])
@@ -59,7 +61,7 @@ def fit(X: np.ndarray, labels: np.ndarray, config: npica.Config, n_restarts: int
 
 def experiment(names: list[str], out: Path) -> None:
     X, labels = patches(names)
-    rows = {"one start, 19 iterations": fit(X, labels, npica.Config(max_iter=19), 1)[0]}
+    rows = {"19 iterations": fit(X, labels, npica.Config(max_iter=19), 1)[0]}
     rows["default"], result = fit(X, labels, npica.Config(), None)
     rows["GaussianMixture"] = {"error (%)": gaussian_error(X, labels)}
     title = f"{' against '.join(names)}; times include compiling (the paper's own pair: 1.2%)"
@@ -72,25 +74,31 @@ def experiment(names: list[str], out: Path) -> None:
     common.save(figure, out / "images.png")
 
 
-def survey() -> None:
+def survey(pairs: list[str], draws: range) -> None:
     rows = {}
-    for pair in SURVEY.split():
-        X, labels = patches(pair.split(","))
-        ours = fit(X, labels, npica.Config(), 1)[0]
-        rows[pair] = {**ours, "GaussianMixture (%)": gaussian_error(X, labels)}
+    for pair, draw in common.progress(list(itertools.product(pairs, draws)), "pairs"):
+        X, labels = patches(pair.split(","), draw)
+        ours = fit(X, labels, npica.Config(), None)[0]
+        rows[f"{pair} {draw}"] = {**ours, "GaussianMixture (%)": gaussian_error(X, labels)}
     table = pd.DataFrame(rows).T
     table.loc["mean"] = table.mean()
-    common.show("Pairs of scikit-image's pictures, one start each", table, digits=2)
+    common.show("Pairs of scikit-image's pictures, by draw of patches", table, digits=2)
 
 
 if __name__ == "__main__":
     parser = common.parser(__doc__)
     parser.add_argument("images", nargs="*", default=["grass", "brick"], help="two files or names")
     parser.add_argument("--survey", action="store_true", help="score ten bundled pairs instead")
+    parser.add_argument("--textures", action="store_true", help="or two draws of three of them")
     args = parser.parse_args()
     if len(args.images) != 2:
         parser.error("give two images")
     try:
-        survey() if args.survey else experiment(args.images, args.out)
+        if args.textures:
+            survey(SURVEY.split()[:TEXTURES], range(1, 3))
+        elif args.survey:
+            survey(SURVEY.split(), range(1))
+        else:
+            experiment(args.images, args.out)
     except (ValueError, OSError) as error:
         parser.error(str(error))

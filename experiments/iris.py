@@ -13,14 +13,14 @@ from npica_jax import plot
 from . import common
 
 
-def main(out: Path) -> None:
+def main(out: Path, seeds: int) -> None:
     frame, species = load_iris(return_X_y=True, as_frame=True)
     X, labels = frame.to_numpy(), species.to_numpy()
     presets = {"paper preset": npica.Config.paper(), "default": npica.Config()}
     figure, axes = plt.subplots(2, 4, figsize=(14, 7), layout="constrained")
     table = {}
     for (name, config), row in zip(presets.items(), axes, strict=True):
-        table[name], best = common.errors_by_seed(X, labels, config)
+        table[name], best = common.errors_by_seed(X, labels, config, seeds)
         predicted = np.asarray(npica.predict(best.state, X))
         wrong = common.misclassified(labels, predicted)
         plot.clusters(best, frame, columns=(2, 3), ax=row[0])
@@ -29,11 +29,9 @@ def main(out: Path) -> None:
         plot.sources(best, X, ax=row[1:])
         for j, recovered in enumerate(np.asarray(npica.sources(best.state, X))):
             common.circle(row[1 + j], recovered[wrong & (predicted == j), :2])
-    common.show(
-        f"Iris: errors over {common.SEEDS} seeds", pd.DataFrame(table).T.assign(published=7)
-    )
+    common.show("Iris: misclassified rows", pd.DataFrame(table).T.assign(published=7))
     common.save(figure, out / "iris.png")
 
 
 if __name__ == "__main__":
-    main(common.parser(__doc__).parse_args().out)
+    main(**vars(common.parser(__doc__, study=True).parse_args()))

@@ -15,7 +15,7 @@ from npica_jax import plot
 from . import common
 
 
-def main(out: Path) -> None:
+def main(out: Path, seeds: int) -> None:
     frame, cultivars = load_wine(return_X_y=True, as_frame=True)
     labels = cultivars.to_numpy()
     components = pd.DataFrame(PCA(5).fit_transform(scale(frame))).rename(
@@ -28,15 +28,15 @@ def main(out: Path) -> None:
     for (view, data, published, columns), row in zip(views, axes, strict=True):
         X = data.to_numpy()
         for (name, config), ax in zip(presets.items(), row, strict=True):
-            spread, best = common.errors_by_seed(X, labels, config)
+            spread, best = common.errors_by_seed(X, labels, config, seeds)
             table[view, name] = {**spread, "published": published}
             wrong = common.misclassified(labels, np.asarray(npica.predict(best.state, X)))
             plot.clusters(best, data, columns=columns, ax=ax)
             common.circle(ax, X[wrong][:, columns])
             ax.set_title(f"{name}, {view}: {wrong.sum()} errors, circled")
-    common.show(f"Wine: errors over {common.SEEDS} seeds", pd.DataFrame(table).T)
+    common.show("Wine: misclassified rows", pd.DataFrame(table).T)
     common.save(figure, out / "wine.png")
 
 
 if __name__ == "__main__":
-    main(common.parser(__doc__).parse_args().out)
+    main(**vars(common.parser(__doc__, study=True).parse_args()))

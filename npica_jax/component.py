@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .config import Config
 from .runtime.rows import Rows
-from .state import Columns, Densities, Memory, State
+from .state import Columns, Densities, Penalty, State
 
 
 class Spread(NamedTuple):
@@ -28,12 +28,25 @@ class Spread(NamedTuple):
     inverses: Float[Array, "... r r"]
 
 
-class Frame(NamedTuple):
-    """Coordinates on the grids: x lies at `to_grid @ (x - centre)`."""
+class Expected(NamedTuple):
+    """Step 1's result, for one component or stacked for all."""
 
-    centre: Float[Array, " r"]
+    memberships: Float[Array, "... n"]
+    marginals: Float[Array, "... r G"]  # the log tables that it read
+    fit: Float[Array, "..."]  # their values at the rows' sources, summed by membership
+
+
+class Frame(NamedTuple):
+    """Coordinates on the grids: x lies at `to_grid @ (x - mean) + origin`."""
+
+    mean: Float[Array, " r"]
+    origin: Float[Array, " r"]
     to_grid: Float[Array, "r r"]
     from_grid: Float[Array, "r r"]
+
+    @property
+    def centre(self) -> Float[Array, " r"]:
+        return self.mean - self.from_grid @ self.origin
 
 
 class Component(NamedTuple):
@@ -43,16 +56,22 @@ class Component(NamedTuple):
     columns: Columns
     memberships: Float[Array, " n"]
     mass: Float[Array, ""]  # their weighted sum
+    n_rows: Float[Array, ""]  # and that over all components
     mean: Float[Array, " r"]
     covariance: Float[Array, "r r"]  # in the coordinates `previous`
     previous: Frame
-    # What the rules renew. Each begins at its last value, and `centre` at the new mean.
+    # What the rules renew, each from its last value. x lies on the grids at
+    # `to_grid @ (x - centre) + offset`, and these two begin at the new mean and zero.
     centre: Float[Array, " r"]
+    offset: Float[Array, " r"]
     unmixing: Float[Array, "r r"]
-    scale: Float[Array, " r"]  # source units per grid unit: one, unless ica="none"
+    scale: Float[Array, " r"]  # source units per grid unit
     bandwidths: Float[Array, " r"]
     log_density: Float[Array, "r G"]
-    memory: Memory
+    marginals: Float[Array, "r G"]  # as in `Expected`
+    fit: Float[Array, ""]
+    step_size: Float[Array, ""]
+    penalty: Penalty
     # The sources on their grids, which Step 3c leaves for Step 4.
     bins: Float[Array, "r G"]
     singular: Bool[Array, ""]
@@ -61,15 +80,14 @@ class Component(NamedTuple):
     def to_grid(self) -> Float[Array, "r r"]:
         return self.unmixing / self.scale[:, None]
 
-    def remember(self, **changes: Float[Array, "..."]) -> "Component":
-        return self._replace(memory=self.memory._replace(**changes))
-
 
 class _Renewed(NamedTuple):
+    means: Float[Array, "... r"]
     unmixing: Float[Array, "... r r"]
     bandwidths: Float[Array, "... r"]
     densities: Densities
-    memory: Memory
+    step_size: Float[Array, "..."]
+    penalty: Penalty
 
 
 Rule = Callable[[Component], Component]
@@ -85,48 +103,56 @@ def chain(*rules: Rule) -> Rule:
 
 
 def renew_all(
-    rule: Rule, rows: Rows, old: State, memberships: Float[Array, "m n"], spread: Spread
+    rule: Rule,
+    rows: Rows,
+    old: State,
+    expected: Expected,
+    spread: Spread,
 ) -> tuple[State, Bool[Array, ""]]:
     """Apply `rule` to every component. Returns the new state, and whether any is singular."""
+    n_rows = spread.mass.sum()
 
-    def one(
-        p: Float[Array, " n"], spread: Spread, last_mean: Float[Array, " r"], last: _Renewed
-    ) -> tuple[_Renewed, Bool[Array, ""]]:
+    def one(expected: Expected, spread: Spread, last: _Renewed) -> tuple[_Renewed, Bool[Array, ""]]:
         log_density, origin, scale = last.densities
         from_grid = old.columns.scale[:, None] * spread.inverses
         c = Component(
             rows=rows,
             config=old.config,
             columns=old.columns,
-            memberships=p,
+            memberships=expected.memberships,
             mass=spread.mass,
+            n_rows=n_rows,
             mean=spread.means,
             covariance=spread.covariances,
-            previous=Frame(
-                last_mean - from_grid @ origin, last.unmixing / scale[:, None], from_grid
-            ),
+            previous=Frame(last.means, origin, last.unmixing / scale[:, None], from_grid),
             centre=spread.means,
+            offset=jnp.zeros_like(origin),
             unmixing=last.unmixing,
             scale=scale,
             bandwidths=last.bandwidths,
             log_density=log_density,
-            memory=last.memory,
+            marginals=expected.marginals,
+            fit=expected.fit,
+            step_size=last.step_size,
+            penalty=last.penalty,
             bins=jnp.zeros_like(log_density),
             singular=jnp.bool_(False),
         )
         c = rule(c)
-        moved = c.centre is not c.mean
-        origin = c.to_grid @ (c.mean - c.centre) if moved else jnp.zeros_like(origin)
+        origin = c.offset if c.centre is c.mean else c.to_grid @ (c.mean - c.centre) + c.offset
         densities = Densities(c.log_density, origin, c.scale)
-        return _Renewed(c.unmixing, c.bandwidths, densities, c.memory), c.singular
+        return _Renewed(
+            c.mean, c.unmixing, c.bandwidths, densities, c.step_size, c.penalty
+        ), c.singular
 
-    last = _Renewed(old.unmixing, old.bandwidths, old.densities, old.solver.memory)
-    new, singular = jax.vmap(one)(memberships, spread, old.means, last)
+    step_size, penalty, _ = old.solver
+    last = _Renewed(old.means, old.unmixing, old.bandwidths, old.densities, step_size, penalty)
+    new, singular = jax.vmap(one)(expected, spread, last)
     return dataclasses.replace(
         old,
-        means=spread.means,
+        means=new.means,
         unmixing=new.unmixing,
         bandwidths=new.bandwidths,
         densities=new.densities,
-        solver=old.solver._replace(memory=new.memory),
+        solver=old.solver._replace(step_size=new.step_size, penalty=new.penalty),
     ), singular.any()

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from . import mm, prediction
 from .config import Config, integer
 from .fitting import loop, restarts
-from .inputs import validation
+from .inputs import advice, validation
 from .inputs.frames import frame_values
 from .io.report import STATUS_WORDS, Summary, summary
 from .runtime.extras import require
@@ -119,7 +119,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         elif init is not None:
             memberships = _memberships(init, len(data), m)
             rows, posterior = validation.rows_and_posterior(data, memberships, config, weights)
-            state = mm.from_posterior(rows, posterior, config=config)
+            state = advice.on_bandwidth(mm.from_posterior(rows, posterior, config=config))
             result = loop.run_rows(rows, state, self.progress)
         else:
             n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)

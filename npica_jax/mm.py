@@ -1,20 +1,21 @@
 """One iteration: Steps 1-4 of Zhu and Hunter's algorithm, by the rules that the preset names."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import model, presets
-from .component import Component, renew_all
+from .component import Component, Expected, renew_all
 from .config import Config
 from .ica import whitening
 from .ica.whitening import Moments
-from .inputs import health, validation
+from .inputs import advice, health, validation
 from .inputs.survey import Survey
-from .presets.base import Steps
+from .presets.base import Preset, Steps
 from .runtime.compiling import on_rows
 from .runtime.rows import Rows
 from .starts.base import blank_state, finite_or
@@ -25,54 +26,75 @@ _COARSE_GRID = 256  # up to here, unoptimised code takes milliseconds a step
 _CENTRING_ROUNDS = 2  # moments are accurate only about a point near the mean, so these find one
 
 
-def iterate(rows: Rows, state: State) -> State:
+class Held(NamedTuple):
+    """Memberships to use in place of Step 1's."""
+
+    memberships: Float[Array, "m n"]
+    when: Bool[Array, ""]
+
+
+def iterate(rows: Rows, state: State, held: Held | None = None) -> State:
     preset = presets.of(state.config)
-    log_joint = model.log_joint(state, preset.marginals(state))
+    marginals, factors = preset.marginals(state), model.log_factors(state)
 
-    # Step 1: each row's memberships. The same pass sums the moments for Steps 2 and 3.
-    def block(x: Float[Array, "r k"], w: Float[Array, " k"]) -> tuple:
+    # Step 1: each row's memberships. The same pass takes the sums for Steps 2 and 3.
+    def block(x: Float[Array, "r k"], w: Float[Array, " k"], *given: Float[Array, "m k"]) -> tuple:
         v = model.standard_sources(state, x)
-        p, log_total = model.normalise(log_joint(v))
-        return (w @ log_total, _moments(preset.steps, state, v, p * w[None])), p
+        logs = model.log_products(state, marginals, v)
+        p, log_total = model.normalise(factors[:, None] + logs)
+        p = jnp.where(held.when, given[0], p) if held else p
+        return (w @ log_total, p * logs @ w, _moments(preset.steps, state, v, p * w[None])), p
 
-    (log_likelihood, sums), memberships = rows.scan(block)
-    new = _update(preset.steps, rows, state, memberships, sums)
-    objective = preset.objective(state, log_likelihood / new.n_rows)
-    new = dataclasses.replace(new, solver=new.solver._replace(last_objective=objective))
+    (log_likelihood, fit, sums), p = rows.scan(block, *([held.memberships] if held else []))
+    new = _update(preset.steps, rows, state, Expected(p, marginals, fit), sums)
+    value = preset.objective(state, marginals, log_likelihood / new.n_rows)
+    new = dataclasses.replace(new, solver=new.solver._replace(last_objective=value))
     return health.unless_failed(new, state)
 
 
-def _update(steps: Steps, rows: Rows, old: State, p: Float[Array, "m n"], sums: Moments) -> State:
+def _update(steps: Steps, rows: Rows, old: State, expected: Expected, sums: Moments) -> State:
     # Step 2: the mixing weights.
     n_rows = sums.mass.sum()
     weights = sums.mass / n_rows
 
     # Step 3a: centring. The covariances are taken here too, as they may borrow from each other.
-    spread = whitening.centre(sums, old.means, old.to_grid, old.columns)
-    covariances, shrinkage = steps.shrink(spread, old.columns.active)
+    spread, old = steps.shrink(whitening.centre(sums, old.means, old.to_grid, old.columns), old)
 
     def renew(c: Component) -> Component:
         c = steps.whiten(c)  # Step 3b: decorrelating.
         c = steps.unmix(steps.bandwidths(c))  # Step 3c: ICA.
         return steps.densities(c)  # Step 4: kernel estimates of the sources' densities.
 
-    new, singular = renew_all(renew, rows, old, p, spread._replace(covariances=covariances))
-    solver = new.solver._replace(shrinkage=shrinkage)
-    new = dataclasses.replace(new, weights=weights, n_rows=n_rows, solver=solver)
-    return health.with_status(new, sums.mass, singular)
+    new, singular = renew_all(renew, rows, old, expected, spread)
+    new = dataclasses.replace(new, weights=weights, n_rows=n_rows)
+    return health.with_status(new, old.weights, sums.mass, singular)
 
 
 def _moments(
     steps: Steps, state: State, v: Float[Array, "m r k"], weights: Float[Array, "m k"]
 ) -> Moments:
-    return jax.vmap(steps.moments, (0, 0, None))(v, weights, state.columns.active)
+    return jax.vmap(steps.moments, (0, 0, None))(v, weights, state)
 
 
-def first_state(rows: Rows, p: Float[Array, "m n"], survey: Survey, config: Config) -> State:
+def objective(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
+    marginals = preset.marginals(state)
+    return preset.objective(state, marginals, model.mean_log_likelihood(rows, state, marginals))
+
+
+def first_state(
+    rows: Rows,
+    p: Float[Array, "m n"],
+    survey: Survey,
+    config: Config,
+    used: Int[Array, ""] | int,
+) -> State:
     """Steps 2-4 on given memberships, with no earlier state to start from."""
     steps = presets.of(config).first_steps
     patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
     blank = blank_state(len(p), survey, patient)
+    blank = dataclasses.replace(
+        blank, weights=jnp.where(jnp.arange(len(p)) < used, blank.weights, 0)
+    )
 
     def measure(means: Float[Array, "m r"]) -> Moments:
         at = dataclasses.replace(blank, means=means)
@@ -88,7 +110,8 @@ def first_state(rows: Rows, p: Float[Array, "m n"], survey: Survey, config: Conf
     # The first round, on no moments, moves nothing. It spares compiling `measure` twice.
     none = (jnp.zeros_like(a) for a in (blank.weights, blank.weights, blank.means, blank.unmixing))
     means, sums = lax.fori_loop(0, 1 + _CENTRING_ROUNDS, recentre, (blank.means, Moments(*none)))
-    new = _update(steps, rows, dataclasses.replace(blank, means=means), p, sums)
+    expected = Expected(p, blank.densities.log_density, jnp.zeros_like(sums.mass))
+    new = _update(steps, rows, dataclasses.replace(blank, means=means), expected, sums)
     return dataclasses.replace(finite_or(new, blank), config=config)
 
 
@@ -142,7 +165,7 @@ def init_from(
         True
     """
     rows, memberships = validation.rows_and_posterior(X, posterior, config, sample_weight)
-    return from_posterior(rows, memberships, config=config)
+    return advice.on_bandwidth(from_posterior(rows, memberships, config=config))
 
 
 def has_fine_grid(state: State) -> bool:
@@ -161,4 +184,13 @@ def from_posterior(rows: Rows, posterior: Float[Array, "n m"], *, config: Config
     valid = rows.valid() & (rows.least((sound | (rows.weights == 0)).astype(jnp.int32)) > 0)
     rows = rows.counted()
     survey = presets.of(config).survey(rows, config)
-    return health.flag_invalid(first_state(rows, posterior.T, survey, config), valid)
+    state = first_state(rows, posterior.T, survey, config, posterior.shape[1])
+    return _warm_up(rows, posterior, health.flag_invalid(state, valid))
+
+
+def _warm_up(rows: Rows, posterior: Float[Array, "n m"], state: State) -> State:
+    held, count = Held(posterior.T, jnp.bool_(True)), presets.of(state.config).warm_up
+    return lax.fori_loop(0, count, lambda _, s: iterate(rows, s, held), state) if count else state
+
+
+warm_up = on_rows(sharded_inputs=2)(_warm_up)

@@ -6,14 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .config import Config
 from .densities import grid, kernels
-from .densities.smoothing import Smoother
 from .runtime.linalg import log_det, project
 from .runtime.rows import Rows
 from .state import State
-
-Kernel = Callable[[Float[Array, " r"], Config], Smoother]
 
 
 def standard_sources(state: State, x: Float[Array, "r k"]) -> Float[Array, "m r k"]:
@@ -28,12 +24,19 @@ def log_factors(state: State) -> Float[Array, " m"]:
     return jnp.log(state.weights) + jacobians
 
 
+def log_products(
+    state: State, tables: Float[Array, "m r G"], v: Float[Array, "m r k"]
+) -> Float[Array, "m k"]:
+    """The log of the product of each component's marginals, at `standard_sources`."""
+    return grid.interpolate(tables, v + state.densities.origin[..., None]).sum(1)
+
+
 def log_joint(
     state: State, tables: Float[Array, "m r G"]
 ) -> Callable[[Float[Array, "m r k"]], Float[Array, "m k"]]:
     """From `standard_sources` to the log of each weight times its density under `tables`."""
-    factors, origin = log_factors(state), state.densities.origin
-    return lambda v: factors[:, None] + grid.interpolate(tables, v + origin[..., None]).sum(1)
+    factors = log_factors(state)
+    return lambda v: factors[:, None] + log_products(state, tables, v)
 
 
 def normalise(joint: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Float[Array, " k"]]:
@@ -49,11 +52,11 @@ def log_marginals(state: State) -> Float[Array, "m r G"]:
     return state.densities.log_density
 
 
-def log_smoothed_marginals(state: State, kernel: Kernel) -> Float[Array, "m r G"]:
+def log_smoothed_marginals(state: State) -> Float[Array, "m r G"]:
     """log N_h q, from the densities and bandwidths alone."""
 
     def one(log_density: Float[Array, "r G"], h: Float[Array, " r"]) -> Float[Array, "r G"]:
-        return kernels.log_smoothed(log_density, kernel(h, state.config))
+        return kernels.log_smoothed(log_density, kernels.shared(h, state.config))
 
     return jax.vmap(one)(state.densities.log_density, state.bandwidths / state.densities.scale)
 

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from . import mm, model, presets
+from . import mm, presets
 from .config import integer
 from .inputs import health, validation
-from .presets import smoothed
 from .runtime.compiling import on_rows
 from .runtime.rows import Rows
 from .state import State, Status
@@ -30,7 +29,7 @@ class Descent(NamedTuple):
 def smoothed_objective(
     state: State, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
 ) -> Float[Array, ""]:
-    """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j).
+    """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j), and the default's penalty.
 
     Args:
         state: of any preset.
@@ -59,7 +58,7 @@ def check_descent(
     """Take steps, evaluating `smoothed_objective` afresh at every state.
 
     Args:
-        state: of any preset, though only the smoothed one promises to pass.
+        state: of any preset, though the paper's does not promise to pass.
         X: the rows.
         n_steps: how many steps to take; static under jit.
         sample_weight: how many rows each counts for.
@@ -80,8 +79,8 @@ def check_descent(
 
 
 def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
-    tables = model.log_smoothed_marginals(state, presets.of(state.config).kernel)
-    return smoothed.objective(state, model.mean_log_likelihood(rows, state, tables))
+    preset = presets.of(state.config)
+    return mm.objective(rows, state, preset.smoothed or preset)
 
 
 @on_rows()

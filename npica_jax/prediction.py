@@ -20,7 +20,7 @@ _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at m
 
 
 def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"]:
-    """Each row's memberships, as the preset's Step 1 gives them: by N_h for the smoothed one.
+    """Each row's memberships, under the fitted density, or under N_h for the smoothed preset.
 
     Args:
         state: a fitted mixture.
@@ -154,7 +154,7 @@ def _evaluate(
 
 
 def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
-    memberships, _ = _evaluate(rows, state, presets.of(state.config).marginals(state))
+    memberships, _ = _evaluate(rows, state, presets.of(state.config).predictive(state))
     return memberships.T
 
 

@@ -29,8 +29,8 @@ class Status(enum.IntEnum):
 class Columns(NamedTuple):
     """What the start learnt about the columns of X."""
 
-    scale: Float[Array, " r"]  # standard deviation, or 1 for a constant column
-    rounding: Float[Array, " r"]  # standard deviation of the rounding error
+    scale: Float[Array, " r"]  # standard deviation, or a tiny stand-in for a constant column
+    rounding: Float[Array, " r"]  # standard deviation of the error that its ties imply
     active: Bool[Array, " r"]  # False for a column that the earlier ones determine
 
 
@@ -38,32 +38,24 @@ class Densities(NamedTuple):
     """The sources' densities, as tables. A source s lies on its grid at s / scale + origin."""
 
     log_density: Float[Array, "... r G"]
-    origin: Float[Array, "... r"]  # zero, unless the grid stays put while the mean moves
-    scale: Float[Array, "... r"]  # one, unless ica="none"
+    origin: Float[Array, "... r"]  # where the mean lies on the grid
+    scale: Float[Array, "... r"]  # source units per grid unit
 
 
-class Memory(NamedTuple):
-    """What Steps 3 and 4 leave for the next iteration and the score. A state stacks m of them."""
+class Penalty(NamedTuple):
+    """The default's penalty, as its start settled it. Shares are of all the rows."""
 
-    pilot: Float[Array, "... r G"]  # the log density estimates that entropy ICA differentiates
-    information: Float[Array, "... r"]  # their Fisher information
-    step_size: Float[Array, "..."]  # the share of a Newton step to take
-    last_step: Float[Array, "... r r"]
-    overfit: Float[Array, "..."]  # the summed log density, less its leave-one-out value
-
-
-class Shrinkage(NamedTuple):
-    """How the covariances were last shrunk."""
-
-    prior_rows: Float[Array, ""]  # the number of rows that the pooled covariance counted for
-    correlation: Float[Array, ""]  # the share of its correlations that was kept
+    share: Float[Array, "..."]  # what the prior covariance counts for
+    root: Float[Array, "... r r"]  # a square root of the made-up rows' scatter, in standard units
+    level: Float[Array, "..."]  # a constant, by which the prior costs nothing at best
+    reference_share: Float[Array, "..."]  # what the reference density counts for
 
 
 class Solver(NamedTuple):
     """What only fitting reads. No prediction depends on it."""
 
-    memory: Memory
-    shrinkage: Shrinkage
+    step_size: Float[Array, " m"]  # the share of a Newton step to take
+    penalty: Penalty
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
 
 

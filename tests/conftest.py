@@ -1,7 +1,13 @@
+import gc
 import os
+from importlib.metadata import version
 
-# The tests are small, so they spend most of their time compiling.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+# The tests are small, so they spend most of their time tracing and compiling.
+FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):  # an unknown flag would end the process
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+gc.set_threshold(200_000, 50, 100)
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
@@ -12,9 +18,9 @@ from . import shapes  # noqa: F401
 
 jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
-from npica_jax.runtime import compiling  # noqa: E402
+from npica_jax.runtime import compiling
 
-compiling._QUICK["xla_backend_optimization_level"] = 0
+compiling._QUICK.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
@@ -22,10 +28,3 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Each compiled kernel takes memory maps, of which a process has a limited number."""
-    yield
-    jax.clear_caches()

@@ -3,13 +3,15 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import npica_jax as npica
 from npica_jax import model
+from npica_jax.densities import grid
 from npica_jax.presets import smoothed
 
 from . import reference
-from .common import IRIS, KEY, SIM, golden, near, noisy, steps
+from .common import IRIS, KEY, PRESETS, SIM, golden, near, noisy, pick, steps
 
 SMOOTHED = npica.Config.smoothed()
 
@@ -22,7 +24,7 @@ def awkward(seed, n, r, m):
         X = np.round(X)
     if seed % 3 == 0:
         X[:2] += 300 * rng.normal(size=(2, r))
-    weights = [np.ones(n), rng.integers(0, 4, n), rng.exponential(size=n) ** 3][seed // 2 % 3]
+    weights = [np.ones(n), rng.integers(0, 4, n), rng.exponential(size=n) ** 3 / 4][seed // 2 % 3]
     return X, rng.dirichlet(np.full(m, 0.3), n), weights
 
 
@@ -31,8 +33,9 @@ def awkward(seed, n, r, m):
     [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
      (150, 3, 2, "fastica"), (150, 3, 2, "ics"), (150, 3, 2, "none")],
 )  # fmt: skip
-def test_descent_property(x64, n, r, m, ica):
-    config = npica.Config.smoothed(ica=ica, grid_size=128)
+@pytest.mark.parametrize("preset", ["smoothed", "default"])
+def test_descent_property(x64, preset, n, r, m, ica):
+    config = PRESETS[preset](ica=ica, grid_size=128)
     for seed in range(6):
         X, start, weights = awkward(seed, n, r, m)
         descent = npica.check_descent(
@@ -49,6 +52,49 @@ def test_float32_descends_under_jit_and_vmap():
     descent = jax.jit(jax.vmap(check))(jax.random.split(KEY, 2))
     assert descent.objective.shape == (2, 41)
     assert descent.holds.all()
+
+
+@pytest.mark.parametrize("settings", [{}, {"bandwidth": 0.4}], ids=str)
+def test_the_default_descends_what_it_reports(settings):
+    first = npica.init(KEY, IRIS, 3, npica.Config(**settings))
+    descent, result = npica.check_descent(first, IRIS, 8), npica.run(first, IRIS)
+    assert descent.holds
+    np.testing.assert_allclose(result.history[:8], descent.objective[1:], atol=1e-3)
+    assert result.score == near(-npica.smoothed_objective(result.state, IRIS), abs=1e-5)
+
+
+def test_the_defaults_objective_against_whole_matrices(x64):
+    """Its definition in docs/method.md, in NumPy."""
+    start = noisy(SIM.labels, 0.1)
+    state = npica.init_from(SIM.X, start)
+    v, area, t = grid.nodes(256), grid.quadrature(256), np.arcsinh(grid.nodes(256) / 2)
+    ref = stats.t(8, scale=0.75**0.5).pdf(v)
+    ref /= ref @ area
+    joint, charge = [], 0
+    for j in range(2):
+        sd = np.asarray(state.densities.scale[j])
+        h = 0.5 * start[:, j].sum() ** -0.2
+        np.testing.assert_allclose(state.bandwidths[j], h * sd)
+        K = np.exp(-((t - t[:, None]) ** 2) / 2 / (h**2 / 4 - (t[1] - t[0]) ** 2 / 6))
+        K /= K.sum(1, keepdims=True)
+        q = np.exp(state.densities.log_density[j]) * area[None]
+        logs = np.log(q / q.sum(1, keepdims=True) / (ref * area @ K)[None]) @ K.T
+        W = np.asarray(state.unmixing[j]) / sd[:, None]
+        at = (
+            W @ (SIM.X - np.asarray(state.means)[j]).T
+            + np.asarray(state.densities.origin)[j, :, None]
+        )
+        fit = sum(
+            np.interp(np.arcsinh(u / 2), t, np.log(ref) + g) for u, g in zip(at, logs, strict=True)
+        )
+        joint.append(np.log(state.weights[j] * abs(np.linalg.det(W))) + fit)
+        penalty = pick(state.solver.penalty, j)
+        B = np.asarray(state.columns.scale)[:, None] * penalty.root / penalty.share**0.5
+        divergence = ((W @ B) ** 2).sum() / 2 - np.linalg.slogdet(W @ B)[1] - 3 / 2
+        charge += penalty.share * divergence - 13 / 300 * (logs @ (ref * area)).sum()
+    expected = 1 - np.logaddexp(*joint).mean() + charge
+    assert charge > 0.01
+    assert npica.smoothed_objective(state, SIM.X) == near(expected, abs=1e-6)
 
 
 def test_the_check_flags_the_paper_preset_on_iris(x64):

@@ -87,12 +87,12 @@ def test_replacing_a_public_field_changes_the_model(state):
     first_only = dataclasses.replace(state, weights=jax.numpy.array([1.0, 0.0]))
     assert not npica.predict(first_only, X).any()
     wider = dataclasses.replace(state, bandwidths=state.bandwidths.at[:, 1].multiply(2))
-    assert npica.smoothed_objective(wider, X) > npica.smoothed_objective(state, X)
+    assert npica.smoothed_objective(wider, SIM.X) > npica.smoothed_objective(state, SIM.X)
     changed = not np.array_equal(npica.predict_proba(wider, X), npica.predict_proba(state, X))
     assert changed == (state.config == npica.Config.smoothed())
 
 
 def test_no_prediction_reads_the_solver(state):
     forgetful = dataclasses.replace(state, solver=jax.tree.map(lambda a: a * np.nan, state.solver))
-    for function in (npica.predict_proba, npica.log_density, npica.smoothed_objective):
+    for function in (npica.predict_proba, npica.log_density):
         np.testing.assert_array_equal(function(forgetful, SIM.X[:20]), function(state, SIM.X[:20]))

@@ -76,6 +76,7 @@ def test_a_saved_model_predicts_the_same_and_goes_on(preset):
     result = npica.run(state, X)
     assert result.status <= npica.Status.MAX_ITER
     assert result.n_iter > 0
+    assert npica.check_descent(npica.step(state, X), X, 5).holds
     assert np.mean(npica.predict(result.state, X) == posterior.argmax(1)) > 0.97
 
 

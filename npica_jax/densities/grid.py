@@ -26,9 +26,14 @@ def nodes(size: int) -> Float[np.ndarray, " G"]:
     return BEND * np.sinh(np.linspace(-_T_MAX, _T_MAX, size))
 
 
+def cell(size: int) -> float:
+    """The distance between neighbours in t."""
+    return 2 * _T_MAX / (size - 1)
+
+
 def spacing(size: int) -> Float[np.ndarray, " G"]:
     """The distance between neighbours, at each node."""
-    return np.hypot(nodes(size), BEND) * 2 * _T_MAX / (size - 1)
+    return np.hypot(nodes(size), BEND) * cell(size)
 
 
 def quadrature(size: int) -> Float[np.ndarray, " G"]:
@@ -47,9 +52,9 @@ def _locate(
     half = sign * v / BEND
     t = jnp.log(half + jnp.sqrt(half * half + 1))
     position = (sign * jnp.minimum(t, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
-    cell = jnp.clip(position.astype(jnp.int32), 0, size - 2)
+    below = jnp.clip(position.astype(jnp.int32), 0, size - 2)
     first = size * jnp.arange(math.prod(v.shape[:-1]), dtype=jnp.int32).reshape(*v.shape[:-1], 1)
-    return cell + first, position - cell.astype(v.dtype), TAIL_POWER * jnp.maximum(t - _T_MAX, 0)
+    return below + first, position - below.astype(v.dtype), TAIL_POWER * jnp.maximum(t - _T_MAX, 0)
 
 
 def interpolate(
@@ -96,6 +101,18 @@ def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:
 def normalised(log_density: Float[Array, "r G"]) -> Float[Array, "r G"]:
     """Shift node values so that their interpolant integrates to one."""
     return log_density - jnp.log(cell_masses(log_density).sum(1, keepdims=True))
+
+
+def moments(log_density: Float[Array, "... G"]) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Each density's mean and variance, tails included."""
+    size = log_density.shape[-1]
+    powers = spacing(size) * nodes(size) ** np.arange(3)[:, None]
+    for k, row in enumerate(powers):
+        tail = REACH ** (k + 1) / (TAIL_POWER - 1 - k)
+        row[[0, -1]] = row[[0, -1]] / 2 + tail * np.array([(-1) ** k, 1])
+    sums = jnp.exp(log_density) @ powers.T.astype(log_density.dtype)
+    mean = sums[..., 1] / sums[..., 0]
+    return mean, sums[..., 2] / sums[..., 0] - mean**2
 
 
 def quantile(

@@ -25,12 +25,13 @@ def binned(c: Component) -> tuple[Component, Float[Array, ""]]:
     to_grid = c.to_grid
     bin_rows = whole_batch(functools.partial(grid.bin_rows, size=c.config.grid_size))
     bins, drop = c.rows.sum(
-        lambda x, w, p: bin_rows(project(to_grid, c.centre, x), w * p), c.memberships
+        lambda x, w, p: bin_rows(project(to_grid, c.centre, x) + c.offset[:, None], w * p),
+        c.memberships,
     )
     return c._replace(bins=bins), drop
 
 
-def heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
+def _heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
     """Student's t density with three degrees of freedom and unit variance, at the nodes."""
     density = (1 + grid.nodes(size) ** 2) ** -2
     return jnp.asarray(density / (density @ grid.quadrature(size)), dtype)
@@ -44,13 +45,8 @@ def shared(widths: Float[Array, " r"], config: Config) -> Smoother:
     if config.bandwidth is None:
         return smoother(widths.mean(), config.grid_size, _RULE_REACH)
     if config.ica == "none":
-        return separate(widths, config)
+        return smoother(widths, config.grid_size, math.inf)
     return smoother(widths.mean(), config.grid_size, max(_RULE_REACH, SPAN * config.bandwidth))
-
-
-def separate(widths: Float[Array, " r"], config: Config) -> Smoother:
-    """S_h with a kernel of any width for each source."""
-    return smoother(widths, config.grid_size, math.inf)
 
 
 def smoother_of(c: Component) -> Smoother:
@@ -63,19 +59,12 @@ def log_smoothed(log_density: Float[Array, "r G"], smooth: Smoother) -> Float[Ar
     return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
 
 
-def log_estimate(
-    bins: Float[Array, "r G"], smooth: Smoother, heavy_rows: float = 0
-) -> Float[Array, "r G"]:
-    """The kernel estimate at the nodes, which is also Proposition 1's minimiser.
-
-    `heavy_rows` rows' worth of a heavy-tailed density is mixed in.
-    """
+def log_estimate(bins: Float[Array, "r G"], smooth: Smoother) -> Float[Array, "r G"]:
+    """The kernel estimate at the nodes, which is also Proposition 1's minimiser."""
     size, dtype = bins.shape[-1], bins.dtype
     area = jnp.asarray(grid.quadrature(size), dtype)
-    mass = bins.sum(1, keepdims=True)
-    share = jnp.maximum(heavy_rows / (mass + heavy_rows), NEGLIGIBLE_SHARE)
-    plain = smooth(bins / mass, False) / area[None]
-    return jnp.log((1 - share) * plain + share * heavy_tailed(size, dtype)[None])
+    plain = smooth(bins / bins.sum(1, keepdims=True), False) / area[None]
+    return jnp.log(plain + NEGLIGIBLE_SHARE * _heavy_tailed(size, dtype)[None])
 
 
 def information(log_density: Float[Array, "r G"]) -> Float[Array, " r"]:

@@ -33,14 +33,12 @@ class _Band(NamedTuple):
     shares: Float[np.ndarray, "strips height"]  # of each row that belongs to the first half
 
 
-def bells(offsets: Any, gaps: Any, width: Any, pull: Any, xp: Any) -> Any:
+def bells(offsets: Any, gaps: Any, width: Any) -> Any:
     """Heights at `offsets` from the bells' centres, for nodes whose neighbours are `gaps` away."""
-    variance = xp.maximum(
-        width**2 - (pull * gaps) ** 2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2
-    )
+    variance = jnp.maximum(width**2 - gaps**2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2)
     exponent = offsets**2 * (0.5 / variance)
-    heights = xp.exp(-xp.minimum(exponent, _LARGEST_EXPONENT))
-    return xp.where(exponent < _LARGEST_EXPONENT, heights, 0)
+    heights = jnp.exp(-jnp.minimum(exponent, _LARGEST_EXPONENT))
+    return jnp.where(exponent < _LARGEST_EXPONENT, heights, 0)
 
 
 @functools.cache
@@ -69,7 +67,7 @@ def smoother(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
         f(size).astype(widths.dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
     )
     offsets = jnp.asarray(v[band.columns][:, None]) - v[band.rows][..., None]
-    strips = bells(offsets, gaps[band.rows][..., None], widths, 1, jnp)
+    strips = bells(offsets, gaps[band.rows][..., None], widths)
     # Scaling the tables, not the matrix, saves two passes over it.
     integrals = jnp.einsum("shw,sw->sh", strips, area[band.columns])
     factors = (band.shares.astype(widths.dtype) / integrals)[:, None]

@@ -1,6 +1,5 @@
 """Random starting states, and what all restarts of a fit share."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from .. import mm, presets
 from ..config import Config
-from ..inputs import health, validation
+from ..inputs import advice, health, validation
 from ..inputs.survey import Survey
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
@@ -24,6 +23,7 @@ class Shared(NamedTuple):
     """Found once for all restarts."""
 
     survey: Survey
+    used: Int[Array, ""]  # the number of components; any more in the arrays are spare
     valid: Bool[Array, ""]
     sample: tuple[Float[Array, "k r"], Float[Array, " k"]] | None  # rows and weights, if n is large
 
@@ -36,7 +36,7 @@ def init(
     *,
     sample_weight: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """A starting state: k-means, or for the default the best of several Student's t mixtures.
+    """A starting state, from k-means or, for the default, a consensus of Student's t mixtures.
 
     Args:
         key: a JAX random key.
@@ -55,9 +55,13 @@ def init(
         (2, 2, 2)
     """
     validation.check_key(key)
-    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
-    rows, shared = prepare(rows, key, m, config)
-    return start(rows, shared, key, np.int32(0), m=m, config=config)
+    whole, m = validation.rows_to_fit(X, n_components, config, sample_weight)
+    searched, first = search_rows(whole, key, config), np.int32(0)
+    rows, shared = prepare(searched, key, m, config)
+    memberships = partition(rows, shared, key, first, m=m, config=config)
+    state = begin(rows, memberships, shared, config=config)
+    state = mm.warm_up(rows, memberships, state)
+    return advice.on_bandwidth(state if searched is whole else for_all_rows(whole, state))
 
 
 def is_large(rows: Rows) -> bool:
@@ -65,38 +69,59 @@ def is_large(rows: Rows) -> bool:
     return len(rows.X) > SUBSAMPLE
 
 
-def subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Float[Array, " k"]]:
+def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
+    """The rows on which restarts are run and compared: these, or a subsample."""
+    if presets.of(config).from_subsample is None or not is_large(rows):
+        return rows
+    X, weights = _counted_subsample(rows, key)
+    return Rows(X, weights, rows.mesh)
+
+
+def _subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Float[Array, " k"]]:
     """A stratified draw by weight, the same on every device however the rows are split."""
     jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
     X = rows.pick(rows.weights, (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE)
     return X, jnp.full(SUBSAMPLE, jnp.minimum(rows.total(rows.weights.sum()) / SUBSAMPLE, 1))
 
 
-def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any]:
-    """Begin compiling `prepare` and `start`. Returns the shapes of a state and of its validity."""
-    _, shared = _prepare.anticipate(rows, key, np.int32(m), config=config, large=is_large(rows))
-    return start.anticipate(rows, shared, key, np.int32(0), m=m, config=config), shared.valid
+_counted_subsample = on_rows()(lambda rows, key: _subsample(rows.counted(), key))
 
 
-def prepare(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Rows, Shared]:
+@on_rows()
+def for_all_rows(rows: Rows, state: State) -> State:
+    """A state that was fitted to `search_rows`, made ready for these."""
+    ready, n_rows = presets.of(state.config).from_subsample, rows.counted().weights.sum()
+    return health.flag_invalid(ready(state, rows.total(n_rows)) if ready else state, rows.valid())
+
+
+def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any, Any]:
+    """Begin compiling a start. Returns the shapes of its memberships, state and validity."""
+    first = np.int32(0)
+    _, shared = _prepare.anticipate(rows, key, first, config=config, large=is_large(rows))
+    memberships = partition.anticipate(rows, shared, key, first, m=m, config=config)
+    state = begin.anticipate(rows, memberships, shared, config=config)
+    return memberships, state, shared.valid
+
+
+def prepare(rows: Rows, key: PRNGKeyArray, used: int, config: Config) -> tuple[Rows, Shared]:
     """The rows with their weights as counts, and what the starts need to know of them."""
-    weights, shared = _prepare(rows, key, np.int32(m), config=config, large=is_large(rows))
+    weights, shared = _prepare(rows, key, np.int32(used), config=config, large=is_large(rows))
     return rows.reweighted(weights), shared
 
 
 @on_rows(row_axis=(0, None))
 def _prepare(
-    rows: Rows, key: PRNGKeyArray, m: Int[Array, ""], *, config: Config, large: bool
+    rows: Rows, key: PRNGKeyArray, used: Int[Array, ""], *, config: Config, large: bool
 ) -> tuple[Float[Array, " n"], Shared]:
-    valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= jnp.maximum(m, 2))
+    valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= jnp.maximum(used, 2))
     rows = rows.counted()
     survey = presets.of(config).survey(rows, config)
     valid &= survey.columns.active.any()
-    return rows.weights, Shared(survey, valid, subsample(rows, key) if large else None)
+    return rows.weights, Shared(survey, used, valid, _subsample(rows, key) if large else None)
 
 
-@on_rows()
-def start(
+@on_rows(row_axis=0)
+def partition(
     rows: Rows,
     shared: Shared,
     key: PRNGKeyArray,
@@ -104,18 +129,15 @@ def start(
     *,
     m: int,
     config: Config,
-) -> State:
-    """The state that this restart begins from."""
-    task = Task(
-        key=jax.random.fold_in(key, restart),
-        restart=restart,
-        m=m,
-        config=config,
-        survey=shared.survey,
-        rows=rows,
-        sample=rows if shared.sample is None else Rows(*shared.sample),
-        from_memberships=functools.partial(
-            mm.first_state, rows, survey=shared.survey, config=config
-        ),
-    )
-    return health.flag_invalid(presets.of(config).start(task), shared.valid)
+) -> Float[Array, "n m"]:
+    """The memberships that this restart begins from."""
+    sample = rows if shared.sample is None else Rows(*shared.sample)
+    task = Task(jax.random.fold_in(key, restart), m, shared.used, shared.survey, rows, sample)
+    return presets.of(config).start(task).T
+
+
+@on_rows(sharded_inputs=2)
+def begin(rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config) -> State:
+    """A restart's state, before its warm-up."""
+    state = mm.first_state(rows, memberships.T, shared.survey, config, shared.used)
+    return health.flag_invalid(state, shared.valid)

@@ -16,6 +16,7 @@ from ..inputs import health, validation
 from ..presets.stopping import Evidence
 from ..runtime.compiling import is_traced, on_rows
 from ..runtime.rows import Rows
+from ..runtime.trees import choose
 from ..state import Result, State, Status
 from .progress import Report, reporter
 
@@ -26,7 +27,7 @@ _USUAL_PASSES = 10  # ICA from a warm start seldom takes more
 
 class _Loop(NamedTuple):
     state: State
-    n_iter: Int[Array, ""]
+    n_iter: Int[Array, ""]  # negative during the warm-up
     evidence: Evidence
     history: Float[Array, " states"]  # entry i is the objective after i steps
 
@@ -62,7 +63,7 @@ def run(
 def run_rows(rows: Rows, state: State, progress: bool) -> Result:
     """`run`, on rows that have passed validation."""
     with reporter(progress, state.config.max_iter, is_traced(rows, state)) as report:
-        return converge(*count_rows(rows), state, report, "run")
+        return converge(*count_rows(rows), state, None, report, "run")
 
 
 def count_rows(rows: Rows) -> tuple[Rows, Bool[Array, ""]]:
@@ -76,28 +77,43 @@ def _count_rows(rows: Rows) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     return rows.counted().weights, rows.valid()
 
 
-def _begin(state: State) -> _Loop:
+def _held(state: State, memberships: Any) -> Any:
+    return memberships if presets.of(state.config).warm_up else None
+
+
+def _begin(state: State, held: Any) -> _Loop:
     # NumPy values, since making each one in JAX would compile a program of its own.
     real = state.means.dtype.type
     none: tuple[Any, ...] = real(0), real(np.inf)
     history = np.zeros(state.config.max_iter + 1, real)
-    fresh: tuple[Any, ...] = np.int32(0), Evidence(*none), history
+    warm_up = 0 if held is None else presets.of(state.config).warm_up
+    fresh: tuple[Any, ...] = np.int32(-warm_up), Evidence(*none), history
     return _Loop(state, *fresh)
 
 
-def anticipate(rows: Rows, state: Any, valid: Any) -> None:
+def anticipate(rows: Rows, memberships: Any, state: Any, valid: Any) -> None:
     """Begin compiling `converge`, for arguments of these shapes."""
-    loop, _ = _advance.anticipate(rows, _begin(state), valid, np.int32(0))
+    held = _held(state, memberships)
+    loop, _ = _advance.anticipate(rows, held, _begin(state, held), valid, np.int32(0))
     _finish.anticipate(rows, loop)
 
 
 def converge(
-    rows: Rows, valid: Bool[Array, ""], state: State, report: Report, label: str
+    rows: Rows,
+    valid: Bool[Array, ""],
+    state: State,
+    memberships: Float[Array, "n m"] | None,
+    report: Report,
+    label: str,
 ) -> Result:
-    """One run, on rows that `count_rows` has seen."""
-    config, loop = state.config, _begin(state)
+    """One run, on rows that `count_rows` has seen.
+
+    Given its start's memberships, it begins with the warm-up, which so shares the compiled step.
+    """
+    held = _held(state, memberships)
+    config, loop = state.config, _begin(state, held)
     if is_traced(rows, state):
-        loop, _ = _advance(rows, loop, valid, np.int32(config.max_iter))
+        loop, _ = _advance(rows, held, loop, valid, np.int32(config.max_iter))
         return _finish(rows, loop)
     # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
     m, r = state.means.shape
@@ -108,7 +124,7 @@ def converge(
     )
     stride = max(int(_WORK_PER_CALL / work), 1)
     for until in range(stride, config.max_iter + stride, stride):
-        loop, going = _advance(rows, loop, valid, np.int32(min(until, config.max_iter)))
+        loop, going = _advance(rows, held, loop, valid, np.int32(min(until, config.max_iter)))
         report(label, int(loop.n_iter), float(loop.state.solver.last_objective))
         if not going:
             break
@@ -119,19 +135,25 @@ def _going(loop: _Loop, until: Int[Array, ""] | int) -> Bool[Array, ""]:
     return (loop.state.status == Status.RUNNING) & ~loop.evidence.converged & (loop.n_iter < until)
 
 
-@on_rows(busy=lambda _, loop, *__: mm.has_fine_grid(loop.state))
+@on_rows(2, busy=lambda rows, held, loop, *_: mm.has_fine_grid(loop.state))
 def _advance(
-    rows: Rows, loop: _Loop, valid: Bool[Array, ""], until: Int[Array, ""]
+    rows: Rows,
+    held: Float[Array, "n m"] | None,
+    loop: _Loop,
+    valid: Bool[Array, ""],
+    until: Int[Array, ""],
 ) -> tuple[_Loop, Bool[Array, ""]]:
     config = loop.state.config
 
     def body(loop: _Loop) -> _Loop:
-        new = mm.iterate(rows, loop.state)
+        warming = loop.n_iter < 0
+        new = mm.iterate(rows, loop.state, None if held is None else mm.Held(held.T, warming))
+        evidence = presets.of(config).stop(loop.evidence, loop.state, new)
         return _Loop(
             new,
             loop.n_iter + (new.status == Status.RUNNING).astype(jnp.int32),
-            presets.of(config).stop(loop.evidence, loop.state, new),
-            loop.history.at[loop.n_iter].set(new.solver.last_objective),
+            choose(warming, loop.evidence, evidence),
+            loop.history.at[jnp.maximum(loop.n_iter, 0)].set(new.solver.last_objective),
         )
 
     loop = loop._replace(state=health.flag_invalid(loop.state, valid))
@@ -141,12 +163,14 @@ def _advance(
 
 @on_rows()
 def _finish(rows: Rows, loop: _Loop) -> Result:
-    state, preset = loop.state, presets.of(loop.state.config)
-    objective, score = preset.score(rows, state, preset)
+    state = loop.state
+    objective = mm.objective(rows, state, presets.of(state.config))
     ending = jnp.where(loop.evidence.converged, Status.CONVERGED, Status.MAX_ITER)
-    ending = jnp.where(jnp.isfinite(score), ending, Status.SINGULAR)
+    ending = jnp.where(jnp.isfinite(objective), ending, Status.SINGULAR)
     status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)
     steps = jnp.arange(1, len(loop.history))
     history = jnp.where(steps < loop.n_iter, loop.history[1:], objective)
-    usable = jnp.isfinite(score) & (status != Status.INVALID_INPUT)
-    return Result(state, status, loop.n_iter, history, jnp.where(usable, score, -jnp.inf))
+    usable = jnp.isfinite(objective) & (status != Status.INVALID_INPUT)
+    return Result(
+        state, status, jnp.maximum(loop.n_iter, 0), history, jnp.where(usable, -objective, -jnp.inf)
+    )

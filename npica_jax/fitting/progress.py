@@ -10,7 +10,7 @@ from ..runtime.extras import require
 Report = Callable[[str, int, float | None], None]
 
 
-def _silent(stage: str, n_iter: int, objective: float | None) -> None:
+def silent(stage: str, n_iter: int, objective: float | None) -> None:
     pass
 
 
@@ -19,7 +19,7 @@ def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
     if wanted and traced:
         warnings.warn("progress=True shows nothing under jit or vmap.", stacklevel=4)
     if traced or not wanted:
-        yield _silent
+        yield silent
         return
     with require("tqdm.auto", "progress").tqdm(total=max_iter) as bar:
 

@@ -8,10 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Real
 
-from .. import presets
 from ..config import Config, integer
-from ..inputs import validation
-from ..runtime.compiling import Program, is_traced, on_rows
+from ..inputs import advice, validation
+from ..runtime.compiling import Program, is_traced
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts.base import TIE
@@ -30,15 +29,15 @@ def fit(
     sample_weight: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Fit a mixture: `init` and `run`, several times, keeping the best run.
+    """Fit a mixture: `init` and `run`, keeping the best run if there are several.
 
     Args:
         key: a JAX random key.
         X: the rows (n, r): an array or a data frame of numbers.
         n_components: the number of clusters; static under jit.
         config: the settings; static under jit.
-        n_restarts: None means 3 for the default, and 1 for the paper and smoothed presets. On
-            large data the default compares them on a subsample, then runs the winner on all rows.
+        n_restarts: None means one, as the default's start is itself a search. On large data the
+            default compares restarts on a subsample, then runs the winner on all rows.
         sample_weight: how many rows each counts for.
         progress: show a progress bar; not under jit.
 
@@ -60,49 +59,51 @@ def fit(
     """
     validation.check_key(key)
     rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
-    usual = presets.of(config).n_restarts
-    count = integer("n_restarts", usual if n_restarts is None else n_restarts, 1)
+    count = integer("n_restarts", 1 if n_restarts is None else n_restarts, 1)
     traced = is_traced(rows, key)
     with reporter(progress, config.max_iter, traced) as report:
-        return (_traced_fit if traced else _fit)(
-            rows, key, m=m, config=config, count=count, report=report
+        result = (_traced_fit if traced else fit_rows)(
+            rows, key, m=m, used=m, config=config, count=count, report=report
         )
+    advice.on_bandwidth(result.state)
+    return result
 
 
-def _fit(
-    rows: Rows, key: PRNGKeyArray, m: int, config: Config, count: int, report: Report
+def fit_rows(
+    rows: Rows, key: PRNGKeyArray, m: int, used: int, config: Config, count: int, report: Report
 ) -> Result:
-    if not (presets.of(config).restarts_on_subsample and initial.is_large(rows)):
-        return _best_run(rows, key, m, config, count, report)
-    rows, valid = loop.count_rows(rows)
-    X, weights = _subsample(rows, key)
-    few = Rows(X, weights, rows.mesh)
-    best = _best_run(few, key, m, config, count, report)
-    return loop.converge(rows, valid, best.state, report, "all rows")
+    """`fit`, on rows that have passed validation. Components past `used` are spare."""
+    few = initial.search_rows(rows, key, config)
+    best = _best_run(few, key, m, used, config, count, report)
+    if few is rows:
+        return best
+    state = initial.for_all_rows(rows, best.state)
+    return loop.converge(*loop.count_rows(rows), state, None, report, "all rows")
 
 
-_traced_fit = Program(_fit)  # so that a bare `jax.vmap(fit)` compiles once too
-_subsample = on_rows()(initial.subsample)
+_traced_fit = Program(fit_rows)  # so that a bare `jax.vmap(fit)` compiles once too
 
 
 def _best_run(
-    rows: Rows, key: PRNGKeyArray, m: int, config: Config, count: int, report: Report
+    rows: Rows, key: PRNGKeyArray, m: int, used: int, config: Config, count: int, report: Report
 ) -> Result:
     """One restart after another, so that memory does not grow with their number."""
-    if rows.mesh is None and not is_traced(rows, key):
+    traced = is_traced(rows, key)
+    if rows.mesh is None and not traced:
         loop.anticipate(rows, *initial.anticipate(rows, key, m, config))
-    rows, shared = initial.prepare(rows, key, m, config)
+    rows, shared = initial.prepare(rows, key, used, config)
 
     def restart(index: Any, label: str = "") -> Result:
         report(label, 0, None)
-        state = initial.start(rows, shared, key, index, m=m, config=config)
-        return loop.converge(rows, shared.valid, state, report, label)
+        memberships = initial.partition(rows, shared, key, index, m=m, config=config)
+        state = initial.begin(rows, memberships, shared, config=config)
+        return loop.converge(rows, shared.valid, state, memberships, report, label)
 
     def keep_best(index: Int[Array, ""], best: Result) -> Result:
         new = restart(index)
         return choose((index == 0) | _beats(new, best), new, best)
 
-    if count > 1 and is_traced(rows, key):
+    if traced and count > 1:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
         return lax.fori_loop(np.int32(0), np.int32(count), keep_best, blank)
     best = restart(np.int32(0), f"start 1/{count}")

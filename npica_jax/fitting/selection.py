@@ -1,18 +1,22 @@
 """Choosing the number of components by cross-validation."""
 
+import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
+from .. import presets
 from ..config import Config, integer
-from ..inputs import validation
+from ..inputs import advice, validation
 from ..prediction import log_density
-from ..runtime.compiling import is_traced
+from ..runtime.compiling import SMALL, is_traced
+from ..runtime.padding import trim
 from ..state import Result, Status
-from .restarts import fit
+from .progress import silent
+from .restarts import fit_rows
 
 _STANDARD_ERRORS = 2  # a larger m must win by this many
 
@@ -79,16 +83,24 @@ def select_n_components(
     folds = np.full(len(weights), -1)
     folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
 
+    count = integer("n_restarts", 1 if n_restarts is None else n_restarts, 1)
+    # Where compiling outweighs fitting, all candidates share the program of the largest.
+    spare = presets.of(config).spare_components and rows.X.size <= SMALL
+
+    def fitted(m: int, kept: np.ndarray) -> Result:
+        """Zero weights leave the shapes alone, so the folds share their programs too."""
+        placed = validation.place(weights * kept, rows.X)
+        some = dataclasses.replace(rows, weights=placed, reused=True)
+        return fit_rows(some, key, max(sizes) if spare else m, m, config, count, silent)
+
     held_out = np.zeros((len(sizes), len(weights)))
     for i, m in enumerate(sizes):
         for fold in range(n_folds):
-            # Zero weights leave the shapes alone, so each size compiles once.
-            left = folds == fold
-            result = fit(key, X, m, config, n_restarts=n_restarts, sample_weight=weights * ~left)
+            result = fitted(m, folds != fold)
             if int(result.status) > Status.MAX_ITER:
                 held_out[i] = np.nan
                 break
-            held_out[i, left] = np.asarray(log_density(result.state, X))[left]
+            held_out[i, folds == fold] = np.asarray(log_density(result.state, X))[folds == fold]
 
     shares = weights / weights.sum(dtype=float)
     scores = np.nan_to_num(held_out @ shares, nan=-np.inf)
@@ -103,5 +115,17 @@ def select_n_components(
         for m, s, e in zip(sizes, scores, errors, strict=True)
         if s + _STANDARD_ERRORS * e >= scores.max()
     )
-    result = fit(key, X, chosen, config, n_restarts=n_restarts, sample_weight=sample_weight)
+    result = _without_spares(fitted(chosen, folds >= 0), chosen)
+    advice.on_bandwidth(result.state)
     return Selection(chosen, sizes, scores, errors, result)
+
+
+def _without_spares(result: Result, m: int) -> Any:
+    """A `Result` of m components."""
+
+    def cut(tree: Any) -> Any:
+        return jax.tree.map(lambda a: trim(a, m) if a.ndim else a, tree)
+
+    state = cut(dataclasses.replace(result.state, columns=cast(Any, None)))
+    state = dataclasses.replace(state, columns=result.state.columns)
+    return dataclasses.replace(result, state=state)

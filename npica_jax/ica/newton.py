@@ -1,7 +1,7 @@
 """Newton steps on one component's summed marginal entropies, less log |det W|.
 
 Steps are relative, `W <- exp(E) W`. Near independence the Hessian splits into 2 x 2 blocks, one
-per pair of sources, so a step costs one pass over the rows. Slopes come from the memory's pilot.
+per pair of sources, so a step costs one pass over the rows. Slopes come from `c.marginals`.
 """
 
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ _LEAST_VARIANCE = 1e-6  # of a source whose rows all tie
 
 
 def _gradient(c: Component) -> Float[Array, "r r"]:
-    """E[psi(s) s'], where psi is minus the slope of the pilot."""
-    psi = -grid.slopes(c.memory.pilot)
+    """E[psi(s) s'], where psi is minus the slope of log N_h q."""
+    psi = -grid.slopes(c.marginals)
 
     def products(
         x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]
@@ -29,14 +29,14 @@ def _gradient(c: Component) -> Float[Array, "r r"]:
     return c.rows.sum(products, c.memberships) / c.mass
 
 
-def rotation(c: Component) -> Float[Array, "r r"]:
+def rotation(c: Component, information: Float[Array, " r"]) -> Float[Array, "r r"]:
     """The step among rotations, which keep whitened sources white."""
     gradient = _gradient(c)
-    excess = jnp.maximum(c.memory.information - jnp.diagonal(gradient), 0) + _LEAST_CURVATURE
+    excess = jnp.maximum(information - jnp.diagonal(gradient), 0) + _LEAST_CURVATURE
     return restrict((gradient.T - gradient) / (excess[:, None] + excess[None]), c.columns.active, 0)
 
 
-def general(c: Component) -> Float[Array, "r r"]:
+def general(c: Component, information: Float[Array, " r"]) -> Float[Array, "r r"]:
     """The step among all matrices, with the sources' scale pinned.
 
     Inflating a source imitates a smaller bandwidth and always lowers the criterion, so it is
@@ -48,7 +48,7 @@ def general(c: Component) -> Float[Array, "r r"]:
     spread = jnp.sqrt(variances)
     ratio = spread[:, None] / spread[None]
     slope, diagonal = gradient * ratio, jnp.maximum(jnp.diagonal(gradient), 0)
-    own = (jnp.maximum(c.memory.information * variances, diagonal) + _LEAST_CURVATURE)[:, None]
+    own = (jnp.maximum(information * variances, diagonal) + _LEAST_CURVATURE)[:, None]
     coupling = jnp.sqrt(jnp.outer(diagonal, diagonal))
     step = (coupling * slope.T - own.T * slope) / (own * own.T - coupling**2) * ratio
     growth = jnp.maximum(-jnp.log(spread), 0)

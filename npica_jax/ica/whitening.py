@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..component import Component, Spread
-from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict
-from ..state import Columns
+from ..inputs.survey import OUTLIER_SHARE
+from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
+from ..state import Columns, State
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest
 _LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
@@ -27,18 +28,34 @@ class Moments(NamedTuple):
     second: Float[Array, "... r r"]
 
 
-def weighted_moments(
-    v: Float[Array, "r k"], weights: Float[Array, " k"], discount: Float[Array, " k"] | float
+def _moments(
+    v: Float[Array, "r k"], weights: Float[Array, " k"], kept: Float[Array, " k"]
 ) -> Moments:
-    kept = weights * discount
     return Moments(weights.sum(), kept.sum(), v @ kept, (v * kept[None]) @ v.T)
 
 
-def moments(
-    v: Float[Array, "r k"], weights: Float[Array, " k"], active: Bool[Array, " r"]
-) -> Moments:
+def moments(v: Float[Array, "r k"], weights: Float[Array, " k"], state: State) -> Moments:
     """Every row counts in full."""
-    return weighted_moments(v, weights, 1.0)
+    return _moments(v, weights, weights)
+
+
+def discounts(
+    v: Float[Array, "r k"], active: Bool[Array, " r"], n_rows: Float[Array, ""]
+) -> Float[Array, " k"]:
+    """One, but less and less for a row so far out that it alone would make much of a variance."""
+    usual = (2 * jnp.sqrt(active.sum(dtype=v.dtype)) + 1) ** 2  # twice the typical distance, and 1
+    limit = jnp.maximum(OUTLIER_SHARE * n_rows, usual)
+    return (limit / jnp.maximum(squared_lengths(v, active), limit)) ** 2
+
+
+def moments_without_outliers(
+    v: Float[Array, "r k"], weights: Float[Array, " k"], state: State
+) -> Moments:
+    return _moments(v, weights, weights * discounts(v, state.columns.active, state.n_rows))
+
+
+def unshrunk(spread: Spread, state: State) -> tuple[Spread, State]:
+    return spread, state
 
 
 def centre(

@@ -17,9 +17,14 @@ def is_finite(state: State) -> Bool[Array, ""]:
     return jnp.isfinite(jnp.concatenate([part.ravel() for part in parts])).all()
 
 
-def with_status(state: State, mass: Float[Array, " m"], singular: Bool[Array, ""]) -> State:
-    status = jnp.where(singular | ~is_finite(state), Status.SINGULAR, Status.RUNNING)
-    status = jnp.where((mass < _EMPTY).any(), Status.EMPTY_COMPONENT, status)
+def with_status(
+    state: State, before: Float[Array, " m"], mass: Float[Array, " m"], singular: Bool[Array, ""]
+) -> State:
+    """A component that had no weight before is spare, and may stay empty if that does no harm."""
+    broken = singular | ~is_finite(state)
+    emptied = ((mass < _EMPTY) & (broken | (before > 0))).any()
+    status = jnp.where(broken, Status.SINGULAR, Status.RUNNING)
+    status = jnp.where(emptied, Status.EMPTY_COMPONENT, status)
     return dataclasses.replace(state, status=status.astype(jnp.int32))
 
 

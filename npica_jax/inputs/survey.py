@@ -11,22 +11,24 @@ from ..runtime.linalg import project
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..state import Columns
+from . import ties
 
-# Variation below this share of a column's standard deviation counts as none.
-RESOLUTION = 1e-4
+# A column is redundant if others determine it to this share of its standard deviation.
+_RESOLUTION = 1e-4
+_LEAST_ERROR = 1e-6  # of a column's standard deviation: near what float32 resolves
+_CONSTANT_SCALE = 1e-15  # of a constant column: so small that any other value is far out
 # A gross outlier accounts for this share of a column's variance on its own, which no group of
 # three rows can do, and lies at least this many deviations out.
-_OUTLIER_SHARE, _OUTLIER_DISTANCE = 0.4, 5
+OUTLIER_SHARE, _OUTLIER_DISTANCE = 0.4, 5
 _ROBUST_ROUNDS = 3  # the second finds outliers that a larger one hid
 _COVARIANCE_ERROR = 100  # in rounding errors: what a single pass cannot tell from zero
-_NEIGHBOURS = 4  # distinct values on each side of the mean that show the rounding step
-_UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
 
 
 class Survey(NamedTuple):
     columns: Columns
     centre: Float[Array, " r"]
     whitener: Float[Array, "r r"]  # an inactive column's row gives its residual on the active ones
+    n_rows: Float[Array, ""]
 
 
 class _Moments(NamedTuple):
@@ -40,67 +42,54 @@ class _Regression(NamedTuple):
     active: Bool[Array, " r"]
 
 
-class _Walk(NamedTuple):
-    upper: Float[Array, " r"]
-    lower: Float[Array, " r"]
-    step: Float[Array, " r"]
-
-
 def as_given(rows: Rows, config: Config) -> Survey:
     """Every column is taken as exact, and as needed."""
     found = _describe(rows, _standardise(rows, 1), config)
-    scale, rounding, active = found.columns
-    return found._replace(columns=Columns(scale, jnp.zeros_like(rounding), jnp.ones_like(active)))
+    return found._replace(
+        columns=found.columns._replace(active=jnp.ones_like(found.columns.active))
+    )
 
 
 def with_rounding(rows: Rows, config: Config) -> Survey:
     """Measure each column's rounding, and set redundant ones aside."""
-    return _with_rounding(rows, _describe(rows, _standardise(rows, 1), config))
+    found = _describe(rows, _standardise(rows, 1), config)
+    return _with_errors(found, ties.errors(rows, found.columns.scale)[0])
 
 
 def robust(rows: Rows, config: Config) -> Survey:
-    """`with_rounding`, leaving gross outliers out."""
-    centre, scale = moments = _standardise(rows, _ROBUST_ROUNDS)
-    rows = without_outliers(rows, centre, jnp.where(scale > 0, scale, jnp.inf))
-    return _with_rounding(rows, _describe(rows, moments, config))
+    """`with_rounding`, but leaving gross outliers out, and blurring piles of equal values."""
+    moments = _standardise(rows, _ROBUST_ROUNDS)
+    rows = without_outliers(rows, *moments)
+    found = _describe(rows, moments, config)
+    return _with_errors(found, jnp.maximum(*ties.errors(rows, found.columns.scale)))
 
 
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
     """Give no weight to gross outliers. A small, distant cluster is safe."""
     n = rows.total(rows.weights.sum())
-    limit = jnp.sqrt(jnp.maximum(_OUTLIER_SHARE * n, _OUTLIER_DISTANCE**2))
-    near = (jnp.abs(rows.X - centre[None]) <= limit * scale[None]).all(1)
+    limit = jnp.sqrt(jnp.maximum(OUTLIER_SHARE * n, _OUTLIER_DISTANCE**2))
+    reach = jnp.where(scale > _CONSTANT_SCALE, limit * scale, jnp.inf)
+    near = (jnp.abs(rows.X - centre[None]) <= reach[None]).all(1)
     return rows.reweighted(jnp.where(near, rows.weights, 0))
 
 
 def _describe(rows: Rows, moments: _Moments, config: Config) -> Survey:
-    varies = moments.scale > 0
-    scale = jnp.where(varies, moments.scale, 1)
+    varies, n = moments.scale > 0, rows.total(rows.weights.sum())
+    scale = jnp.where(varies, moments.scale, _CONSTANT_SCALE)
     whitener, active = jnp.diag(1 / scale), varies
     if config.ica != "none":
         # With fewer rows than columns, all columns look redundant without being so.
-        enough = rows.total(rows.weights.sum()) > varies.sum(dtype=scale.dtype) + 1
         whitener, active = choose(
-            enough, _decorrelate(rows, moments.centre, scale, varies), (whitener, active)
+            n > varies.sum(dtype=scale.dtype) + 1,
+            _decorrelate(rows, moments.centre, scale, varies),
+            (whitener, active),
         )
-    return Survey(Columns(scale, RESOLUTION * scale, active), moments.centre, whitener)
+    return Survey(Columns(scale, jnp.zeros_like(scale), active), moments.centre, whitener, n)
 
 
-def _with_rounding(rows: Rows, found: Survey) -> Survey:
-    error = _rounding_step(rows, found.centre) * _UNIFORM_SPREAD
-    columns = found.columns._replace(rounding=jnp.hypot(error, found.columns.rounding))
-    return found._replace(columns=columns)
-
-
-def _extremes(
-    rows: Rows, above: Float[Array, " r"], below: Float[Array, " r"]
-) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """In each column, the least value over `above` and the greatest under `below`."""
-    X, counts = rows.X, rows.weights[:, None] > 0
-    return (
-        rows.least(jnp.where(counts & (above[None] < X), X, jnp.inf)),
-        -rows.least(jnp.where(counts & (below[None] > X), -X, jnp.inf)),
-    )
+def _with_errors(found: Survey, errors: Float[Array, " r"]) -> Survey:
+    rounding = jnp.maximum(errors, _LEAST_ERROR * found.columns.scale)
+    return found._replace(columns=found.columns._replace(rounding=rounding))
 
 
 def _standardise(rows: Rows, rounds: int) -> _Moments:
@@ -109,7 +98,8 @@ def _standardise(rows: Rows, rounds: int) -> _Moments:
 
     def refine(_: Int[Array, ""], estimate: _Moments) -> _Moments:
         kept = without_outliers(rows, *estimate)
-        low, high = _extremes(kept, -infinite, infinite)
+        counts = kept.weights[:, None] > 0
+        low, high = (s * kept.least(jnp.where(counts, s * kept.X, jnp.inf)) for s in (1, -1))
         # Measured within the range, neither an offset nor extreme units can spoil the squares.
         middle, radius = low / 2 + high / 2, high / 2 - low / 2
         unit = jnp.where(radius > 0, radius, 1)
@@ -142,7 +132,7 @@ def _decorrelate(
             return w.sum(), z @ w, (z * w[None]) @ z.T
 
         n, first, second = rows.sum(products)
-        least = jnp.where(round_ == 0, _COVARIANCE_ERROR * eps, 0) + RESOLUTION**2
+        least = jnp.where(round_ == 0, _COVARIANCE_ERROR * eps, 0) + _RESOLUTION**2
 
         def eliminate(k: Int[Array, ""], so_far: _Regression) -> _Regression:
             residuals, covariance, active = so_far
@@ -159,21 +149,6 @@ def _decorrelate(
 
     eye = jnp.eye(r, dtype=centre.dtype)
     residuals, covariance, active = lax.fori_loop(0, 2, sweep, _Regression(eye, eye, varies))
-    spread = jnp.sqrt(jnp.where(active, jnp.diagonal(covariance), 1))
+    # A row that breaks an inactive column's relation must lie far out.
+    spread = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), _RESOLUTION**2 + residuals**2 @ noise))
     return residuals / spread[:, None] / scale[None], active
-
-
-def _rounding_step(rows: Rows, centre: Float[Array, " r"]) -> Float[Array, " r"]:
-    """The least gap among the distinct values around each column's mean.
-
-    That is 1 for counts and next to 0 for continuous values, and needs no sort.
-    """
-
-    def walk(i: Int[Array, ""], last: _Walk) -> _Walk:
-        above, below = _extremes(rows, last.upper, last.lower)
-        gap = jnp.where(i == 0, above - below, jnp.fmin(above - last.upper, last.lower - below))
-        return _Walk(above, below, jnp.fmin(last.step, gap))
-
-    first = _Walk(centre, centre, jnp.full_like(centre, jnp.inf))
-    step = lax.fori_loop(0, _NEIGHBOURS, walk, first).step
-    return jnp.where(jnp.isfinite(step), step, 0)

@@ -15,6 +15,7 @@ from ..runtime.compiling import is_traced
 from ..runtime.padding import pad, padded_length
 from ..runtime.rows import Rows
 from ..state import State
+from . import advice
 from .frames import frame_values
 from .limits import MAX_COMPONENTS, check_size
 
@@ -64,6 +65,8 @@ def rows_to_fit(
                 kept = kept[np.asarray(w) > 0]
             check_precision(kept, dtype)
             _check_enough_rows(kept, m)
+            if w is not None:
+                advice.on_weights(kept, np.asarray(w)[np.asarray(w) > 0])
     return _rows(X, w, dtype), m
 
 
@@ -87,7 +90,7 @@ def rows_and_posterior(
                 "Each row of posterior must be non-negative and sum to 1; "
                 f"row {bad.argmax()} is {p[bad.argmax()]}."
             )
-    return rows, _place(posterior, rows.X)
+    return rows, place(posterior, rows.X)
 
 
 def rows_for(state: State, X: Any, sample_weight: Any = None) -> Rows:
@@ -244,7 +247,7 @@ def _mesh_and_axis(X: Any) -> tuple[Any, Any]:
     return None, None
 
 
-def _place(array: Any, like: Float[Array, "n r"]) -> Float[Array, " n ..."]:
+def place(array: Any, like: Float[Array, "n r"]) -> Float[Array, " n ..."]:
     """`array` with its rows laid out like those of `like`, and in its precision."""
     length, dtype, (mesh, axis) = len(like), like.dtype, _mesh_and_axis(like)
     if len(array) < length:
@@ -275,4 +278,4 @@ def _rows(X: Any, w: Any, dtype: np.dtype) -> Rows:
     X = _as_device_array(X, dtype) if length == n else pad(X, length, dtype)
     if w is None:
         w = jnp.ones(n, dtype) if traced else np.ones(n, dtype)
-    return Rows(X, _place(w, X), mesh, axis)
+    return Rows(X, place(w, X), mesh, axis)

@@ -9,9 +9,11 @@ from jaxtyping import Float
 from ..config import preset_name
 from ..densities import grid
 from ..inputs import validation
+from ..runtime.compiling import Program
 from ..state import Result, State, Status
 
 _COLUMNS_SHOWN = 6  # as many as fit a line
+_variances = Program(lambda log_density: grid.moments(log_density)[1])
 STATUS_WORDS = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached max_iter before converging; raise max_iter or tol",
@@ -89,11 +91,10 @@ def summary(fit: Result | State) -> Summary:
     """
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
-    size = state.config.grid_size
-    masses = np.exp(np.asarray(state.densities.log_density, float)) * grid.quadrature(size)
-    first, second = (masses @ grid.nodes(size) ** k / masses.sum(-1) for k in (1, 2))
-    variances = (second - first**2) * np.asarray(state.columns.active)
-    mixing = np.linalg.inv(np.asarray(state.to_grid, float))
+    variances = np.asarray(_variances(state.densities.log_density), float)
+    variances *= np.asarray(state.columns.active)
+    mixing = np.linalg.inv(np.asarray(state.unmixing, float))
+    mixing *= np.asarray(state.densities.scale)[:, None]
     weights = np.asarray(state.weights, float)
     return Summary(
         preset=preset_name(state.config),

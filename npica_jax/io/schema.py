@@ -4,14 +4,18 @@ Files and pickles both pass through here. Arrays may have leading axes, as a pic
 """
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..config import Config, preset_of_recipe
+from ..ica import penalty
 from ..presets import NAMED
-from ..state import Columns, Densities, Memory, Shrinkage, Solver, State
+from ..runtime.compiling import Program
+from ..state import Columns, Densities, Penalty, Solver, State
 
 VERSION = 2
 Arrays = dict[str, Any]
@@ -50,14 +54,13 @@ REQUIRED = {
 }
 # The solver's memory, which lets a fit go on exactly. An entry that is absent starts afresh and an
 # unknown one is ignored, so these may come and go with no new version. Never reuse a name.
+# Those of earlier releases: pilot, information, last_step, overfit, prior_rows and correlation.
 OPTIONAL = {
-    "solver.pilot": "mrG",
-    "solver.information": "mr",
     "solver.step_size": "m",
-    "solver.last_step": "mrr",
-    "solver.overfit": "m",
-    "solver.prior_rows": "",
-    "solver.correlation": "",
+    "solver.share": "m",
+    "solver.level": "m",
+    "solver.reference_share": "m",
+    "solver.root": "mrr",
     "solver.last_objective": "",
 }
 NOT_FLOAT = {"status": np.dtype(np.int32), "columns.active": np.dtype(bool)}
@@ -66,25 +69,15 @@ NOT_NEGATIVE = "weights", "bandwidths", "densities.scale", "columns.scale"
 _RENAMED_IN_2 = {
     "scales": "densities.scale",
     "marginals.log_density": "densities.log_density",
-    "marginals.guide": "solver.pilot",
-    "marginals.information": "solver.information",
-    "marginals.optimism": "solver.overfit",
     "search.rate": "solver.step_size",
-    "search.direction": "solver.last_step",
     "columns.floor": "columns.rounding",
-    "prior.rows": "solver.prior_rows",
-    "prior.correlation": "solver.correlation",
     "last_objective": "solver.last_objective",
 }
 
 
 def to_arrays(state: State) -> Arrays:
-    densities, columns, (memory, shrinkage, objective) = (
-        state.densities,
-        state.columns,
-        state.solver,
-    )
-    solver = {**memory._asdict(), **shrinkage._asdict(), "last_objective": objective}
+    densities, columns, solver = state.densities, state.columns, state.solver._asdict()
+    solver.update(solver.pop("penalty")._asdict())
     return {
         **{name: getattr(state, name) for name in (*_PUBLIC, "n_rows")},
         "densities.log_density": densities.log_density,
@@ -101,29 +94,24 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     def group(prefix: str, kind: Any) -> Any:
         return kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields))
 
-    if not set(OPTIONAL) <= set(arrays):
-        arrays = {**_fresh_solver(arrays), **arrays}
-    objective = arrays["solver.last_objective"]
-    return State(
-        config=config,
-        **{name: arrays[name] for name in (*_PUBLIC, "n_rows")},
-        densities=group("densities", Densities),
-        columns=group("columns", Columns),
-        solver=Solver(group("solver", Memory), group("solver", Shrinkage), objective),
+    own = {name: arrays[name] for name in (*_PUBLIC, "n_rows")}
+    own.update(densities=group("densities", Densities), columns=group("columns", Columns))
+    objective = arrays.get("solver.last_objective", jnp.zeros_like(own["n_rows"]))
+    if set(OPTIONAL) <= set(arrays):
+        solver = Solver(arrays["solver.step_size"], group("solver", Penalty), objective)
+        return State(config, **own, solver=solver)
+    # A step size of zero has the next step renew the densities, whatever that costs.
+    unknown: Any = None
+    bare = State(config, **own, solver=unknown)
+    solver = Solver(
+        jnp.zeros_like(bare.weights), _afresh(bare, batch_axes=np.ndim(own["n_rows"])), objective
     )
+    return dataclasses.replace(bare, solver=solver)
 
 
-def _fresh_solver(arrays: Arrays) -> Arrays:
-    like = {"": "n_rows", "m": "weights", "mrr": "unmixing"}
-    zeros = {
-        name: jnp.zeros_like(arrays[like[axes]]) for name, axes in OPTIONAL.items() if axes in like
-    }
-    return {
-        **zeros,
-        "solver.pilot": arrays["densities.log_density"],
-        "solver.information": jnp.ones_like(arrays["means"]),
-        "solver.step_size": jnp.ones_like(arrays["weights"]),
-    }
+@Program
+def _afresh(state: State, batch_axes: int) -> Penalty:
+    return functools.reduce(lambda f, _: jax.vmap(f), range(batch_axes), penalty.afresh)(state)
 
 
 def migrate(version: int, arrays: Arrays) -> Arrays:

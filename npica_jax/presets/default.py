@@ -1,49 +1,60 @@
-"""The recommended preset: shrunk covariances, cross-validated densities and a robust start."""
+"""The recommended preset: the smoothed algorithm on a penalised objective, from a robust start.
+
+The start settles the bandwidths and the penalty. After that no step raises the objective.
+"""
+
+from jaxtyping import Array, Float
 
 from .. import ica, model
-from ..component import Component, Rule, chain
-from ..densities import bandwidths, cross_validation, kernels
-from ..ica import entropy, shrinkage, whitening
+from ..component import Component, chain, unchanged
+from ..densities import bandwidths, shrunk
+from ..ica import penalised, penalty, whitening
 from ..inputs import survey
 from ..starts import elliptical
-from . import scoring, stopping
+from ..state import State
+from . import smoothed, stopping
 from .base import Preset, Steps
 
 
-def steps(densities: Rule) -> tuple[Steps, Steps]:
-    """The first and the later steps, around a rule for Step 4 that also leaves pilots."""
-    rotate = entropy.rotate_by_pilot(densities)
-
-    def first_pilots(c: Component) -> Component:
-        return densities(ica.bin_sources(c))
-
-    later = Steps(
-        moments=shrinkage.robust_moments,
-        shrink=shrinkage.toward_pooled,
-        whiten=whitening.whiten,
-        bandwidths=bandwidths.by_rule,
-        unmix=ica.as_configured(entropy=rotate),
-        densities=densities,
-    )
-    first = later._replace(
-        whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
-        unmix=ica.as_configured(entropy=chain(first_pilots, rotate)),
-    )
-    return first, later
+def objective(
+    state: State, marginals: Float[Array, "m r G"], log_likelihood: Float[Array, ""]
+) -> Float[Array, ""]:
+    return smoothed.objective(state, marginals, log_likelihood) + penalty.total(state, marginals)
 
 
-FIRST_STEPS, STEPS = steps(cross_validation.estimate)
+def _whiten_in_grid_units(c: Component) -> Component:
+    whitened = whitening.whiten(c._replace(unmixing=c.to_grid))
+    return whitened._replace(unmixing=c.scale[:, None] * whitened.unmixing, scale=c.scale)
+
+
+STEPS = Steps(
+    moments=whitening.moments_without_outliers,
+    shrink=penalty.with_prior,
+    whiten=_whiten_in_grid_units,
+    bandwidths=unchanged,
+    unmix=ica.as_configured(
+        penalised.if_no_worse, entropy=penalised.descend, none=penalised.descend
+    ),
+    densities=penalised.standardise,
+)
 
 PRESET = Preset(
     survey=survey.robust,
     start=elliptical.start,
-    first_steps=FIRST_STEPS,
-    marginals=model.log_marginals,
+    first_steps=STEPS._replace(
+        shrink=penalty.settle,
+        whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units, penalty.anchor),
+        bandwidths=bandwidths.by_rule,
+        unmix=ica.as_configured(unchanged, entropy=unchanged),
+        densities=penalised.as_reference,
+    ),
+    warm_up=20,
+    marginals=shrunk.marginals,
     steps=STEPS,
-    kernel=kernels.separate,
-    objective=scoring.negative_log_likelihood,
-    stop=stopping.objective_stalls,
-    score=scoring.penalised,
-    n_restarts=3,
-    restarts_on_subsample=True,
+    objective=objective,
+    stop=stopping.clusters_settle,
+    predictive=model.log_marginals,
+    smoothed=None,
+    spare_components=True,
+    from_subsample=bandwidths.for_more_rows,
 )

@@ -1,17 +1,27 @@
 """The algorithm as Zhu and Hunter published it."""
 
+from jaxtyping import Array, Float
+
 from .. import ica, model
 from ..component import chain
 from ..densities import bandwidths, kernels
-from ..ica import entropy, shrinkage, whitening
+from ..ica import entropy, whitening
 from ..inputs import survey
 from ..starts import kmeans
-from . import scoring, stopping
+from ..state import State
+from . import smoothed, stopping
 from .base import Preset, Steps
+
+
+def objective(
+    state: State, marginals: Float[Array, "m r G"], log_likelihood: Float[Array, ""]
+) -> Float[Array, ""]:
+    return -log_likelihood
+
 
 STEPS = Steps(
     moments=whitening.moments,
-    shrink=shrinkage.none,
+    shrink=whitening.unshrunk,
     whiten=whitening.whiten_or_fail,
     bandwidths=bandwidths.by_rule,
     unmix=ica.as_configured(entropy=entropy.rotate),
@@ -25,12 +35,13 @@ PRESET = Preset(
         whiten=chain(whitening.whiten_or_fail, whitening.symmetric_in_raw_units),
         unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
     ),
+    warm_up=0,
     marginals=model.log_marginals,
     steps=STEPS,
-    kernel=kernels.shared,
-    objective=scoring.negative_log_likelihood,
+    objective=objective,
     stop=stopping.weights_settle,
-    score=scoring.by_objective,
-    n_restarts=1,
-    restarts_on_subsample=False,
+    predictive=model.log_marginals,
+    smoothed=smoothed.PRESET,
+    spare_components=False,
+    from_subsample=None,
 )

@@ -4,18 +4,16 @@ Step 1 reads N_h q. Once the first iteration has set them, the bandwidths and gr
 an unmixing matrix is taken only if it lowers the majoriser.
 """
 
-import functools
-
 from jaxtyping import Array, Float
 
 from .. import ica, model
 from ..component import Component, chain, unchanged
 from ..densities import bandwidths, kernels
-from ..ica import entropy, guard, shrinkage, whitening
+from ..ica import entropy, guard, whitening
 from ..inputs import survey
 from ..starts import kmeans
 from ..state import State
-from . import scoring, stopping
+from . import stopping
 from .base import Preset, Steps
 
 
@@ -23,14 +21,16 @@ def _whiten_on_the_same_grids(c: Component) -> Component:
     return whitening.whiten(c)._replace(centre=c.previous.centre, scale=c.scale)
 
 
-def objective(state: State, log_likelihood: Float[Array, ""]) -> Float[Array, ""]:
+def objective(
+    state: State, marginals: Float[Array, "m r G"], log_likelihood: Float[Array, ""]
+) -> Float[Array, ""]:
     # Each marginal integrates to one, so e_j integrates to its weight.
     return state.weights.sum() - log_likelihood
 
 
 STEPS = Steps(
     moments=whitening.moments,
-    shrink=shrinkage.none,
+    shrink=whitening.unshrunk,
     whiten=_whiten_on_the_same_grids,
     bandwidths=unchanged,
     unmix=ica.as_configured(guard.if_no_worse, entropy=entropy.descend, none=ica.bin_sources),
@@ -45,12 +45,13 @@ PRESET = Preset(
         bandwidths=bandwidths.by_rule,
         unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
     ),
-    marginals=functools.partial(model.log_smoothed_marginals, kernel=kernels.shared),
+    warm_up=0,
+    marginals=model.log_smoothed_marginals,
     steps=STEPS,
-    kernel=kernels.shared,
     objective=objective,
     stop=stopping.objective_stalls,
-    score=scoring.by_objective,
-    n_restarts=1,
-    restarts_on_subsample=False,
+    predictive=model.log_smoothed_marginals,
+    smoothed=None,
+    spare_components=False,
+    from_subsample=None,
 )

@@ -12,9 +12,8 @@ _LEAST_TOL = 2  # in rounding errors: a smaller positive tolerance would never b
 # With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
 # this many columns, the tolerance grows as their square.
 _WIDE = 8
-# Steps to wait for a better objective. On few rows a lasting rise is one component drifting over
-# another; on many it is more often a plateau, and worth waiting out.
-_PATIENCE, _ROWS_PER_STEP, _LONGEST_PATIENCE = 5, 100, 30
+_PATIENCE = 5  # steps: more than a refused Newton step can hold the objective still for
+_DRIFT = 4  # times `tol`: by default, a hundred further steps would move under 1% of the rows
 _ENOUGH = 0.999  # one, less the rounding error in a sum of fractions
 
 
@@ -51,7 +50,13 @@ def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
     unit = r * max(r / _WIDE, 1)
     now = new.solver.last_objective / unit
     stalled = _below(evidence.lowest / unit - now, now, tol)
-    still = _below(jnp.abs(old.solver.last_objective / unit - now), now, tol)
-    longer = jnp.clip(new.n_rows / _ROWS_PER_STEP, _PATIENCE, _LONGEST_PATIENCE)
-    settled = jnp.where(stalled, evidence.settled + 1 / jnp.where(still, _PATIENCE, longer), 0)
+    settled = jnp.where(stalled, evidence.settled + 1 / _PATIENCE, 0)
     return Evidence(settled, jnp.minimum(evidence.lowest, new.solver.last_objective))
+
+
+def clusters_settle(evidence: Evidence, old: State, new: State) -> Evidence:
+    """The objective stalls and the weights are still, as on a plateau they may drift."""
+    stalled = objective_stalls(evidence, old, new)
+    drift = jnp.abs(new.weights - old.weights).max()
+    still = _below(drift, new.weights.max(), _DRIFT * new.config.tol)
+    return stalled._replace(settled=jnp.where(still, stalled.settled, 0))

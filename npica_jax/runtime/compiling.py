@@ -18,7 +18,7 @@ from .rows import Rows
 KEPT = 64  # programs; a fit and its predictions take about six
 # Up to this many values in X, compiling takes far longer than fitting. Below the first, LLVM's
 # optimiser is skipped too: that compiles four times as fast, and runs about a third as fast.
-_TINY, _SMALL = 2**12, 2**15
+_TINY, SMALL = 2**12, 2**15
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -54,7 +54,7 @@ def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
     if not isinstance(arguments[0], Rows) or is_traced(arguments) or jax.default_backend() != "cpu":
         return None
     size = arguments[0].X.size
-    return None if size > _SMALL else int(busy or size > _TINY)
+    return None if size > SMALL else int(busy or arguments[0].reused or size > _TINY)
 
 
 class _Entry:

@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 # LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
 _SMALL_WORK = 4000
+DEADLOCKS = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
 _HEADROOM = 0.7  # rows are clipped at this power of the largest float, lest a product overflow
 TINY = 1e-30  # keeps a division by an empty component's weight finite
@@ -41,7 +43,7 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     def apply(*matrices: Array) -> Any:
         *batch, r, _ = matrices[0].shape
         group = _SMALL_WORK // r**3
-        if math.prod(batch) <= max(group, 1) or jax.default_backend() != "cpu":
+        if math.prod(batch) <= max(group, 1) or not DEADLOCKS or jax.default_backend() != "cpu":
             return fn(*matrices)
         flat = [a.reshape(-1, r, r) for a in matrices]
         outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)
@@ -57,7 +59,9 @@ inverse = _in_small_groups(jnp.linalg.inv)
 solve_lower = _in_small_groups(
     functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 )
-_log_det = _in_small_groups(lambda a: jnp.linalg.slogdet(a)[1])
+_log_det = _in_small_groups(  # slogdet's sign would take longer to compile than the rest
+    lambda a: jnp.log(jnp.abs(jnp.diagonal(lax.linalg.lu(a)[0], axis1=-2, axis2=-1))).sum(-1)
+)
 
 
 @jax.custom_jvp

@@ -39,6 +39,8 @@ class Rows:
     weights: Float[Array, " n"]
     mesh: Any = dataclasses.field(default=None, metadata={"static": True})
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
+    # Whether many fits will follow, so that their code is worth optimising however few the rows.
+    reused: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def sum(self, fn: Callable[..., Any], *extra: Float[Array, "... n"]) -> Any:
         """Add up `fn` over blocks. Rows of weight zero must contribute nothing."""
@@ -125,6 +127,9 @@ class Rows:
 
     def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
         return dataclasses.replace(self, weights=weights)
+
+    def with_values(self, X: Float[Array, "n r"]) -> "Rows":
+        return dataclasses.replace(self, X=X)
 
     def valid(self) -> Bool[Array, ""]:
         """Whether all values are finite and the weights usable."""

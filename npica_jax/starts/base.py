@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..config import Config
 from ..densities import grid
@@ -15,7 +14,7 @@ from ..inputs import health
 from ..inputs.survey import Survey
 from ..runtime.rows import Rows
 from ..runtime.trees import choose, repeat
-from ..state import Densities, Memory, Shrinkage, Solver, State, Status
+from ..state import Densities, Penalty, Solver, State, Status
 
 # Scores this close count as equal and the earlier start wins, so that rounding error does not
 # choose between relabellings of one solution.
@@ -25,13 +24,11 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 class Task(NamedTuple):
     key: PRNGKeyArray
-    restart: Int[Array, ""]  # its number, from 0
     m: int
-    config: Config
+    used: Int[Array, ""]  # components; the rest of the m are spare, and get no rows
     survey: Survey
     rows: Rows
     sample: Any  # `Rows` of another length: the same, or a subsample small enough to search
-    from_memberships: Callable[[Float[Array, "m n"]], State]  # Steps 2-4
 
 
 def blank_state(m: int, survey: Survey, config: Config) -> State:
@@ -44,7 +41,6 @@ def blank_state(m: int, survey: Survey, config: Config) -> State:
     )
     gaussian = -0.5 * grid.nodes(config.grid_size) ** 2 - _LOG_ROOT_TWO_PI
     tables = repeat(jnp.asarray(gaussian, dtype), r)
-    memory = Memory(tables, ones, zero + 1, jnp.zeros_like(eye), zero)
     return State(
         config=config,
         weights=jnp.full(m, 1 / m, dtype),
@@ -54,8 +50,8 @@ def blank_state(m: int, survey: Survey, config: Config) -> State:
         status=jnp.int32(Status.RUNNING),
         densities=Densities(*repeat((tables, jnp.zeros_like(ones), scale), m)),
         columns=survey.columns,
-        n_rows=zero,
-        solver=Solver(repeat(memory, m), Shrinkage(zero, zero), zero),
+        n_rows=survey.n_rows,
+        solver=Solver(jnp.ones(m, dtype), repeat(Penalty(zero, eye, zero, zero), m), zero),
     )
 
 

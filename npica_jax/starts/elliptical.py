@@ -1,89 +1,122 @@
-"""Start from the best of several Student's t mixtures."""
+"""The default's start: a consensus of many Student's t mixtures.
 
-import dataclasses
-import math
+The candidates differ in their k-means seeds, in whether the columns are straightened, and in their
+tails. The best fit alone is often a quirk of the data, so agreement with the others counts too.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
-from ..densities import grid
-from ..ica import shrinkage, whitening
-from ..inputs import health
 from ..inputs.survey import without_outliers
-from ..runtime.linalg import inverse, nearest_rotation, project
-from ..state import State
-from . import kmeans, student
-from .base import TIE, Task, blank_state, finite_or
+from ..runtime.linalg import TINY, cholesky, restrict, solve_lower
+from ..runtime.rows import Rows
+from ..runtime.trees import choose
+from . import consensus, kmeans, relocation, skew, student
+from .base import TIE, Task
 
-# A candidate costs n * r**2 per iteration, so wide data get only one of each kind.
-_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 6, 2, 64
-_KMEANS_PASSES = 15  # EM does the rest
+# A candidate costs n * r**2 per iteration, so wide data get fewer.
+_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 32, 16, 32
+_FREEDOMS = 8.0, 50.0  # heavy-tailed, and nearly Gaussian
+_STRAIGHT, _WHITE, _LIGHT = 1, 2, 4  # the bits of a candidate's number, which give its kind
+_KMEANS_PASSES, _EM_PASSES = 10, 25  # a start need only find the basin
+# In nats per row and column: what full agreement with all others is worth, and how far behind the
+# leader a candidate has 1 / e of its vote.
+_AGREEMENT, _VOTE = 0.2, 0.03
+_FARTHEST = 1e3  # deviations: only rows of no weight lie further out
+_LEAST_MASS, _FAILED = 0.5, -1e9  # in rows, and the fit of a candidate with less in a component
+
+
+class _Search(NamedTuple):
+    labels: Int[Array, "candidates n"]
+    fits: Float[Array, " candidates"]  # the ICL criterion, per row and column
+    agreement: Float[Array, " candidates"]  # summed adjusted Rand indices with the others
+    latest: student.Fit
+    kept: Float[Array, "m n"]  # memberships
+    kept_fit: Float[Array, ""]
 
 
 def start(
     task: Task,
-    shrink: shrinkage.Shrink = shrinkage.toward_pooled,
-    freedoms: tuple[int, ...] = student.FREEDOMS,
-) -> State:
-    """Refine k-means partitions, of standardised and of whitened data in turn, and keep the best.
+    candidates: int = _CANDIDATES,
+    agreement: float = _AGREEMENT,
+    vote: float = _VOTE,
+    straighten: bool = True,
+) -> Float[Array, "m n"]:
+    """The memberships of the mixture that the candidates' vote leads to."""
+    columns, centre, m = task.survey.columns, task.survey.centre, task.m
+    active, r, dtype = columns.active, len(centre), centre.dtype
+    rows = without_outliers(task.rows, centre, columns.scale)
+    z = jnp.clip((rows.X - centre[None]) / columns.scale[None], -_FARTHEST, _FARTHEST)
+    plain = rows.with_values(jnp.where(active[None], z, 0))
+    errors = jnp.where(active, columns.rounding / columns.scale, 0)
+    straight, jacobian = skew.straighten(plain, errors) if straighten else (plain.X, 0.0)
+    w, n, rank = rows.weights, rows.total(rows.weights.sum()), active.sum(dtype=dtype)
 
-    Standardising suits round clusters. Whitening finds long ones that lie side by side.
-    """
-    columns, centre, whitener = task.survey
-    rows, r = without_outliers(task.sample, centre, columns.scale), len(centre)
-    shape = (_CANDIDATES if r <= _WIDE else _WIDE_CANDIDATES, task.m, kmeans.TRIALS)
-    # One draw serves both uses, since each call of the generator is slow to compile.
-    uniform = jax.random.uniform(task.key, (math.prod(shape) + r * r,), "float32")
-    draws, noise = jnp.split(uniform.astype(centre.dtype), [math.prod(shape)])
+    count = candidates if r <= _WIDE else min(candidates, _WIDE_CANDIDATES)
+    draws = jax.random.uniform(task.key, (count, m, kmeans.TRIALS), "float32").astype(dtype)
 
-    def candidate(
-        draws: Float[Array, "m trials"], index: Int[Array, ""]
-    ) -> tuple[student.Mixture, Float[Array, ""]]:
-        metric = jnp.where(index % 2 == 0, jnp.diag(1 / columns.scale), whitener)
-        metric = jnp.where(columns.active[:, None], metric, 0)
-        centroids = kmeans.kmeans(draws, rows, metric, centre, _KMEANS_PASSES)
-        return student.fit(
-            rows,
-            lambda x: kmeans.assign(centroids, project(metric, centre, x)),
-            task.survey,
-            shrink,
-            freedoms,
+    def attempt(i: Int[Array, ""], so_far: _Search) -> _Search:
+        """Each candidate; their consensus; that less a component; and that with it moved.
+
+        One loop serves all four, so that EM is compiled once.
+        """
+        scores = so_far.fits + agreement * so_far.agreement / count
+        leader = (scores >= scores.max() - TIE).argmax().astype(jnp.int32)
+        kind = jnp.where(i < count, i, jnp.where(i == count, leader, leader & _LIGHT))
+        straightened, whitened, light = (kind & bit > 0 for bit in (_STRAIGHT, _WHITE, _LIGHT))
+        view = rows.with_values(jnp.where(straightened, straight, plain.X))
+
+        def voted() -> Float[Array, "m n"]:
+            tables = consensus.crossed(rows, so_far.labels[leader], so_far.labels, m)
+            return consensus.vote(tables, so_far.labels, jax.nn.softmax(scores / vote))
+
+        j, (p, squared, *_) = relocation.least_distinct(rows, so_far.kept), so_far.latest
+        seeded = functools.partial(_seeded, draws[kind], task.used, view, active, whitened)
+        moved = functools.partial(relocation.move, plain, p, squared, j, i > count + 1)
+        memberships = lax.switch(i - count + 1, (seeded, voted, moved))
+        freedom = jnp.where(light, _FREEDOMS[1], _FREEDOMS[0]).astype(dtype)
+        passes = jnp.where(i == count + 1, 1, _EM_PASSES)
+        found = student.fit(view, memberships, errors, active, freedom, passes)
+
+        p = found.memberships
+        mass, entropy = rows.total((p @ w, -(p * jnp.log(p + TINY)).sum(0) @ w))
+        fit = (found.likelihood + jnp.where(straightened, jacobian, 0) - entropy / n) / rank
+        fit = jnp.where(jnp.isfinite(fit) & ((mass > _LEAST_MASS).sum() == task.used), fit, _FAILED)
+        labels = p.argmax(0).astype(jnp.int32)
+        rand = consensus.adjusted_rand(consensus.crossed(rows, labels, so_far.labels, m))
+        rand = jnp.where((jnp.arange(count) < i) & (i < count), rand, 0)
+        better = relocation.is_rare_cluster(rows, p, j, rank) & (fit > so_far.kept_fit + TIE)
+        keep = (i == count) | ((i > count + 1) & better)
+        return _Search(
+            so_far.labels.at[i].set(labels, mode="drop"),
+            so_far.fits.at[i].set(fit, mode="drop"),
+            (so_far.agreement + rand).at[i].set(rand.sum(), mode="drop"),
+            found,
+            *choose(keep, (p, fit), (so_far.kept, so_far.kept_fit)),
         )
 
-    mixtures, scores = jax.vmap(candidate)(draws.reshape(shape), jnp.arange(shape[0]))
-    index = (scores >= scores.max() - TIE).argmax()
-    best = jax.tree.map(lambda a: a[index], mixtures)
-    best = best._replace(mass=jnp.where(jnp.isfinite(scores.max()), best.mass, 0))
-    # Restarts often find one mixture, so all but the first begin ICA from a random rotation.
-    matrix = jnp.where(task.restart == 0, jnp.eye(r, dtype=noise.dtype), noise.reshape(r, r) - 0.5)
-    return _as_state(best, nearest_rotation(matrix, columns.active), task)
+    zeros, none = jnp.zeros(count, dtype), jnp.zeros((m, len(w)), dtype)
+    blank = student.Fit(none, none, n, n, jnp.int32(0))
+    first = _Search(jnp.zeros((count, len(w)), jnp.int32), zeros, zeros, blank, none, n)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count + 3), attempt, first).kept
 
 
-def _as_state(mixture: student.Mixture, turn: Float[Array, "r r"], task: Task) -> State:
-    """The ICA mixture with the same weights, centres and scatters, and Student's t marginals."""
-    config, columns = task.config, task.survey.columns
-    blank = blank_state(task.m, task.survey, config)
-    unmixing, scale = blank.unmixing, blank.densities.scale
-    if config.ica == "none":
-        spread = jnp.linalg.norm(inverse(mixture.whiteners * columns.scale[None, None]), axis=2)
-        scale = spread * columns.scale[None]
-    else:
-        symmetric = jax.vmap(whitening.symmetric, (0, None, None))
-        unmixing = turn[None] @ symmetric(mixture.whiteners, columns.scale, columns.active)
-    squares = jnp.asarray(grid.nodes(config.grid_size) ** 2, scale.dtype)[None]
-    table = grid.normalised(-(mixture.freedom + 1) / 2 * jnp.log1p(squares / mixture.freedom))
-    tables = jnp.broadcast_to(table, blank.densities.log_density.shape)
-    state = dataclasses.replace(
-        blank,
-        weights=mixture.mass / mixture.mass.sum(),
-        means=mixture.centres,
-        unmixing=unmixing,
-        bandwidths=scale if config.bandwidth is None else jnp.full_like(scale, config.bandwidth),
-        densities=blank.densities._replace(log_density=tables, scale=scale),
-        n_rows=mixture.mass.sum(),
-        solver=blank.solver._replace(
-            memory=blank.solver.memory._replace(pilot=tables), shrinkage=mixture.shrinkage
-        ),
-    )
-    return finite_or(health.with_status(state, mixture.mass, jnp.bool_(False)), blank)
+def _seeded(
+    draws: Float[Array, "m trials"],
+    used: Int[Array, ""],
+    rows: Rows,
+    active: Bool[Array, " r"],
+    whitened: Bool[Array, ""],
+) -> Float[Array, "m n"]:
+    """k-means. Standardising suits round clusters; whitening finds long ones side by side."""
+    eye, z, w = jnp.eye(len(active), dtype=rows.X.dtype), rows.X.T, rows.weights
+    scatter, n = rows.total(((z * w[None]) @ z.T, w.sum()))
+    correlations = restrict(scatter / n + student.RIDGE * eye, active)
+    metric = solve_lower(cholesky(jnp.where(whitened, correlations, eye)), eye)
+    view = rows.with_values(rows.X @ metric.T)
+    return kmeans.assign(kmeans.kmeans(draws, used, view, _KMEANS_PASSES), view.X.T)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..runtime.linalg import TINY, project
+from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
-from ..state import State
 from .base import Task
 
 TRIALS = 3  # candidates for each seed
@@ -18,7 +17,7 @@ _PASSES = 100  # enough to converge on all but the flattest data
 
 class _Seeds(NamedTuple):
     centroids: Float[Array, "m r"]
-    nearest: Float[Array, " n"]  # each row's squared distance from them
+    gaps: Float[Array, " n"]  # each row's squared distance from them
 
 
 class _Pass(NamedTuple):
@@ -27,35 +26,28 @@ class _Pass(NamedTuple):
     n_iter: Int[Array, ""]
 
 
-def start(task: Task) -> State:
-    """The paper's start: Steps 2-4 on a k-means partition of the raw columns."""
+def start(task: Task) -> Float[Array, "m n"]:
+    """The paper's start: a k-means partition of the raw columns."""
     centre, dtype = task.survey.centre, task.rows.X.dtype
     draws = jax.random.uniform(task.key, (task.m, TRIALS), "float32").astype(dtype)
     raw = jnp.eye(len(centre), dtype=dtype) / task.survey.columns.scale.max()
-    centroids = kmeans(draws, task.sample, raw, centre, _PASSES)
-    return task.from_memberships(
-        task.rows.map(lambda x, _: assign(centroids, project(raw, centre, x)))
-    )
+    view = task.sample.with_values(project(raw, centre, task.sample.X.T).T)
+    centroids = kmeans(draws, task.used, view, _PASSES)
+    memberships = task.rows.map(lambda x, _: assign(centroids, project(raw, centre, x)))
+    return memberships
 
 
 def kmeans(
-    draws: Float[Array, "m trials"],
-    rows: Rows,
-    metric: Float[Array, "r r"],
-    centre: Float[Array, " r"],
-    passes: int,
+    draws: Float[Array, "m trials"], used: Int[Array, ""], rows: Rows, passes: int
 ) -> Float[Array, "m r"]:
-    """Centroids in the coordinates `metric @ (x - centre)`.
-
-    `draws` are uniform random numbers. The rows are taken all at once, not in blocks.
-    """
-    z, w = project(metric, centre, rows.X.T), rows.weights
+    """Centroids, of which all but `used` lie out of reach. `draws` are uniform random numbers."""
+    z, w = rows.X.T, rows.weights
     m = len(draws)
 
     def seed(j: Int[Array, ""], so_far: _Seeds) -> _Seeds:
-        centroids, nearest = so_far
-        trials = project(metric, centre, rows.pick(w * jnp.where(j == 0, 1, nearest), draws[j]).T).T
-        distances = jnp.minimum(nearest[None], ((z[None] - trials[..., None]) ** 2).sum(1))
+        centroids, gaps = so_far
+        trials = rows.pick(w * jnp.where(j == 0, 1, gaps), draws[j])
+        distances = jnp.minimum(gaps[None], ((z[None] - trials[..., None]) ** 2).sum(1))
         best = jnp.where(j == 0, 0, rows.total(distances @ w).argmin())
         return _Seeds(centroids.at[j].set(trials[best]), distances[best])
 
@@ -65,8 +57,10 @@ def kmeans(
         centroids = jnp.where(sizes > 0, totals / jnp.maximum(sizes, TINY), last.centroids)
         return _Pass(centroids, (centroids != last.centroids).any(), last.n_iter + 1)
 
-    none = _Seeds(jnp.zeros((m, len(z)), z.dtype), jnp.full_like(w, jnp.inf))
-    first = _Pass(lax.fori_loop(0, m, seed, none).centroids, jnp.bool_(True), jnp.int32(0))
+    none = _Seeds(jnp.full((m, len(z)), FARTHEST, z.dtype), jnp.full_like(w, jnp.inf))
+    first = _Pass(
+        lax.fori_loop(jnp.int32(0), used, seed, none).centroids, jnp.bool_(True), jnp.int32(0)
+    )
     return lax.while_loop(lambda last: last.moved & (last.n_iter < passes), lloyd, first).centroids
 
 

@@ -105,6 +105,11 @@ def test_run_is_repeated_step():
     assert result.history[0] == near(-npica.log_density(npica.step(first, X), X).mean(), abs=1e-5)
 
 
+def test_fit_begins_where_init_does():
+    result, whole = npica.run(npica.init(KEY, X, 2), X), npica.fit(KEY, X, 2, n_restarts=1)
+    np.testing.assert_allclose(result.history[:3], whole.history[:3], atol=1e-3)
+
+
 def test_max_iter():
     result = npica.fit(KEY, X, 2, npica.Config.paper(grid_size=128, max_iter=3, tol=0))
     assert (result.status, result.n_iter, result.history.shape) == (Status.MAX_ITER, 3, (3,))

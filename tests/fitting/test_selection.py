@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -5,7 +6,7 @@ import pytest
 import npica_jax as npica
 from npica_jax.fitting import selection
 
-from ..common import KEY
+from ..common import KEY, near
 
 SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
 
@@ -17,10 +18,19 @@ def test_finds_the_true_size():
     assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
 
 
+def test_spare_components_change_nothing():
+    found = npica.select_n_components(KEY, SIM.X, [3, 2], n_folds=3, n_restarts=1).result
+    alone = npica.fit(KEY, SIM.X, 2, n_restarts=1)
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, alone)
+    assert found.score == near(alone.score, abs=2e-3)
+
+
 @pytest.mark.parametrize("advantage,expected", [(0, 1), (0.01, 1), (0.5, 2)])
 def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
     noise = np.resize([1.0, -1.0], 600)
-    monkeypatch.setattr(selection, "fit", lambda key, X, m, *_, **__: npica.Result(m, 0, 0, 0, 0))
+    monkeypatch.setattr(selection, "fit_rows", lambda *given: npica.Result(given[3], 0, 0, 0, 0))
+    monkeypatch.setattr(selection, "_without_spares", lambda result, m: result)
+    monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
     monkeypatch.setattr(selection, "log_density", lambda m, X: (m - 1) * (advantage + noise))
     assert npica.select_n_components(KEY, SIM.X, [2, 1]).n_components == expected
 

@@ -126,7 +126,7 @@ def test_sizes_are_checked_before_reading(tmp_path):
 def test_the_solvers_entries_may_come_and_go(tmp_path):
     def change(arrays):
         for name in schema.OPTIONAL:
-            del arrays[name]
+            arrays.pop(name, None)
         arrays["solver.of_a_later_release"] = np.zeros(7)
 
     bare, whole = npica.load(rewritten(tmp_path, change)), npica.load(FIXTURE)
@@ -141,6 +141,6 @@ def test_a_batch_of_states_pickles():
 
 
 def test_a_custom_preset_is_not_saved_as_another(tmp_path):
-    config = npica.Config(_preset=paper.PRESET._replace(n_restarts=2))
+    config = npica.Config(_preset=paper.PRESET._replace(warm_up=2))
     with pytest.raises(ValueError, match="custom preset"):
         npica.save(tmp_path / "model", dataclasses.replace(npica.load(FIXTURE), config=config))

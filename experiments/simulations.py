@@ -1,0 +1,55 @@
+"""Simulated mixtures, with the labels that the true density would give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+import npica_jax as npica
+
+from .datasets import Labelled
+
+_BUMPS = stats.Mixture([stats.Normal(mu=mu, sigma=0.19**0.5) for mu in (-0.9, 0.9)])
+_FAMILIES = [
+    stats.uniform(-(3**0.5), 12**0.5),
+    stats.laplace(scale=0.5**0.5),
+    stats.expon(-1),
+    stats.t(3, scale=3**-0.5),
+    _BUMPS,
+]
+
+
+def ica_mixture(seed: int, n: int, r: int, m: int, separation: float) -> Labelled:
+    """`simulate`'s weights, means and matrices, with sources whose densities are known here."""
+    sim, rng = (
+        npica.simulate(seed, n, r, m, separation=separation),
+        np.random.default_rng([seed, 1]),
+    )
+    families = [[_FAMILIES[k] for k in row] for row in rng.integers(len(_FAMILIES), size=(m, r))]
+    S = np.array(
+        [
+            [f.sample(n, rng=rng) if f is _BUMPS else f.rvs(n, random_state=rng) for f in row]
+            for row in families
+        ]
+    )
+    X = (sim.mixing @ S)[sim.labels, :, np.arange(n)] + sim.means[sim.labels]
+    joint = np.log(sim.weights / abs(np.linalg.det(sim.mixing)))[:, None] + np.zeros(n)
+    for j, row in enumerate(families):
+        recovered = np.linalg.solve(sim.mixing[j], (X - sim.means[j]).T)
+        joint[j] += sum(f.logpdf(s) for f, s in zip(row, recovered, strict=True))
+    return Labelled(f"ica_{seed}", X, sim.labels, joint.argmax(0))
+
+
+def ica_sets() -> Iterator[Labelled]:
+    """Thirty mixtures. In every second one the closest means are only 1.5 apart."""
+    shapes = [(1500, 2, 2), (1000, 3, 3), (1500, 5, 2), (600, 4, 2), (2000, 6, 4)]
+    for i, shape in enumerate(shapes * 6):
+        yield ica_mixture(1000 + i, *shape, 3.5 if i % 2 else 1.5)
+
+
+def gaussian_sets() -> Iterator[Labelled]:
+    """Truly Gaussian mixtures, overlapping enough for the methods to differ."""
+    shapes = [(100, 2, 2), (300, 3, 3), (300, 8, 3), (1000, 5, 4), (2000, 2, 3), (600, 15, 2)]
+    for seed, (n, r, m) in enumerate(shapes * 2):
+        sim = npica.simulate(seed, n, r, m, separation=3 + seed // 6, sources=["gaussian"])
+        yield Labelled(f"gaussian_{seed}", sim.X, sim.labels)

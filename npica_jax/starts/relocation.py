@@ -1,0 +1,54 @@
+"""Moving a component to the worst-fitted rows, which finds a cluster too rare for any seed."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..runtime.linalg import TINY
+from ..runtime.rows import Rows
+
+# A rare cluster has at most this share of the rows, whose memberships average at least this.
+_RARE, _DISTINCT = 0.05, 0.9
+_LEAST_MEMBERSHIP = 1e-6  # so that a row of the moved component alone goes to the nearest other
+
+
+def _purity(rows: Rows, p: Float[Array, "m n"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
+    """Each component's mass, and the mean membership of its own rows."""
+    mass, squares = rows.total((p @ rows.weights, p * p @ rows.weights))
+    return mass, squares / (mass + TINY)
+
+
+def least_distinct(rows: Rows, p: Float[Array, "m n"]) -> Int[Array, ""]:
+    mass, purity = _purity(rows, p)
+    return jnp.where(mass > 0, purity, jnp.inf).argmin()
+
+
+def is_rare_cluster(
+    rows: Rows, p: Float[Array, "m n"], j: Int[Array, ""], rank: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether component j is small and distinct, yet more than a few stray rows."""
+    mass, purity = _purity(rows, p)
+    return (rank + 2 < mass[j]) & (mass[j] < _RARE * mass.sum()) & (purity[j] > _DISTINCT)
+
+
+def move(
+    rows: Rows,
+    p: Float[Array, "m n"],
+    squared: Float[Array, "m n"],
+    j: Int[Array, ""],
+    place: Bool[Array, ""],
+) -> Float[Array, "m n"]:
+    """Memberships without component j, or with `place`, with it on the rows farthest from the rest.
+
+    The rows are standardised, and `squared` holds their squared distances from the components.
+    """
+    mine = jnp.arange(len(p))[:, None] == j
+    rest = ~mine & (rows.total(p @ rows.weights) > 0)[:, None]
+    misfit = jnp.where(rows.weights > 0, jnp.where(rest, squared, jnp.inf).min(0), -1)
+    worst = -rows.least(-misfit)
+    at = jnp.where(misfit == worst, rows.weights, 0)
+    seed = jnp.divide(*rows.total((at @ rows.X, at.sum())))
+    # Its companions are over half as far from every component, and well on its side of the centre.
+    near = (misfit > worst / 4) & (((rows.X - seed[None]) ** 2).sum(1) < (seed**2).sum() / 2)
+    others = jnp.where(rest, p + _LEAST_MEMBERSHIP / (1 + squared), 0)
+    others /= others.sum(0)[None] + TINY
+    return jnp.where(place & near[None], mine.astype(p.dtype), others)
