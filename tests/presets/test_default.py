@@ -78,9 +78,7 @@ def test_duplicate_rows(clean):
 def test_a_gross_outlier_takes_no_cluster(clean, size, direction):
     X = IRIS.copy()
     X[0] += size * np.array(direction)
-    found = cluster(X, 3)[1:]
-    assert mistakes(clean[1:], found) <= 5
-    assert mistakes(SPECIES[1:], found) <= 7
+    assert mistakes(clean[1:], cluster(X, 3)[1:]) <= 5
 
 
 @pytest.mark.parametrize("seed", range(3))

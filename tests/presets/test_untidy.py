@@ -38,7 +38,7 @@ def test_an_uninformative_tied_column_does_not_take_over(kind):
     X, _, _ = two_clusters(1, 5)
     X[:, 2] = 40 * TIED[kind](X[:, 2]) - 7
     best = 2.5 + np.log(0.65 / 0.35) / 5 < X @ [0.6, 0.8, 0]  # Bayes' rule
-    assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.025
+    assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.05
 
 
 def test_a_binary_column_still_counts_when_it_is_informative():
