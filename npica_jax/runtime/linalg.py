@@ -7,14 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib.version
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 # LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
 _SMALL_WORK = 4000
-DEADLOCKS = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
 _HEADROOM = 0.7  # rows are clipped at this power of the largest float, lest a product overflow
 TINY = 1e-30  # keeps a division by an empty component's weight finite
@@ -43,7 +41,7 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     def apply(*matrices: Array) -> Any:
         *batch, r, _ = matrices[0].shape
         group = _SMALL_WORK // r**3
-        if math.prod(batch) <= max(group, 1) or not DEADLOCKS or jax.default_backend() != "cpu":
+        if math.prod(batch) <= max(group, 1) or jax.default_backend() != "cpu":
             return fn(*matrices)
         flat = [a.reshape(-1, r, r) for a in matrices]
         outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)

@@ -8,7 +8,6 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.densities import grid
-from npica_jax.runtime import linalg
 from npica_jax.runtime.rows import Rows
 
 from ..common import near
@@ -48,7 +47,6 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
     np.testing.assert_allclose(bins.sum(1), w.sum())
 
 
-@pytest.mark.skipif(not linalg.DEADLOCKS, reason="this jaxlib does not deadlock")
 def test_large_batches_never_reach_lapack_whole():
     """Two batched calls at once can deadlock jaxlib's thread pool."""
     for config in (npica.Config(), npica.Config.smoothed()):
