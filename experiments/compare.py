@@ -46,7 +46,7 @@ def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str,
     if data.bayes is not None:
         row["Bayes"] = ari(data.labels, data.bayes)
     for name in variants:
-        count = 3 if name == "three_restarts" else 1
+        count = 1 if name == "no_rivals" else None
         results = [npica.fit(key, X, data.m, VARIANTS[name], n_restarts=count) for key in keys]
         ours = [npica.predict(result.state, X) for result in results]
         row[name] = mean_ari(ours)

@@ -24,7 +24,7 @@ VARIANTS = {
     "no_consensus": _start(agreement=0.0, vote=1e-6),
     "no_piles": _swap(survey=survey.with_rounding),
     "no_warm_up": _swap(warm_up=0),
-    "three_restarts": npica.Config(),
+    "no_rivals": npica.Config(),
     "fastica": npica.Config(ica="fastica"),
     "paper": npica.Config.paper(),
     "smoothed": npica.Config.smoothed(),

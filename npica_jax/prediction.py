@@ -76,7 +76,7 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
         >>> bool(npica.log_density(state, X).mean() > npica.log_density(state, X + 3).mean())
         True
     """
-    return _each_row(_log_density, state, X)
+    return _each_row(row_log_densities, state, X)
 
 
 def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
@@ -167,7 +167,7 @@ def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
 
 
 @on_rows(row_axis=0)
-def _log_density(rows: Rows, state: State) -> Float[Array, " n"]:
+def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
     _, logs = _evaluate(rows, state, model.log_marginals(state))
     return logs
 

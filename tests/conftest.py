@@ -20,7 +20,8 @@ jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
 from npica_jax.runtime import compiling
 
-compiling._QUICK.update(xla_backend_optimization_level=0, xla_cpu_parallel_codegen_split_count=1)
+compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
+compiling.SMALL = 2**30
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

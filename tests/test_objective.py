@@ -68,7 +68,7 @@ def test_the_defaults_objective_against_whole_matrices(x64):
     start = noisy(SIM.labels, 0.1)
     state = npica.init_from(SIM.X, start)
     v, area, t = grid.nodes(256), grid.quadrature(256), np.arcsinh(grid.nodes(256) / 2)
-    ref = stats.t(8, scale=0.75**0.5).pdf(v)
+    ref = stats.t(20, scale=0.9**0.5).pdf(v)
     ref /= ref @ area
     joint, charge = [], 0
     for j in range(2):

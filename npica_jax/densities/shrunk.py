@@ -16,7 +16,7 @@ from ..state import State
 from . import grid, kernels, widening
 from .smoothing import Smoother
 
-_FREEDOM = 8  # the reference is Student's t: near a Gaussian, yet no row is impossible under it
+_FREEDOM = 20  # the reference is Student's t: near a Gaussian, yet no row is impossible under it
 
 
 def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:

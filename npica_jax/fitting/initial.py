@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from .. import mm, presets
@@ -15,8 +16,10 @@ from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..starts.base import Task
 from ..state import State
+from .loop import count_rows
 
 SUBSAMPLE = 16384  # starts are sought among at most this many rows
+_OVERLAP = 0.15  # of the weights' entropy: clusters overlap if the memberships keep this much
 
 
 class Shared(NamedTuple):
@@ -56,12 +59,11 @@ def init(
     """
     validation.check_key(key)
     whole, m = validation.rows_to_fit(X, n_components, config, sample_weight)
-    searched, first = search_rows(whole, key, config), np.int32(0)
-    rows, shared = prepare(searched, key, m, config)
-    memberships = partition(rows, shared, key, first, m=m, config=config)
-    state = begin(rows, memberships, shared, config=config)
-    state = mm.warm_up(rows, memberships, state)
-    return advice.on_bandwidth(state if searched is whole else for_all_rows(whole, state))
+    whole, valid, few = search_rows(whole, key, config)
+    rows, shared = prepare(few, key, m, config)
+    memberships, _ = partition(rows, shared, key, np.int32(0), np.False_, m=m, config=config)
+    state = mm.warm_up(rows, memberships, begin(rows, memberships, shared, config=config))
+    return advice.on_bandwidth(state if few is whole else for_all_rows(whole, valid, state))
 
 
 def is_large(rows: Rows) -> bool:
@@ -69,12 +71,15 @@ def is_large(rows: Rows) -> bool:
     return len(rows.X) > SUBSAMPLE
 
 
-def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
-    """The rows on which restarts are run and compared: these, or a subsample."""
+def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> tuple[Any, Any, Any]:
+    """All the rows, whether they are valid, and those on which restarts are run and compared.
+
+    If the last are a subsample, the first have been counted. If not, that is left to `prepare`.
+    """
     if presets.of(config).from_subsample is None or not is_large(rows):
-        return rows
-    X, weights = _counted_subsample(rows, key)
-    return Rows(X, weights, rows.mesh)
+        return rows, None, rows
+    rows, valid = count_rows(rows)
+    return rows, valid, Rows(*_draw(rows, key), rows.mesh)
 
 
 def _subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Float[Array, " k"]]:
@@ -84,21 +89,21 @@ def _subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Floa
     return X, jnp.full(SUBSAMPLE, jnp.minimum(rows.total(rows.weights.sum()) / SUBSAMPLE, 1))
 
 
-_counted_subsample = on_rows()(lambda rows, key: _subsample(rows.counted(), key))
+_draw = on_rows()(_subsample)
 
 
 @on_rows()
-def for_all_rows(rows: Rows, state: State) -> State:
-    """A state that was fitted to `search_rows`, made ready for these."""
-    ready, n_rows = presets.of(state.config).from_subsample, rows.counted().weights.sum()
-    return health.flag_invalid(ready(state, rows.total(n_rows)) if ready else state, rows.valid())
+def for_all_rows(rows: Rows, valid: Bool[Array, ""], state: State) -> State:
+    """A state that was fitted to a subsample, made ready for these counted rows."""
+    ready: Any = presets.of(state.config).from_subsample
+    return health.flag_invalid(ready(state, rows.total(rows.weights.sum())), valid)
 
 
 def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any, Any]:
     """Begin compiling a start. Returns the shapes of its memberships, state and validity."""
     first = np.int32(0)
     _, shared = _prepare.anticipate(rows, key, first, config=config, large=is_large(rows))
-    memberships = partition.anticipate(rows, shared, key, first, m=m, config=config)
+    memberships, _ = partition.anticipate(rows, shared, key, first, np.False_, m=m, config=config)
     state = begin.anticipate(rows, memberships, shared, config=config)
     return memberships, state, shared.valid
 
@@ -120,20 +125,23 @@ def _prepare(
     return rows.weights, Shared(survey, used, valid, _subsample(rows, key) if large else None)
 
 
-@on_rows(row_axis=0)
+@on_rows(row_axis=(0, None))
 def partition(
     rows: Rows,
     shared: Shared,
     key: PRNGKeyArray,
     restart: Int[Array, ""],
+    rival: Bool[Array, ""],
     *,
     m: int,
     config: Config,
-) -> Float[Array, "n m"]:
-    """The memberships that this restart begins from."""
+) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
+    """The memberships that this restart begins from, and whether their clusters overlap."""
     sample = rows if shared.sample is None else Rows(*shared.sample)
-    task = Task(jax.random.fold_in(key, restart), m, shared.used, shared.survey, rows, sample)
-    return presets.of(config).start(task).T
+    key, rival = jax.random.fold_in(key, restart), jnp.where(rival, restart, 0)
+    p = presets.of(config).start(Task(key, m, shared.used, rival, shared.survey, rows, sample))
+    mass, doubt = rows.total((p @ rows.weights, entr(p).sum(0) @ rows.weights))
+    return p.T, doubt > _OVERLAP * mass.sum() * entr(mass / mass.sum()).sum()
 
 
 @on_rows(sharded_inputs=2)

@@ -1,13 +1,14 @@
 """A whole fit: several runs, and the best of them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Real
 
+from .. import presets
 from ..config import Config, integer
 from ..inputs import advice, validation
 from ..runtime.compiling import Program, is_traced
@@ -17,6 +18,12 @@ from ..starts.base import TIE
 from ..state import Result, Status
 from . import initial, loop
 from .progress import Report, reporter
+
+
+class _Search(NamedTuple):
+    best: Any  # a `Result`
+    overlap: Any  # whether the first start's clusters do, so that the later ones are rivals
+    done: Any  # restarts
 
 
 def fit(
@@ -36,8 +43,8 @@ def fit(
         X: the rows (n, r): an array or a data frame of numbers.
         n_components: the number of clusters; static under jit.
         config: the settings; static under jit.
-        n_restarts: None means one, as the default's start is itself a search. On large data the
-            default compares restarts on a subsample, then runs the winner on all rows.
+        n_restarts: None means one, or for the default four if the clusters overlap. On large data
+            the default compares restarts on a subsample, then runs the winner on all rows.
         sample_weight: how many rows each counts for.
         progress: show a progress bar; not under jit.
 
@@ -59,7 +66,7 @@ def fit(
     """
     validation.check_key(key)
     rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
-    count = integer("n_restarts", 1 if n_restarts is None else n_restarts, 1)
+    count = restart_count(n_restarts)
     traced = is_traced(rows, key)
     with reporter(progress, config.max_iter, traced) as report:
         result = (_traced_fit if traced else fit_rows)(
@@ -69,50 +76,80 @@ def fit(
     return result
 
 
+def restart_count(n_restarts: Any) -> int | None:
+    return None if n_restarts is None else integer("n_restarts", n_restarts, 1)
+
+
 def fit_rows(
-    rows: Rows, key: PRNGKeyArray, m: int, used: int, config: Config, count: int, report: Report
+    rows: Rows,
+    key: PRNGKeyArray,
+    m: int,
+    used: int,
+    config: Config,
+    count: int | None,
+    report: Report,
 ) -> Result:
     """`fit`, on rows that have passed validation. Components past `used` are spare."""
-    few = initial.search_rows(rows, key, config)
+    rows, valid, few = initial.search_rows(rows, key, config)
     best = _best_run(few, key, m, used, config, count, report)
     if few is rows:
         return best
-    state = initial.for_all_rows(rows, best.state)
-    return loop.converge(*loop.count_rows(rows), state, None, report, "all rows")
+    state = initial.for_all_rows(rows, valid, best.state)
+    return loop.converge(rows, valid, state, None, report, "all rows")
 
 
 _traced_fit = Program(fit_rows)  # so that a bare `jax.vmap(fit)` compiles once too
 
 
 def _best_run(
-    rows: Rows, key: PRNGKeyArray, m: int, used: int, config: Config, count: int, report: Report
+    rows: Rows,
+    key: PRNGKeyArray,
+    m: int,
+    used: int,
+    config: Config,
+    count: int | None,
+    report: Report,
 ) -> Result:
     """One restart after another, so that memory does not grow with their number."""
-    traced = is_traced(rows, key)
+    traced, rivals = is_traced(rows, key), presets.of(config).rivals
     if rows.mesh is None and not traced:
         loop.anticipate(rows, *initial.anticipate(rows, key, m, config))
     rows, shared = initial.prepare(rows, key, used, config)
 
-    def restart(index: Any, label: str = "") -> Result:
+    def restart(so_far: _Search, label: str = "") -> _Search:
         report(label, 0, None)
-        memberships = initial.partition(rows, shared, key, index, m=m, config=config)
-        state = initial.begin(rows, memberships, shared, config=config)
-        return loop.converge(rows, shared.valid, state, memberships, report, label)
+        p, overlap = initial.partition(
+            rows, shared, key, so_far.done, so_far.overlap, m=m, config=config
+        )
+        state = initial.begin(rows, p, shared, config=config)
+        return _Search(loop.converge(rows, shared.valid, state, p, report, label), overlap, None)
 
-    def keep_best(index: Int[Array, ""], best: Result) -> Result:
-        new = restart(index)
-        return choose((index == 0) | _beats(new, best), new, best)
+    def wanted(so_far: _Search) -> Any:
+        return so_far.done < (count or 1 + rivals * so_far.overlap.astype(np.int32))
 
-    if traced and count > 1:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, np.int32(0)))
-        return lax.fori_loop(np.int32(0), np.int32(count), keep_best, blank)
-    best = restart(np.int32(0), f"start 1/{count}")
-    for i in range(1, count):
-        new = restart(np.int32(i), f"start {i + 1}/{count}")
-        best = new if _beats(*jax.device_get((new, best))) else best
-    return best
+    def keep_best(so_far: _Search) -> _Search:
+        new, first = restart(so_far), so_far.done == 0
+        best = choose(first | _beats(new.best, so_far), new.best, so_far.best)
+        return _Search(best, so_far.overlap | (first & new.overlap & (rivals > 0)), so_far.done + 1)
+
+    so_far = _Search(None, np.False_, np.int32(0))
+    if traced and (count or 1 + rivals) > 1:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, so_far).best)
+        return lax.while_loop(wanted, keep_best, so_far._replace(best=blank)).best
+    total = f"/{count}" if count else ""
+    best, overlap, _ = restart(so_far, f"start 1{total}")
+    so_far = _Search(best, np.bool_(not traced and rivals and overlap), np.int32(1))
+    while wanted(so_far):
+        new = restart(so_far, f"start {so_far.done + 1}{total}").best
+        best = new if _beats(*jax.device_get((new, so_far))) else so_far.best
+        so_far = _Search(best, so_far.overlap, so_far.done + np.int32(1))
+    return so_far.best
 
 
-def _beats(new: Result, best: Result) -> Bool[Array, ""]:
+def _beats(new: Result, so_far: _Search) -> Bool[Array, ""]:
+    """A rival must gain half a nat for each entry of the matrices: that much comes by chance."""
+    best, real = so_far.best, new.score.dtype
+    m, r = (best.state.weights > 0).sum(dtype=real), best.state.columns.active.sum(dtype=real)
+    margin = TIE + so_far.overlap.astype(real) * m * r * r / 2 / best.state.n_rows
     sound, was_sound = (result.status <= Status.MAX_ITER for result in (new, best))
-    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + TIE))
+    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + margin))

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
-from .. import presets
+from .. import prediction, presets
 from ..config import Config, integer
 from ..inputs import advice, validation
-from ..prediction import log_density
-from ..runtime.compiling import SMALL, is_traced
+from ..runtime.compiling import is_traced
 from ..runtime.padding import trim
 from ..state import Result, Status
 from .progress import silent
-from .restarts import fit_rows
+from .restarts import fit_rows, restart_count
 
 _STANDARD_ERRORS = 2  # a larger m must win by this many
+_SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
 
 
 class Selection(NamedTuple):
@@ -83,9 +83,9 @@ def select_n_components(
     folds = np.full(len(weights), -1)
     folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
 
-    count = integer("n_restarts", 1 if n_restarts is None else n_restarts, 1)
+    count = restart_count(n_restarts)
     # Where compiling outweighs fitting, all candidates share the program of the largest.
-    spare = presets.of(config).spare_components and rows.X.size <= SMALL
+    spare = presets.of(config).spare_components and rows.X.size <= _SHARED_PROGRAM
 
     def fitted(m: int, kept: np.ndarray) -> Result:
         """Zero weights leave the shapes alone, so the folds share their programs too."""
@@ -100,7 +100,8 @@ def select_n_components(
             if int(result.status) > Status.MAX_ITER:
                 held_out[i] = np.nan
                 break
-            held_out[i, folds == fold] = np.asarray(log_density(result.state, X))[folds == fold]
+            logs = np.asarray(prediction.row_log_densities(rows, result.state))[: len(X)]
+            held_out[i, folds == fold] = logs[folds == fold]
 
     shares = weights / weights.sum(dtype=float)
     scores = np.nan_to_num(held_out @ shares, nan=-np.inf)

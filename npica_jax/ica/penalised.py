@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..component import Component
 from ..densities import grid, kernels, shrunk
@@ -31,6 +31,12 @@ class _Sums(NamedTuple):
     psi_squared: Float[Array, " r"]
     v_squared: Float[Array, " r"]
     psi_v: Float[Array, "r r"]
+
+
+class _Pass(NamedTuple):
+    moving: dict[str, Any]  # fields of the component
+    turn: Float[Array, ""]
+    n_iter: Int[Array, ""]
 
 
 def _criterion(c: Component) -> Float[Array, ""]:
@@ -67,8 +73,11 @@ def _sums(c: Component) -> _Sums:
     return c.rows.sum(block, c.memberships)
 
 
-def _newton(c: Component, sums: _Sums) -> Component:
-    """Move by `step_size` of a Newton step, whose Hessian is the one at independence."""
+def _newton(c: Component, sums: _Sums) -> tuple[Component, Float[Array, ""]]:
+    """Move by `step_size` of a Newton step, whose Hessian is the one at independence.
+
+    Also returns 1 - cos of the largest turn.
+    """
     active, eye = c.columns.active, jnp.eye(len(c.scale), dtype=c.mass.dtype)
     root = (c.to_grid * c.columns.scale[None]) @ c.penalty.root
     made_up, rows = c.n_rows * root @ root.T, c.mass + c.n_rows * c.penalty.share
@@ -80,20 +89,22 @@ def _newton(c: Component, sums: _Sums) -> Component:
     # A fixed bandwidth fixes the sources' scale too.
     stretch = -gradient / (own + 1) if c.config.bandwidth is None else 0
     step = jnp.where(eye > 0, stretch, 0 if c.config.ica == "none" else mixing)
-    step = c.step_size * newton.capped(restrict(step, active, 0))[0]
+    step, length = newton.capped(restrict(step, active, 0))
+    step, turn = c.step_size * step, (c.step_size * length) ** 2 / 2
     shift = jnp.clip(sums.psi / (c.mass + TINY) / information, -_LONGEST_SHIFT, _LONGEST_SHIFT)
     change = eye + step + step @ step / 2
     offset = change @ (c.offset - c.step_size * jnp.where(active, shift, 0))
-    return c._replace(unmixing=c.scale[:, None] * (change @ c.to_grid), offset=offset)
+    return c._replace(unmixing=c.scale[:, None] * (change @ c.to_grid), offset=offset), turn
 
 
-def _improve(c: Component) -> Component:
-    proposal = _refitted(_newton(c, _sums(c)))
+def _improve(c: Component) -> tuple[Component, Float[Array, ""]]:
+    moved, turn = _newton(c, _sums(c))
+    proposal = _refitted(moved)
     resting = c.step_size == 0
     accepted = resting | (_criterion(proposal) <= _criterion(c))
     size = jnp.minimum(c.step_size * jnp.where(accepted, _ACCEPTED, _REFUSED), 1)
     size = jnp.where(resting, _LEAST_SIZE / _REFUSED, jnp.where(size < _LEAST_SIZE, 0, size))
-    return _either(accepted, proposal, c)._replace(step_size=size)
+    return _either(accepted, proposal, c)._replace(step_size=size), turn
 
 
 _MOVED = "unmixing", "scale", "centre", "offset", "log_density", "marginals", "fit"
@@ -122,14 +133,20 @@ def descend(c: Component) -> Component:
     """Entropy ICA from the last matrix, or with `ica="none"` a change of scale alone."""
     c = _as_it_was(c)
     if c.config.ica_max_iter == 1:
-        return _improve(c)
+        return _improve(c)[0]
 
-    def again(_: Array, moving: dict[str, Any]) -> dict[str, Any]:
-        improved = _improve(c._replace(**moving))
-        return {name: getattr(improved, name) for name in moving}
+    def again(last: _Pass) -> _Pass:
+        old = c._replace(**last.moving)
+        new, turn = _improve(old)
+        return _Pass({name: getattr(new, name) for name in last.moving}, turn, last.n_iter + 1)
 
     moving = {name: getattr(c, name) for name in (*_MOVED, "step_size")}
-    return c._replace(**lax.fori_loop(0, c.config.ica_max_iter, again, moving))
+    final = lax.while_loop(
+        lambda last: (last.turn > c.config.ica_tol) & (last.n_iter < c.config.ica_max_iter),
+        again,
+        _Pass(moving, jnp.full((), jnp.inf, c.mass.dtype), jnp.int32(0)),
+    )
+    return c._replace(**final.moving)
 
 
 def if_no_worse(c: Component) -> Component:

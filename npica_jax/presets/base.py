@@ -31,6 +31,7 @@ class Steps(NamedTuple):
 class Preset(NamedTuple):
     survey: Callable[[Rows, Config], Survey]
     start: Callable[[Task], Float[Array, "m n"]]  # memberships
+    rivals: int  # how many more starts a fit tries if the clusters of the first overlap
     first_steps: Steps  # from given memberships, with no earlier state
     warm_up: int  # how many steps then follow with those memberships held
     marginals: Tables  # what Step 1 reads

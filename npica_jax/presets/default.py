@@ -41,6 +41,7 @@ STEPS = Steps(
 PRESET = Preset(
     survey=survey.robust,
     start=elliptical.start,
+    rivals=3,
     first_steps=STEPS._replace(
         shrink=penalty.settle,
         whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units, penalty.anchor),

@@ -31,6 +31,7 @@ STEPS = Steps(
 PRESET = Preset(
     survey=survey.as_given,
     start=kmeans.start,
+    rivals=0,
     first_steps=STEPS._replace(
         whiten=chain(whitening.whiten_or_fail, whitening.symmetric_in_raw_units),
         unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),

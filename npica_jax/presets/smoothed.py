@@ -40,6 +40,7 @@ STEPS = Steps(
 PRESET = Preset(
     survey=survey.with_rounding,
     start=kmeans.start,
+    rivals=0,
     first_steps=STEPS._replace(
         whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
         bandwidths=bandwidths.by_rule,

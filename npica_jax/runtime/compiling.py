@@ -16,9 +16,10 @@ from jax.sharding import PartitionSpec
 from .rows import Rows
 
 KEPT = 64  # programs; a fit and its predictions take about six
-# Up to this many values in X, compiling takes far longer than fitting. Below the first, LLVM's
-# optimiser is skipped too: that compiles four times as fast, and runs about a third as fast.
-_TINY, SMALL = 2**12, 2**15
+# Up to the second many values in X, compiling takes longer than fitting, so the options below are
+# used: they compile nearly three times as fast, and run 0.6 as fast. Up to the first, LLVM's
+# optimiser is skipped too, which is as great a change again.
+_TINY, SMALL = 2**12, 2**17
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,

@@ -26,6 +26,7 @@ class Task(NamedTuple):
     key: PRNGKeyArray
     m: int
     used: Int[Array, ""]  # components; the rest of the m are spare, and get no rows
+    rival: Int[Array, ""]  # zero, or the number of a rival: a start that is rough and various
     survey: Survey
     rows: Rows
     sample: Any  # `Rows` of another length: the same, or a subsample small enough to search

@@ -20,7 +20,7 @@ from . import consensus, kmeans, relocation, skew, student
 from .base import TIE, Task
 
 # A candidate costs n * r**2 per iteration, so wide data get fewer.
-_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 32, 16, 32
+_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 64, 16, 32
 _FREEDOMS = 8.0, 50.0  # heavy-tailed, and nearly Gaussian
 _STRAIGHT, _WHITE, _LIGHT = 1, 2, 4  # the bits of a candidate's number, which give its kind
 _KMEANS_PASSES, _EM_PASSES = 10, 25  # a start need only find the basin
@@ -47,7 +47,10 @@ def start(
     vote: float = _VOTE,
     straighten: bool = True,
 ) -> Float[Array, "m n"]:
-    """The memberships of the mixture that the candidates' vote leads to."""
+    """The memberships of the mixture that the candidates' vote leads to.
+
+    A rival is one candidate on the plain columns, hardly past its k-means partition.
+    """
     columns, centre, m = task.survey.columns, task.survey.centre, task.m
     active, r, dtype = columns.active, len(centre), centre.dtype
     rows = without_outliers(task.rows, centre, columns.scale)
@@ -58,6 +61,7 @@ def start(
     w, n, rank = rows.weights, rows.total(rows.weights.sum()), active.sum(dtype=dtype)
 
     count = candidates if r <= _WIDE else min(candidates, _WIDE_CANDIDATES)
+    rival = task.rival > 0
     draws = jax.random.uniform(task.key, (count, m, kmeans.TRIALS), "float32").astype(dtype)
 
     def attempt(i: Int[Array, ""], so_far: _Search) -> _Search:
@@ -80,7 +84,7 @@ def start(
         moved = functools.partial(relocation.move, plain, p, squared, j, i > count + 1)
         memberships = lax.switch(i - count + 1, (seeded, voted, moved))
         freedom = jnp.where(light, _FREEDOMS[1], _FREEDOMS[0]).astype(dtype)
-        passes = jnp.where(i == count + 1, 1, _EM_PASSES)
+        passes = jnp.where((i == count + 1) | rival, 1, _EM_PASSES)
         found = student.fit(view, memberships, errors, active, freedom, passes)
 
         p = found.memberships
@@ -91,7 +95,7 @@ def start(
         rand = consensus.adjusted_rand(consensus.crossed(rows, labels, so_far.labels, m))
         rand = jnp.where((jnp.arange(count) < i) & (i < count), rand, 0)
         better = relocation.is_rare_cluster(rows, p, j, rank) & (fit > so_far.kept_fit + TIE)
-        keep = (i == count) | ((i > count + 1) & better)
+        keep = rival | (i == count) | ((i > count + 1) & better)
         return _Search(
             so_far.labels.at[i].set(labels, mode="drop"),
             so_far.fits.at[i].set(fit, mode="drop"),
@@ -103,7 +107,8 @@ def start(
     zeros, none = jnp.zeros(count, dtype), jnp.zeros((m, len(w)), dtype)
     blank = student.Fit(none, none, n, n, jnp.int32(0))
     first = _Search(jnp.zeros((count, len(w)), jnp.int32), zeros, zeros, blank, none, n)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count + 3), attempt, first).kept
+    begin = task.rival % 2 * _WHITE
+    return lax.fori_loop(begin, jnp.where(rival, begin + 1, count + 3), attempt, first).kept
 
 
 def _seeded(

@@ -11,6 +11,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax import Status, mm
+from npica_jax.densities import bandwidths
 from npica_jax.fitting import initial, loop
 from npica_jax.presets import paper
 from npica_jax.runtime.rows import Rows
@@ -207,7 +208,8 @@ for name in ("estimator", "plot"):
     assert "pip install matplotlib" in printed
 
 
-def test_a_fit_checks_and_surveys_its_rows_once():
+@pytest.mark.parametrize("subsample", [False, True])
+def test_a_fit_checks_and_surveys_its_rows_once(subsample):
     calls = []
 
     def survey(rows, config):
@@ -216,16 +218,19 @@ def test_a_fit_checks_and_surveys_its_rows_once():
 
     def counting(name):
         def method(rows):
-            jax.debug.callback(lambda: calls.append(name))
+            if len(rows.X) >= len(X):
+                jax.debug.callback(lambda: calls.append(name))
             return original(rows)
 
         original = getattr(Rows, name)
         return method
 
-    preset = paper.PRESET._replace(survey=survey)
+    ready = bandwidths.for_more_rows if subsample else None
+    preset = paper.PRESET._replace(survey=survey, from_subsample=ready)
     config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, _preset=preset)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "_WORK_PER_CALL", 1)
+        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 1000)
         for name in ("valid", "counted"):
             patch.setattr(Rows, name, counting(name))
         jax.block_until_ready(npica.fit(KEY, X, 2, config, n_restarts=3))

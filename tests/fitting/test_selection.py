@@ -31,7 +31,9 @@ def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
     monkeypatch.setattr(selection, "fit_rows", lambda *given: npica.Result(given[3], 0, 0, 0, 0))
     monkeypatch.setattr(selection, "_without_spares", lambda result, m: result)
     monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
-    monkeypatch.setattr(selection, "log_density", lambda m, X: (m - 1) * (advantage + noise))
+    monkeypatch.setattr(
+        selection.prediction, "row_log_densities", lambda _, m: (m - 1) * (advantage + noise)
+    )
     assert npica.select_n_components(KEY, SIM.X, [2, 1]).n_components == expected
 
 

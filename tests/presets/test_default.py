@@ -1,5 +1,7 @@
 """The default clusters well, and gives awkward data the clean data's clusters."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -141,3 +143,16 @@ def test_overrides(settings):
     assert mistakes(sim.labels, npica.predict(state, sim.X)) <= 2
     assert np.allclose(state.bandwidths, 0.4) == ("bandwidth" in settings)
     assert np.allclose(state.unmixing, np.eye(3)) == (settings == {"ica": "none"})
+
+
+def test_ica_tol_ends_the_passes():
+    sim = npica.simulate(0, 300, 3, 2)
+    first = npica.init_from(sim.X, np.eye(2)[np.arange(300) % 2])
+
+    def stepped(**settings):
+        return npica.step(
+            dataclasses.replace(first, config=npica.Config(**settings)), sim.X
+        ).unmixing
+
+    np.testing.assert_allclose(stepped(ica_max_iter=9, ica_tol=10), stepped(), atol=1e-5)
+    assert abs(stepped(ica_max_iter=9) - stepped()).max() > 1e-3

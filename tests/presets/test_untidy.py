@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
+from npica_jax.fitting import loop
 
 from ..common import KEY, near, steps
 
@@ -131,3 +132,17 @@ def test_a_bandwidth_finer_than_the_grid_warns():
         npica.init_from(100 * X, np.eye(2)[labels], config)
     with pytest.warns(UserWarning, match="acts as 0.039"):
         jax.eval_shape(lambda X: npica.fit(KEY, X, 2, npica.Config(bandwidth=0.01)), X)
+
+
+def test_rivals_help_where_clusters_overlap_and_are_not_tried_elsewhere(monkeypatch):
+    gains = []
+    for seed in range(12):
+        sim = npica.simulate(seed, N, 3, 2, separation=1.5, sources=["bimodal", "uniform"])
+        alone, best = (npica.predict(fitted(sim.X, 2, n_restarts=k), sim.X) for k in (1, None))
+        gains.append(adjusted_rand_score(sim.labels, best) - adjusted_rand_score(sim.labels, alone))
+    assert np.mean(gains) > 0.02
+
+    runs, converge = [], loop.converge
+    monkeypatch.setattr(loop, "converge", lambda *given: runs.append(1) or converge(*given))
+    fitted(two_clusters(0, 6)[0], 2)
+    assert len(runs) == 1
