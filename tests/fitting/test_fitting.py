@@ -210,7 +210,7 @@ for name in ("estimator", "plot"):
 
 @pytest.mark.parametrize("subsample", [False, True])
 def test_a_fit_checks_and_surveys_its_rows_once(subsample):
-    calls = []
+    calls, data = [], np.tile(X[:, :1], (5, 1))  # a shape of its own, so that all is traced anew
 
     def survey(rows, config):
         jax.debug.callback(lambda: calls.append("survey"))
@@ -218,7 +218,7 @@ def test_a_fit_checks_and_surveys_its_rows_once(subsample):
 
     def counting(name):
         def method(rows):
-            if len(rows.X) >= len(X):
+            if len(rows.X) >= len(data):
                 jax.debug.callback(lambda: calls.append(name))
             return original(rows)
 
@@ -230,9 +230,9 @@ def test_a_fit_checks_and_surveys_its_rows_once(subsample):
     config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, _preset=preset)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "_WORK_PER_CALL", 1)
-        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 1000)
+        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 2000)
         for name in ("valid", "counted"):
             patch.setattr(Rows, name, counting(name))
-        jax.block_until_ready(npica.fit(KEY, X, 2, config, n_restarts=3))
+        jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3))
     jax.effects_barrier()
     assert sorted(calls) == ["counted", "survey", "valid"]
