@@ -20,13 +20,13 @@ from . import consensus, kmeans, relocation, skew, student
 from .base import TIE, Task
 
 # A candidate costs n * r**2 per iteration, so wide data get fewer.
-_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 64, 16, 32
+_CANDIDATES, _WIDE_CANDIDATES, _WIDE = 32, 16, 32
 _FREEDOMS = 8.0, 50.0  # heavy-tailed, and nearly Gaussian
 _STRAIGHT, _WHITE, _LIGHT = 1, 2, 4  # the bits of a candidate's number, which give its kind
 _KMEANS_PASSES, _EM_PASSES = 10, 25  # a start need only find the basin
 # In nats per row and column: what full agreement with all others is worth, and how far behind the
 # leader a candidate has 1 / e of its vote.
-_AGREEMENT, _VOTE = 0.2, 0.03
+_AGREEMENT, _VOTE = 0.4, 0.06
 _FARTHEST = 1e3  # deviations: only rows of no weight lie further out
 _LEAST_MASS, _FAILED = 0.5, -1e9  # in rows, and the fit of a candidate with less in a component
 
