@@ -7,13 +7,22 @@ from .config import Config
 from .evaluation import amari_distance, error_rate, simulate
 from .fitting.initial import init
 from .fitting.loop import run
+from .fitting.resampling import bootstrap
 from .fitting.restarts import fit
 from .fitting.selection import select_n_components
 from .io.report import summary
 from .io.storage import load, save
 from .mm import init_from, step
 from .objective import check_descent, smoothed_objective
-from .prediction import log_density, marginal_density, predict, predict_proba, sample, sources
+from .prediction import (
+    impute,
+    log_density,
+    marginal_density,
+    predict,
+    predict_proba,
+    sample,
+    sources,
+)
 from .state import Result, State, Status
 
 __version__ = "0.1.0"
@@ -24,9 +33,11 @@ __all__ = [
     "State",
     "Status",
     "amari_distance",
+    "bootstrap",
     "check_descent",
     "error_rate",
     "fit",
+    "impute",
     "init",
     "init_from",
     "load",

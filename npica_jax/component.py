@@ -7,13 +7,14 @@ only: `renew_all` vmaps it over all.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .config import Config
+from .runtime.linalg import project
 from .runtime.rows import Rows
 from .state import Columns, Densities, Penalty, State
 
@@ -31,9 +32,11 @@ class Spread(NamedTuple):
 class Expected(NamedTuple):
     """Step 1's result, for one component or stacked for all."""
 
-    memberships: Float[Array, "... n"]
+    memberships: Float[Array, "... l"]  # of the rows, or of `completed`
     marginals: Float[Array, "... r G"]  # the log tables that it read
     fit: Float[Array, "..."]  # their values at the rows' sources, summed by membership
+    completed: Any = None  # (..., l, r): where gaps are drawn, the rows several times over
+    observed: Any = None  # (..., r): where they are left out, the mass behind each column
 
 
 class Frame(NamedTuple):
@@ -57,6 +60,7 @@ class Component(NamedTuple):
     memberships: Float[Array, " n"]
     mass: Float[Array, ""]  # their weighted sum
     n_rows: Float[Array, ""]  # and that over all components
+    observed: Any  # as in `Expected`
     mean: Float[Array, " r"]
     covariance: Float[Array, "r r"]  # in the coordinates `previous`
     previous: Frame
@@ -80,6 +84,17 @@ class Component(NamedTuple):
     def to_grid(self) -> Float[Array, "r r"]:
         return self.unmixing / self.scale[:, None]
 
+    def placer(self) -> Callable[[Float[Array, "r k"]], tuple[Float[Array, "r k"], Any]]:
+        """From a block to its places on the grids, and zeros for gaps that are left out, if any."""
+        to_grid = self.to_grid
+
+        def place(x: Float[Array, "r k"]) -> tuple[Float[Array, "r k"], Any]:
+            seen = None if self.observed is None else (~jnp.isnan(x)).astype(x.dtype)
+            x = x if seen is None else jnp.where(jnp.isnan(x), self.mean[:, None], x)
+            return project(to_grid, self.centre, x) + self.offset[:, None], seen
+
+        return place
+
 
 class _Renewed(NamedTuple):
     means: Float[Array, "... r"]
@@ -102,6 +117,10 @@ def chain(*rules: Rule) -> Rule:
     return lambda component: functools.reduce(lambda c, rule: rule(c), rules, component)
 
 
+def _completed(rows: Rows, X: Any) -> Any:
+    return Rows(X, jnp.tile(rows.weights, len(X) // len(rows.X)), rows.mesh, rows.axis)
+
+
 def renew_all(
     rule: Rule,
     rows: Rows,
@@ -116,12 +135,13 @@ def renew_all(
         log_density, origin, scale = last.densities
         from_grid = old.columns.scale[:, None] * spread.inverses
         c = Component(
-            rows=rows,
+            rows=rows if expected.completed is None else _completed(rows, expected.completed),
             config=old.config,
             columns=old.columns,
             memberships=expected.memberships,
             mass=spread.mass,
             n_rows=n_rows,
+            observed=expected.observed,
             mean=spread.means,
             covariance=spread.covariances,
             previous=Frame(last.means, origin, last.unmixing / scale[:, None], from_grid),

@@ -5,7 +5,7 @@ import math
 import numbers
 import types
 import typing
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
 # Each is a module of `ica`.
@@ -36,6 +36,18 @@ def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
 
 
+def _blocks(blocks: Any, ica: str) -> tuple[int, ...]:
+    if ica != "none":
+        raise ValueError(
+            f'blocks needs ica="none", not {ica!r}: unmixed sources are combinations of the '
+            "columns in no fixed order, so no source is a column of a block."
+        )
+    if not isinstance(blocks, Iterable):
+        raise ValueError(f"blocks must give an integer for each column, got {blocks!r}.")
+    listed = blocks.tolist() if hasattr(blocks, "tolist") else blocks
+    return tuple(integer("each of blocks", block, 0) for block in listed)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
@@ -47,6 +59,8 @@ class Config:
         max_iter, tol: the outer loop's limit and tolerance.
         ica_max_iter, ica_tol: the same for the ICA passes within one iteration.
         nonlinearity, alpha: FastICA's contrast, tanh(alpha * s) or s * exp(-s**2 / 2).
+        missing: "raise" refuses NaN; "marginalise" takes it for a value missing at random.
+        blocks: with `ica="none"`, an integer for each column. Equal ones share a density.
 
     Example:
         >>> import npica_jax as npica
@@ -63,6 +77,8 @@ class Config:
     ica_tol: float = 1e-6
     nonlinearity: Literal["tanh", "gauss"] = "tanh"
     alpha: float = 1.0
+    missing: Literal["raise", "marginalise"] = "raise"
+    blocks: tuple[int, ...] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = dataclasses.field(default="default", repr=False)
 
@@ -106,7 +122,8 @@ class Config:
     def __post_init__(self) -> None:
         _one_of("ica", self.ica, typing.get_args(Ica))
         _one_of("nonlinearity", self.nonlinearity, ("tanh", "gauss"))
-        checked = {
+        _one_of("missing", self.missing, ("raise", "marginalise"))
+        checked: dict[str, Any] = {
             "grid_size": integer("grid_size", self.grid_size, 16, MAX_GRID_SIZE),
             "max_iter": integer("max_iter", self.max_iter, 1, 10**6),
             "ica_max_iter": integer("ica_max_iter", self.ica_max_iter, 1, 10**6),
@@ -118,6 +135,8 @@ class Config:
             checked["bandwidth"] = _real("bandwidth", self.bandwidth, 0)
             if self.bandwidth == 0:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
+        if self.blocks is not None:
+            checked["blocks"] = _blocks(self.blocks, self.ica)
         # Plain Python numbers: a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)

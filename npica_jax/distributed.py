@@ -4,20 +4,28 @@
 device's rows and reduce their sums.
 """
 
+from typing import Any, cast
+
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, Real, Shaped
+from jaxtyping import Array, ArrayLike, Real, Shaped
 
-from .inputs import validation
+from .config import Config
+from .inputs import arrays
+from .inputs.limits import MAX_COMPONENTS
 
 __all__ = ["local_rows", "shard_rows"]
 
 
 def shard_rows(
-    X: Real[ArrayLike, "k r"], sample_weight: Real[ArrayLike, " k"] | None = None
-) -> tuple[Float[Array, "n r"], Float[Array, " n"]]:
+    X: Real[ArrayLike, "k r"],
+    sample_weight: Real[ArrayLike, " k"] | None = None,
+    *,
+    labels: Real[ArrayLike, " k"] | None = None,
+    missing: str = "raise",
+) -> tuple[Array, ...]:
     """Spread this process's rows over its devices, as its part of one global array.
 
     Every process must call this.
@@ -25,9 +33,12 @@ def shard_rows(
     Args:
         X: this process's own rows.
         sample_weight: how many rows each counts for.
+        labels: partial labels of these rows.
+        missing: "marginalise" lets NaN through, as in `Config`.
 
     Returns:
-        `(X, sample_weight)`. Pass both on: rows of weight zero are added to even out the devices.
+        `(X, sample_weight)`, and then `labels` if given. Pass all on: rows of weight zero are added
+        to even out the devices.
 
     Example:
         >>> from npica_jax.distributed import shard_rows
@@ -36,7 +47,8 @@ def shard_rows(
         3.0
     """
     try:
-        local, weights = _checked(X, sample_weight)
+        local, weights = _checked(X, sample_weight, Config(missing=cast(Any, missing)))
+        known = arrays.labels(labels, len(local), MAX_COMPONENTS)
     except ValueError:
         multihost_utils.process_allgather(
             np.full(3, -1, np.int32)
@@ -52,24 +64,32 @@ def shard_rows(
             f"The processes disagree: their X have {widths} columns of {precisions} bytes."
         )
     ordered = sorted(jax.devices(), key=lambda device: (device.process_index, device.id))
-    mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Explicit,))
+    # On an Explicit axis, JAX could not differentiate even a sum outside `jax.set_mesh`.
+    mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Auto,))
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
 
-    def place(array: Float[np.ndarray, "k ..."]) -> Float[Array, "n ..."]:
+    def place(array: Shaped[np.ndarray, "k ..."]) -> Shaped[Array, "n ..."]:
         padding = [(0, lengths.max() * devices - len(array))] + [(0, 0)] * (array.ndim - 1)
         shape = (int(lengths.max()) * len(ordered), *array.shape[1:])
         return jax.make_array_from_process_local_data(sharding, np.pad(array, padding), shape)
 
-    return place(local), place(weights)
+    return (
+        place(local),
+        place(weights),
+        *([] if known is None else [place(np.asarray(known, np.int32))]),
+    )
 
 
-def _checked(X: ArrayLike, sample_weight: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    local = np.asarray(validation.matrix(X, allow_empty=True))
-    dtype = validation.working_dtype(local)
-    validation.check_values(local, dtype)
+def _checked(
+    X: ArrayLike, sample_weight: ArrayLike | None, config: Config
+) -> tuple[np.ndarray, np.ndarray]:
+    table = arrays.table(X, allow_empty=True)
+    local = np.asarray(table.values)
+    dtype = arrays.working_dtype(local)
+    arrays.check_values(table, dtype, gaps=config.missing == "marginalise")
     if len(local):
-        validation.check_precision(local, dtype)
-    weights = validation.weights(sample_weight, len(local), allow_zero=True)
+        arrays.check_precision(local, dtype)
+    weights = arrays.weights(sample_weight, len(local), allow_zero=True)
     return np.asarray(local, dtype), np.asarray(
         np.ones(len(local)) if weights is None else weights, dtype
     )

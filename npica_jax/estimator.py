@@ -2,21 +2,23 @@
 
 import dataclasses
 import warnings
-from typing import Any, Self
+from collections.abc import Iterable
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
 from . import mm, prediction
 from .config import Config, integer
-from .fitting import loop, restarts
-from .inputs import advice, validation
-from .inputs.frames import frame_values
+from .densities import blocks
+from .fitting import loop, resampling, restarts, selection
+from .inputs import advice, arrays, classes, frames, validation
+from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, summary
 from .runtime.extras import require
-from .state import State, Status
+from .state import Result, State, Status
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
@@ -27,15 +29,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 __all__ = ["NPICAMixture"]
 
 _PRESETS: dict[str, Any] = {"default": Config, "paper": Config.paper, "smoothed": Config.smoothed}
+_AUTO = range(1, 7)
 
 
 class NPICAMixture(DensityMixin, BaseEstimator):
     """A nonparametric ICA mixture, used like `sklearn.mixture.GaussianMixture`.
 
     Args:
-        n_components: the number of clusters.
+        n_components: the number of clusters; or a list to choose from by `select_n_components`;
+            or "auto", which is 1 to 6.
         preset: "default", "paper" or "smoothed".
         ica, bandwidth, grid_size, max_iter, tol: as in `Config`; None means the preset's own.
+        missing, blocks: as in `Config`.
         n_init: the number of restarts; None means the preset's own.
         warm_start: go on from the last fit.
         progress: show a progress bar.
@@ -44,6 +49,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     Attributes:
         weights_, means_, covariances_, converged_, n_iter_: as in GaussianMixture.
         unmixing_, mixing_, bandwidths_: as in `State`.
+        n_components_: the number of clusters; and `selection_`, if it was chosen.
+        labels_: the cluster of each row that was fitted.
+        classes_: after a fit with `labels`, each component's class. `predict` returns these.
         offset_: the column medians, subtracted in float64 before JAX sees the data.
         result_, state_: the core's objects, which describe `X - offset_`.
 
@@ -58,7 +66,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: int | str | Iterable[int] = 1,
         *,
         preset: str = "default",
         ica: str | None = None,
@@ -66,6 +74,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         grid_size: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        missing: str = "raise",
+        blocks: Iterable[int] | None = None,
         n_init: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
@@ -78,10 +88,22 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.grid_size = grid_size
         self.max_iter = max_iter
         self.tol = tol
+        self.missing = missing
+        self.blocks = blocks
         self.n_init = n_init
         self.warm_start = warm_start
         self.progress = progress
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may predate some parameters and attributes."""
+        newer = {"n_components_": len(state["weights_"])} if "weights_" in state else {}
+        super().__setstate__({**vars(NPICAMixture()), **newer, **state})
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalise"
+        return tags
 
     def fit(
         self,
@@ -90,11 +112,15 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         *,
         init: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
     ) -> Self:
-        """Fit, from `init` if given: labels (n,) or memberships (n, m). `y` is ignored."""
+        """Fit, from `init` if given: labels (n,) or memberships (n, m). `y` is ignored.
+
+        `labels` pins rows to classes of any names. None, NaN or -1 marks an unknown row.
+        """
         before = dict(vars(self))
         try:
-            self._fit(X, sample_weight, init)
+            self._fit(X, sample_weight, init, labels)
         except BaseException:
             self.__dict__ = before  # a refused or interrupted fit leaves the last one usable
             raise
@@ -105,37 +131,52 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             )
         return self
 
-    def _fit(self, X: ArrayLike, sample_weight: ArrayLike | None, init: ArrayLike | None) -> None:
-        config, m = self._config(), integer("n_components", self.n_components, 1)
+    def _fit(self, X: ArrayLike, sample_weight: Any, init: Any, labels: Any) -> None:
+        config, wanted = self._config(), self.n_components
         resume = self.warm_start and init is None and hasattr(self, "state_")
-        data = self._values(X, reset=not resume, ensure_min_samples=2)
-        weights = validation.weights(sample_weight, len(data))
+        table = self._table(X, reset=not resume, ensure_min_samples=2)
+        n = len(table.values)
+        weights = arrays.weights(sample_weight, n)
         if not resume:
-            self.offset_ = _medians(data if weights is None else data[weights > 0])
-        data = data - self.offset_
-        if resume:
-            state = self._resumed(config, m)
-            result = loop.run(state, data, weights, progress=self.progress)
-        elif init is not None:
-            memberships = _memberships(init, len(data), m)
-            rows, posterior = validation.rows_and_posterior(data, memberships, config, weights)
-            state = advice.on_bandwidth(mm.from_posterior(rows, posterior, config=config))
-            result = loop.run_rows(rows, state, self.progress)
-        else:
-            n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)
-            result = restarts.fit(
-                self._key(),
-                data,
-                m,
-                config,
-                n_restarts=n_init,
-                sample_weight=weights,
-                progress=self.progress,
+            kept = table.values if weights is None else table.values[weights > 0]
+            self.offset_ = _medians(kept, config)
+            for stale in ("classes_", "selection_"):
+                self.__dict__.pop(stale, None)
+        data: Any = table._replace(values=table.values - self.offset_)
+        n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)
+        choosing = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
+        if choosing and not resume:
+            if init is not None or labels is not None:
+                raise ValueError("With init or labels, n_components must be one number.")
+            candidates: Any = _AUTO if isinstance(wanted, str) else wanted
+            self.selection_ = selection.select_n_components(
+                self._key(), data, candidates, config, n_restarts=n_init, sample_weight=weights
             )
+            result, known = self.selection_.result, None
+        else:
+            m = len(self.weights_) if choosing else integer("n_components", wanted, 1)
+            known = None
+            if labels is not None:
+                self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
+            given = {"sample_weight": weights, "labels": known, "progress": self.progress}
+            if resume:
+                result = loop.run(self._resumed(config, m), data, **given)
+            elif init is not None:
+                start = classes.memberships(init, n, m)
+                rows, posterior = validation.rows_and_posterior(data, start, config, weights, known)
+                state = advice.on_bandwidth(mm.from_posterior(rows, posterior, config=config))
+                result = loop.run_rows(rows, state, self.progress)
+            else:
+                result = restarts.fit(self._key(), data, m, config, n_restarts=n_init, **given)
+        self._adopt(result)
+        found = np.asarray(prediction.predict_proba(result.state, data)).argmax(1)
+        self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
+
+    def _adopt(self, result: Result) -> None:
         self.result_, self.state_ = result, result.state
         described = summary(result)
         self.weights_, self.covariances_ = described.weights, described.covariances
-        self.means_ = described.means + self.offset_
+        self.means_, self.n_components_ = described.means + self.offset_, len(described.weights)
         self.unmixing_ = np.asarray(result.state.unmixing, float)
         self.mixing_ = np.linalg.inv(self.unmixing_)
         self.bandwidths_ = np.asarray(result.state.bandwidths, float)
@@ -148,13 +189,14 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         *,
         init: ArrayLike | None = None,
-    ) -> Int[np.ndarray, " n"]:
-        """`fit`, then `predict`."""
-        return self.fit(X, y, sample_weight, init=init).predict(X)
+        labels: ArrayLike | None = None,
+    ) -> Shaped[np.ndarray, " n"]:
+        """`fit`, then return `labels_`."""
+        return self.fit(X, y, sample_weight, init=init, labels=labels).labels_
 
-    def predict(self, X: ArrayLike) -> Int[np.ndarray, " n"]:
-        """The most probable component (n,) of each row."""
-        return self.predict_proba(X).argmax(1)
+    def predict(self, X: ArrayLike) -> Shaped[np.ndarray, " n"]:
+        """The most probable component (n,) of each row, or its class."""
+        return self._named(self.predict_proba(X).argmax(1))
 
     def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "n m"]:
         """Memberships (n, m)."""
@@ -168,24 +210,55 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log density."""
         scores = self.score_samples(X)
-        return float(np.average(scores, weights=validation.weights(sample_weight, len(scores))))
+        return float(np.average(scores, weights=arrays.weights(sample_weight, len(scores))))
 
-    def sample(self, n_samples: int = 1) -> tuple[Float[np.ndarray, "n r"], Int[np.ndarray, " n"]]:
+    def sample(
+        self, n_samples: int = 1
+    ) -> tuple[Float[np.ndarray, "n r"], Shaped[np.ndarray, " n"]]:
         """Rows (n_samples, r) drawn from the mixture, and their components."""
         check_is_fitted(self)
         X, labels = prediction.sample(self._key(), self.state_, integer("n_samples", n_samples, 1))
-        return np.asarray(X, float) + self.offset_, np.asarray(labels, int)
+        return np.asarray(X, float) + self.offset_, self._named(np.asarray(labels))
 
-    def summary(self) -> Summary:
-        """A printable account of the fit, under the columns' names."""
+    def impute(self, X: ArrayLike) -> Float[np.ndarray, "n r"]:
+        """The rows, with each gap filled by its conditional mean."""
+        check_is_fitted(self)
+        values = self._table(X, reset=False).values
+        filled = prediction.impute(self.state_, values - self.offset_)
+        return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
+
+    def bootstrap(
+        self,
+        X: ArrayLike,
+        n_replicates: int,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> resampling.Draws:
+        """`npica_jax.bootstrap`, given what `fit` was given. Its means are in the units of X."""
+        data, known = self._centred(X), None
+        if labels is not None:
+            if not hasattr(self, "classes_"):
+                raise ValueError("This model was fitted without labels.")
+            known = classes.encode(labels, len(data.values), len(self.classes_), self.classes_)[1]
+        given: Any = {"sample_weight": sample_weight, "labels": known, "progress": self.progress}
+        draws = resampling.bootstrap(self._key(), self.state_, data, n_replicates, **given)
+        return draws._replace(means=np.asarray(draws.means, float) + self.offset_)
+
+    def summary(self, draws: resampling.Draws | None = None, *, level: float = 0.9) -> Summary:
+        """A printable account of the fit under the columns' names, with intervals from `draws`."""
         check_is_fitted(self)
         names = tuple(getattr(self, "feature_names_in_", ()))
-        return dataclasses.replace(summary(self.result_), means=self.means_, column_names=names)
+        described = summary(self.result_, draws, level=level)
+        return dataclasses.replace(described, means=self.means_, column_names=names)
+
+    def _named(self, components: np.ndarray) -> np.ndarray:
+        return self.classes_[components] if hasattr(self, "classes_") else components.astype(int)
 
     def _config(self) -> Config:
         if self.preset not in list(_PRESETS):
             raise ValueError(f"preset must be one of {list(_PRESETS)}, got {self.preset!r}.")
-        names = "ica", "bandwidth", "grid_size", "max_iter", "tol"
+        names = "ica", "bandwidth", "grid_size", "max_iter", "tol", "missing", "blocks"
         overrides = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return _PRESETS[self.preset](**overrides)
 
@@ -199,38 +272,33 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _key(self) -> jax.Array:
         return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _values(self, X: Any, reset: bool, **checks: Any) -> np.ndarray:
+    def _table(self, X: Any, reset: bool, **checks: Any) -> Table:
         """X in float64. Its values are left for the core to check."""
         # A frame's faulty column is named, as scikit-learn would not.
-        values = frame_values(X) if hasattr(X, "columns") else X
+        X = frames.collected(X)
+        values, names = frames.read(X) if frames.is_frame(X) else (X, ())
         data = check_array(
             values, dtype=np.float64, ensure_all_finite=False, estimator=self, **checks
         )
         validate_data(self, X, reset=reset, skip_check_array=True)
-        return data
+        return Table(data, names)
+
+    def _centred(self, X: ArrayLike) -> Any:
+        check_is_fitted(self)
+        table = self._table(X, reset=False)
+        return table._replace(values=table.values - self.offset_)
 
     def _apply(self, function: Any, X: ArrayLike) -> np.ndarray:
-        check_is_fitted(self)
-        return np.asarray(function(self.state_, self._values(X, reset=False) - self.offset_), float)
+        data = self._centred(X)
+        return np.asarray(function(self.state_, data), float)
 
 
-def _medians(data: Float[np.ndarray, "n r"]) -> Float[np.ndarray, " r"]:
-    """Of the finite values, so that the core can still say where a bad one lies."""
+def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray, " r"]:
+    """Of the finite values, so that the core can still say where a bad one lies.
+
+    The columns of a block get the same, or they would no longer share a density.
+    """
     finite = (column[np.isfinite(column)] for column in data.T)
-    return np.array([np.median(values) if len(values) else 0 for values in finite], float)
-
-
-def _memberships(init: Any, n: int, m: int) -> np.ndarray:
-    given = np.asarray(init)
-    if given.shape == (n, m):
-        return given
-    if given.shape != (n,):
-        raise ValueError(
-            f"init must be labels ({n},) or memberships ({n}, {m}); got {given.shape}."
-        )
-    if any(label is None or str(label) in ("nan", "<NA>") for label in set(given.tolist())):
-        raise ValueError("init has a missing label.")
-    classes, index = np.unique(given, return_inverse=True)
-    if len(classes) != m:
-        raise ValueError(f"init has {len(classes)} distinct labels, but n_components={m}.")
-    return np.eye(m)[index]
+    medians = np.array([np.median(values) if len(values) else 0 for values in finite], float)
+    fits = config.blocks is not None and len(config.blocks) == len(medians)
+    return np.asarray(blocks.pooled(cast(Any, medians), config)) if fits else medians

@@ -1,14 +1,12 @@
 """One iteration: Steps 1-4 of Zhu and Hunter's algorithm, by the rules that the preset names."""
 
 import dataclasses
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
-from . import model, presets
+from . import presets
 from .component import Component, Expected, renew_all
 from .config import Config
 from .ica import whitening
@@ -16,6 +14,8 @@ from .ica.whitening import Moments
 from .inputs import advice, health, validation
 from .inputs.survey import Survey
 from .presets.base import Preset, Steps
+from .reading import filling
+from .reading.expectation import Held, expect, first_moments, mean_log_likelihood
 from .runtime.compiling import on_rows
 from .runtime.rows import Rows
 from .starts.base import blank_state, finite_or
@@ -23,30 +23,14 @@ from .state import State
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
 _COARSE_GRID = 256  # up to here, unoptimised code takes milliseconds a step
-_CENTRING_ROUNDS = 2  # moments are accurate only about a point near the mean, so these find one
-
-
-class Held(NamedTuple):
-    """Memberships to use in place of Step 1's."""
-
-    memberships: Float[Array, "m n"]
-    when: Bool[Array, ""]
 
 
 def iterate(rows: Rows, state: State, held: Held | None = None) -> State:
     preset = presets.of(state.config)
-    marginals, factors = preset.marginals(state), model.log_factors(state)
-
+    marginals = preset.marginals(state)
     # Step 1: each row's memberships. The same pass takes the sums for Steps 2 and 3.
-    def block(x: Float[Array, "r k"], w: Float[Array, " k"], *given: Float[Array, "m k"]) -> tuple:
-        v = model.standard_sources(state, x)
-        logs = model.log_products(state, marginals, v)
-        p, log_total = model.normalise(factors[:, None] + logs)
-        p = jnp.where(held.when, given[0], p) if held else p
-        return (w @ log_total, p * logs @ w, _moments(preset.steps, state, v, p * w[None])), p
-
-    (log_likelihood, fit, sums), p = rows.scan(block, *([held.memberships] if held else []))
-    new = _update(preset.steps, rows, state, Expected(p, marginals, fit), sums)
+    log_likelihood, expected, sums = expect(rows, state, marginals, preset.steps.moments, held)
+    new = _update(preset.steps, rows, state, expected, sums)
     value = preset.objective(state, marginals, log_likelihood / new.n_rows)
     new = dataclasses.replace(new, solver=new.solver._replace(last_objective=value))
     return health.unless_failed(new, state)
@@ -70,15 +54,9 @@ def _update(steps: Steps, rows: Rows, old: State, expected: Expected, sums: Mome
     return health.with_status(new, old.weights, sums.mass, singular)
 
 
-def _moments(
-    steps: Steps, state: State, v: Float[Array, "m r k"], weights: Float[Array, "m k"]
-) -> Moments:
-    return jax.vmap(steps.moments, (0, 0, None))(v, weights, state)
-
-
 def objective(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
     marginals = preset.marginals(state)
-    return preset.objective(state, marginals, model.mean_log_likelihood(rows, state, marginals))
+    return preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
 
 
 def first_state(
@@ -96,27 +74,17 @@ def first_state(
         blank, weights=jnp.where(jnp.arange(len(p)) < used, blank.weights, 0)
     )
 
-    def measure(means: Float[Array, "m r"]) -> Moments:
-        at = dataclasses.replace(blank, means=means)
-        return rows.sum(
-            lambda x, w, p: _moments(steps, at, model.standard_sources(at, x), p * w[None]), p
-        )
-
-    def recentre(_: Int[Array, ""], last: tuple) -> tuple[Float[Array, "m r"], Moments]:
-        means, sums = last
-        means = whitening.centre(sums, means, blank.to_grid, blank.columns).means
-        return means, measure(means)
-
-    # The first round, on no moments, moves nothing. It spares compiling `measure` twice.
-    none = (jnp.zeros_like(a) for a in (blank.weights, blank.weights, blank.means, blank.unmixing))
-    means, sums = lax.fori_loop(0, 1 + _CENTRING_ROUNDS, recentre, (blank.means, Moments(*none)))
-    expected = Expected(p, blank.densities.log_density, jnp.zeros_like(sums.mass))
-    new = _update(steps, rows, dataclasses.replace(blank, means=means), expected, sums)
+    at, expected, sums = first_moments(rows, blank, p, steps.moments)
+    new = _update(steps, rows, at, expected, sums)
     return dataclasses.replace(finite_or(new, blank), config=config)
 
 
 def step(
-    state: State, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
     """One whole iteration.
 
@@ -124,6 +92,7 @@ def step(
         state: from `init`, `init_from`, an earlier step or a result.
         X: the rows.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
 
     Returns:
         The next state. If a component empties or goes singular, or traced input is invalid, the
@@ -136,7 +105,7 @@ def step(
         >>> npica.step(state, X).means.shape
         (2, 2)
     """
-    return _step(validation.rows_to_refit(state, X, sample_weight), state)
+    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)
 
 
 def init_from(
@@ -183,7 +152,7 @@ def from_posterior(rows: Rows, posterior: Float[Array, "n m"], *, config: Config
     sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < validation.SUM_TOLERANCE)
     valid = rows.valid() & (rows.least((sound | (rows.weights == 0)).astype(jnp.int32)) > 0)
     rows = rows.counted()
-    survey = presets.of(config).survey(rows, config)
+    survey = filling.surveyed(presets.of(config).survey, rows, config)
     state = first_state(rows, posterior.T, survey, config, posterior.shape[1])
     return _warm_up(rows, posterior, health.flag_invalid(state, valid))
 

@@ -1,14 +1,11 @@
 """The mixture's density on a block of rows, in the parts that fitting and prediction share."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .densities import grid, kernels
 from .runtime.linalg import log_det, project
-from .runtime.rows import Rows
 from .state import State
 
 
@@ -31,12 +28,12 @@ def log_products(
     return grid.interpolate(tables, v + state.densities.origin[..., None]).sum(1)
 
 
-def log_joint(
-    state: State, tables: Float[Array, "m r G"]
-) -> Callable[[Float[Array, "m r k"]], Float[Array, "m k"]]:
-    """From `standard_sources` to the log of each weight times its density under `tables`."""
-    factors = log_factors(state)
-    return lambda v: factors[:, None] + log_products(state, tables, v)
+def pinned(joint: Float[Array, "m k"], labels: Int[Array, " k"] | None) -> Float[Array, "m k"]:
+    """The logs, with every component but its own ruled out for a labelled row."""
+    if labels is None:
+        return joint
+    allowed = (labels[None] < 0) | (labels[None] == jnp.arange(len(joint))[:, None])
+    return jnp.where(allowed, joint, -jnp.inf)
 
 
 def normalise(joint: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Float[Array, " k"]]:
@@ -59,12 +56,3 @@ def log_smoothed_marginals(state: State) -> Float[Array, "m r G"]:
         return kernels.log_smoothed(log_density, kernels.shared(h, state.config))
 
     return jax.vmap(one)(state.densities.log_density, state.bandwidths / state.densities.scale)
-
-
-def mean_log_likelihood(
-    rows: Rows, state: State, tables: Float[Array, "m r G"]
-) -> Float[Array, ""]:
-    """The weighted mean of the log normalisers under `tables`."""
-    joint = log_joint(state, tables)
-    total, n = rows.sum(lambda x, w: (w @ normalise(joint(standard_sources(state, x)))[1], w.sum()))
-    return total / n

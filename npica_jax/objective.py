@@ -27,7 +27,11 @@ class Descent(NamedTuple):
 
 
 def smoothed_objective(
-    state: State, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
     """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j), and the default's penalty.
 
@@ -35,6 +39,7 @@ def smoothed_objective(
         state: of any preset.
         X: the rows.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
 
     Returns:
         The objective, lower being better. NaN if traced input is invalid.
@@ -46,7 +51,7 @@ def smoothed_objective(
         >>> bool(npica.smoothed_objective(state, X) > 1 - npica.log_density(state, X).mean())
         True
     """
-    return _smoothed_objective(validation.rows_for(state, X, sample_weight), state)
+    return _smoothed_objective(validation.rows_for(state, X, sample_weight, labels), state)
 
 
 def check_descent(
@@ -54,6 +59,8 @@ def check_descent(
     X: Real[ArrayLike, "n r"],
     n_steps: int,
     sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
 ) -> Descent:
     """Take steps, evaluating `smoothed_objective` afresh at every state.
 
@@ -62,6 +69,7 @@ def check_descent(
         X: the rows.
         n_steps: how many steps to take; static under jit.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
 
     Returns:
         `objective` (n_steps + 1,), its `max_increase`, the last `status`, and whether descent
@@ -74,7 +82,7 @@ def check_descent(
         >>> bool(npica.check_descent(state, X, 20).holds)
         True
     """
-    rows = validation.rows_to_refit(state, X, sample_weight)
+    rows = validation.rows_to_refit(state, X, sample_weight, labels)
     return _check_descent(rows, state, n_steps=integer("n_steps", n_steps, 1))
 
 
@@ -85,7 +93,7 @@ def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
 
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    return jnp.where(rows.valid(), _evaluate(rows, state), jnp.nan)
+    return jnp.where(rows.valid(to_fit=False), _evaluate(rows, state), jnp.nan)
 
 
 @on_rows()

@@ -7,11 +7,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from . import prediction
+from .fitting.resampling import Draws, check_draws, percentiles
 from .fitting.selection import Selection
-from .inputs import validation
+from .inputs import arrays, validation
 from .objective import Descent
 from .runtime.extras import require
 from .state import State
@@ -44,9 +46,10 @@ def _state(fit: Any) -> State:
 
 def _view(fit: Any, X: Any) -> _View:
     state = _state(fit)
-    values = np.asarray(validation.matching(state, X), float)
+    table = validation.matching(state, X)
+    values = np.asarray(table.values, float)
     fitted = [str(name) for name in getattr(fit, "feature_names_in_", ())]
-    names = [str(name) for name in getattr(X, "columns", fitted)]
+    names = [str(name) for name in table.names or fitted]
     if fitted and names != fitted:
         raise ValueError(f"X has columns {names}, but the model was fitted to {fitted}.")
     offset = getattr(fit, "offset_", np.zeros(values.shape[1]))
@@ -181,6 +184,8 @@ def marginals(
     *,
     which: Sequence[int] | None = None,
     sample_weight: Any = None,
+    draws: Draws | None = None,
+    level: float = 0.9,
     ax: Any = None,
 ) -> np.ndarray:
     """Source densities over histograms weighted by membership.
@@ -190,6 +195,8 @@ def marginals(
         X: the rows to show.
         which: the sources to show; by default up to the first six.
         sample_weight: how many rows each counts for.
+        draws: what `bootstrap` found, to show pointwise bands.
+        level: of those bands.
         ax: m x len(which) axes to draw on.
 
     Returns:
@@ -206,13 +213,17 @@ def marginals(
     state, values, offset, names = _view(fit, X)
     shown = _indices("source", range(len(names))[:6] if which is None else which, range(len(names)))
     axes = _axes(ax, (len(state.weights), len(shown)), (2.7, 2.1))
-    given = validation.weights(sample_weight, len(values))
+    given = arrays.weights(sample_weight, len(values))
     weights = np.asarray(prediction.predict_proba(state, values - offset)).T * (
         1 if given is None else given
     )
     recovered = np.asarray(prediction.sources(state, values - offset))
+    # Conditional means are narrower than what they stand for, so rows with gaps are left out.
+    gaps = np.isnan(values)
+    gaps = gaps if state.config.ica == "none" else np.broadcast_to(gaps.any(1)[:, None], gaps.shape)
     for (j, position), panel in np.ndenumerate(axes):
-        k, w = shown[position], np.asarray(weights[j], float) + 1e-300
+        k = shown[position]
+        w = np.asarray(weights[j], float) * (~gaps[:, k] | gaps[:, k].all()) + 1e-300
         low, high = np.quantile(
             recovered[j, :, k], [0.002, 0.998], weights=w, method="inverted_cdf"
         )
@@ -230,8 +241,20 @@ def marginals(
         panel.plot(
             u, np.asarray(prediction.marginal_density(state, u))[j, k], color="black", linewidth=1.2
         )
+        if draws is not None:
+            panel.fill_between(
+                u, *_band(state, draws, j, k, u, level), color="black", alpha=0.25, linewidth=0
+            )
         panel.set(xlabel=f"source {k}", ylabel="" if position else f"component {j}\ndensity")
     return axes
+
+
+def _band(fit: State, draws: Draws, j: int, k: int, u: np.ndarray, level: float) -> np.ndarray:
+    """Limits of one source's density, each replicate's being about its own mean."""
+    check_draws(draws, fit)
+    one = jax.tree.map(lambda a: np.asarray(a)[:, j, k : k + 1], draws.densities)
+    heights = prediction.source_densities(one, u.astype(fit.means.dtype))
+    return np.asarray(percentiles(heights, level))[:, 0]
 
 
 def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:

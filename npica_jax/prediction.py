@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 from . import model, presets
 from .config import integer
 from .densities import grid
-from .inputs import validation
+from .inputs import arrays, validation
+from .reading.terms import expected_rows, reader
 from .runtime.compiling import Program, on_rows
 from .runtime.linalg import FARTHEST, inverse
 from .runtime.padding import trim
 from .runtime.rows import Rows
-from .state import State
+from .state import Densities, State
 
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
 
@@ -47,7 +48,7 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
         X: any rows, seen or new.
 
     Returns:
-        Labels (n,), from 0 to m - 1.
+        Labels (n,), from 0 to m - 1. Under jit, a row that would have been refused gets -1.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -87,7 +88,8 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
         X: any rows, seen or new.
 
     Returns:
-        An array (m, n, r), holding `unmixing[j] @ (X[i] - means[j])` at [j, i].
+        An array (m, n, r), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A gap is
+        taken at its conditional mean in component j.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -97,6 +99,27 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
         (2, 250, 2)
     """
     return _each_row(_sources, state, X, axis=1)
+
+
+def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
+    """Fill each gap with its mean under the mixture, given the rest of its row.
+
+    Args:
+        state: a fitted mixture, whatever its setting of `missing`.
+        X: any rows, with NaN in their gaps.
+
+    Returns:
+        The rows (n, r), their observed values as they were.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> filled = npica.impute(state, [[1.0, float("nan")]])
+        >>> float(filled[0, 0]), bool(X[:, 1].min() < filled[0, 1] < X[:, 1].max())
+        (1.0, True)
+    """
+    return _each_row(_impute, state, X, gaps=True)
 
 
 def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m r k"]:
@@ -115,7 +138,8 @@ def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m 
         >>> npica.marginal_density(state, [-1.0, 0.0, 1.0]).shape
         (2, 2, 3)
     """
-    return _marginal_density(state, validation.points(state, u))
+    points = validation.points(state, u)
+    return source_densities(state.densities, points)
 
 
 def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:
@@ -141,16 +165,21 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     return _sample(key, state, n=integer("n", n, 0))
 
 
-def _each_row(program: Program, state: State, X: Any, axis: int = 0) -> Shaped[Array, "..."]:
-    X = validation.matrix(X, allow_empty=True)
-    return trim(program(validation.rows_for(state, X), state), len(X), axis)
+def _each_row(
+    program: Program, state: State, X: Any, axis: int = 0, gaps: bool = False
+) -> Shaped[Array, "..."]:
+    table = arrays.table(X, allow_empty=True)
+    rows = validation.rows_for(state, table, gaps=gaps)
+    return trim(program(rows, state), table.values.shape[0], axis)
 
 
 def _evaluate(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-    log_joint = model.log_joint(state, tables)
-    return rows.map(lambda x, _: model.normalise(log_joint(model.standard_sources(state, x))))
+    """Memberships and log densities. A row that is not sound gets NaN."""
+    read, sound = reader(rows, state, tables, fitting=False), rows.sound()
+    p, logs = rows.map(lambda x, _: model.normalise(read(x).joint))
+    return jnp.where(sound[None], p, jnp.nan), jnp.where(sound, logs, jnp.nan)
 
 
 def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
@@ -163,7 +192,7 @@ _predict_proba = on_rows(row_axis=0)(_memberships)
 
 @on_rows(row_axis=0)
 def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
-    return _memberships(rows, state).argmax(1)
+    return jnp.where(rows.sound(), _memberships(rows, state).argmax(1), -1)
 
 
 @on_rows(row_axis=0)
@@ -172,14 +201,33 @@ def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
     return logs
 
 
+@on_rows(row_axis=0)
+def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
+    if not rows.gaps:
+        return rows.X
+    read = reader(rows, state, model.log_marginals(state), fitting=False)
+
+    def block(x: Float[Array, "r k"], _: Float[Array, " k"]) -> Float[Array, "r k"]:
+        terms = read(x)
+        means = (model.normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
+        return jnp.where(jnp.isnan(x), means, x)
+
+    return jnp.where(rows.sound()[:, None], rows.map(block).T, rows.X)
+
+
 @on_rows(row_axis=1)
 def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
-    return (rows.X[None] - state.means[:, None]) @ state.unmixing.mT
+    X = rows.X[None]
+    if rows.gaps:
+        read = reader(rows, state, model.log_marginals(state), fitting=False)
+        X = rows.map(lambda x, _: expected_rows(state, x, read(x))).mT
+    found = (X - state.means[:, None]) @ state.unmixing.mT
+    return jnp.where(rows.sound()[None, :, None], found, jnp.nan)
 
 
 @Program
-def _marginal_density(state: State, u: Float[Array, " k"]) -> Float[Array, "m r k"]:
-    tables, origin, scale = state.densities
+def source_densities(densities: Densities, u: Float[Array, " k"]) -> Float[Array, "m r k"]:
+    tables, origin, scale = densities
     v = jnp.clip(u[None, None] / scale[..., None] + origin[..., None], -FARTHEST, FARTHEST)
     return jnp.exp(grid.interpolate(tables, v)) / scale[..., None]
 
@@ -192,13 +240,13 @@ def _sample(
     m, r = state.means.shape
     labels = jax.random.choice(label_key, m, (n,), p=state.weights)
     uniform = jax.random.uniform(source_key, (r, n), state.means.dtype, minval=_LEAST_UNIFORM)
-    tables, origin, _ = state.densities
+    (tables, origin, _), from_grid = state.densities, inverse(state.to_grid)
 
     def fill(j: Int[Array, ""], X: Float[Array, "n r"]) -> Float[Array, "n r"]:
         v = jax.vmap(grid.quantile)(tables[j], uniform) - origin[j][:, None]
         # A constant or redundant column keeps its exact relation to the others.
         v = jnp.where(state.columns.active[:, None], v, 0)
-        drawn = v.T @ inverse(state.to_grid[j]).T + state.means[j][None]
+        drawn = v.T @ from_grid[j].T + state.means[j][None]
         return jnp.where(labels[:, None] == j, drawn, X)
 
     return jax.lax.fori_loop(0, m, fill, jnp.zeros((n, r), state.means.dtype)), labels

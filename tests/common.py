@@ -56,7 +56,7 @@ def is_finite(tree):
 def python(code, **env):
     """Run code in a new process and return what it printed."""
     done = subprocess.run(
-        [sys.executable, "-c", code],
+        [sys.executable, "-uc", code + "\nimport os; os._exit(0)"],  # freeing its programs is slow
         cwd=ROOT,
         env={**os.environ, **env},
         capture_output=True,

@@ -23,6 +23,7 @@ from npica_jax.runtime import compiling
 compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
 compiling.SMALL = 2**30
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 @pytest.fixture

@@ -1,9 +1,11 @@
 """What each process of the distributed tests runs. Asserts that sharding changes nothing."""
 
+import functools
 import sys
 
 import jax
 import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import npica_jax as npica
 from npica_jax import distributed
@@ -31,13 +33,11 @@ def compare(config, n, mine):
     np.testing.assert_allclose(
         stepped.means, npica.step(single.state, sim.X, weights).means, atol=1e-7
     )
-    # The fitted state also serves ordinary, unsharded rows.
-    np.testing.assert_allclose(
-        npica.log_density(result.state, sim.X[:5]),
-        npica.log_density(single.state, sim.X[:5]),
-        atol=1e-6,
-    )
-    print("equal")
+    # The fitted state also serves ordinary rows, in several blocks.
+    many = np.resize(sim.X, (4200, 3))
+    expected = npica.log_density(single.state, many)
+    np.testing.assert_allclose(npica.log_density(result.state, many), expected, atol=1e-6)
+    print("equal", flush=True)
 
 
 def four_devices(preset, large):
@@ -45,6 +45,72 @@ def four_devices(preset, large):
     jax.config.update("jax_num_cpu_devices", 4)
     config = getattr(npica.Config, preset, npica.Config)(grid_size=128, max_iter=10)
     compare(config, initial.SUBSAMPLE + 4001 if large else 1003, slice(None))
+
+
+def features():
+    """Labels, gaps and the bootstrap together."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4)
+    sim, key = npica.simulate(0, 203, 2, 2), jax.random.key(0)
+    X = np.where(np.random.default_rng(0).random((203, 2)) < 0.2, np.nan, sim.X)
+    labels = np.where(np.arange(203) % 9, -1, sim.labels)
+    config = npica.Config(grid_size=64, max_iter=5, missing="marginalise")
+    found = []
+    spread = distributed.shard_rows(X, labels=labels, missing="marginalise")
+    for data, w, known in [(X, None, labels), spread]:
+        state = npica.fit(key, data, 2, config, n_restarts=1, sample_weight=w, labels=known).state
+        draws = npica.bootstrap(key, state, data, 2, sample_weight=w, labels=known)
+        found.append((state.unmixing, draws.means, np.asarray(npica.impute(state, data))[:203]))
+    for single, sharded in zip(*found, strict=True):
+        np.testing.assert_allclose(sharded, single, atol=1e-6)
+    print("equal", flush=True)
+
+
+def meshes():
+    """States and rows on the library's mesh and on the user's, eagerly and under jit."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    sim, key = npica.simulate(0, 4400, 2, 2), jax.random.key(0)
+    X, start = sim.X.astype("f4"), np.eye(2)[sim.labels]
+    config = npica.Config.paper(ica="none", grid_size=32, max_iter=2)
+    plain = npica.init_from(X, start, config)
+    spread, w = distributed.shard_rows(X)
+    state = npica.init_from(spread, start, config, sample_weight=w)
+
+    def slope(state, X):
+        return jax.grad(lambda X: npica.log_density(state, X).sum())(X)
+
+    def same(found, expected):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+
+    logs, slopes = npica.log_density(plain, X), slope(plain, X)
+    means, drawn = npica.step(plain, X).means, npica.sample(key, plain, 5)[0]
+    for wrap in (lambda f: f, jax.jit):
+        same(wrap(npica.log_density)(state, X), logs)
+        same(wrap(functools.partial(npica.log_density, state))(X), logs)
+        same(wrap(npica.step)(state, X).means, means)
+        same(wrap(lambda state: npica.sample(key, state, 5)[0])(state), drawn)
+        same(wrap(lambda state: state.mixing)(state), plain.mixing)
+        same(wrap(slope)(plain, spread), slopes)
+    same(npica.run(state, X).score, npica.run(plain, X).score)
+    same(npica.summary(state).means, plain.means)
+
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind,) * 2)
+        mine = jax.device_put(X, NamedSharding(mesh, PartitionSpec("a")))
+        same(npica.step(state, mine).means, means)
+        same(jax.jit(lambda state, mine=mine: npica.step(state, mine))(plain).means, means)
+        program = jax.jit(npica.step).lower(plain, mine).compile()
+        assert "all-gather" not in program.as_text()
+        assert "all-reduce" in program.as_text()
+        same(program(plain, mine).means, means)
+        with jax.set_mesh(mesh):
+            same(slope(plain, mine), slopes)
+            for data in (X, mine, spread):
+                same(npica.log_density(state, data), logs)
+            for data in (X, mine):
+                same(jax.jit(npica.log_density)(plain, data), logs)
+                same(npica.fit(key, data, 2, config).state.weights.sum(), 1)
+    print("equal", flush=True)
 
 
 def two_processes(index, port):

@@ -13,6 +13,11 @@ def test_four_devices(preset, large):
     assert "equal" in python(f"from tests.sharded import *; four_devices({preset!r}, {large})")
 
 
+@pytest.mark.parametrize("case", ["features", "meshes"])
+def test_on_four_devices(case):
+    assert "equal" in python(f"from tests.sharded import *; {case}()")
+
+
 # Gloo listens on whatever the host's name resolves to, so the pair gets a network of its own,
 # with nothing in it but loopback.
 ISOLATE = ["unshare", "--user", "--map-root-user", "--net", "--uts"]

@@ -2,6 +2,7 @@ import doctest
 import inspect
 import re
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -19,9 +20,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     for code in examples(page):
         if LAUNCH not in code:
-            exec(compile(code, page.name, "exec"), namespace)
+            with jax.numpy_dtype_promotion("standard"):  # as optax needs
+                exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")
-    assert namespace["result"].status == npica.Status.CONVERGED
+    fit = namespace["result"] if "result" in namespace else namespace["model"].result_
+    assert fit.status == npica.Status.CONVERGED
 
 
 def test_links_resolve():

@@ -1,9 +1,12 @@
+import io
 import pickle
+from decimal import Decimal
 
 import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
 from sklearn.decomposition import PCA
@@ -13,6 +16,9 @@ from sklearn.pipeline import make_pipeline
 
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
+from npica_jax.inputs import frames
+
+from .common import KEY
 
 SIM = npica.simulate(0, 120, 3, 2, separation=9, sources=["uniform", "laplace"])
 X, NAMES = SIM.X, ["a", "b", "c"]
@@ -102,3 +108,63 @@ def test_summary_and_reprs():
     assert "CONVERGED" in repr(model.result_)
     assert len(repr(model.result_)) < 200
     assert "m=2, r=3" in repr(jax.tree.map(lambda leaf: leaf[None], model.result_))
+
+
+@pytest.mark.parametrize("make", [pa.table, pl.LazyFrame], ids=["pyarrow", "lazy"])
+def test_other_tables(make):
+    table = make(dict(zip(NAMES, X.T, strict=True)))
+    model = mixture().fit(table)
+    assert list(model.feature_names_in_) == NAMES
+    assert npica.error_rate(SIM.labels, model.predict(table)) == 0
+    assert npica.error_rate(SIM.labels, npica.predict(npica.fit(KEY, table, 2).state, table)) == 0
+
+
+def test_kinds_of_column():
+    numbers = [
+        [1, 2],
+        [True, False],
+        [Decimal(1), 0.5],
+        pd.array([1, 2], "Int64"),
+        pd.arrays.SparseArray([0, 1]),
+    ]
+    frame = pd.DataFrame(dict(enumerate(numbers))).set_axis(list("aabcd"), axis=1)
+    values, names = frames.read(frame)
+    assert (values.tolist(), names) == ([[1, 1, 1, 1, 0], [2, 0, 0.5, 2, 1]], tuple("aabcd"))
+    for other in (
+        pd.Categorical([1, 2]),
+        pd.to_datetime([1, 2]),
+        pd.to_timedelta([1, 2]),
+        [1j, 2],
+        [1, "2"],
+    ):
+        with pytest.raises(ValueError, match="'e' is not numeric"):
+            frames.read(frame.assign(e=other))
+
+
+def test_it_can_choose_the_number_of_components(tmp_path):
+    model = mixture().set_params(n_components=range(1, 3)).fit(X)
+    assert model.n_components_ == model.selection_.n_components == 2
+    assert npica.error_rate(SIM.labels, model.labels_) == 0
+    npica.save(tmp_path / "model", model)
+    np.testing.assert_array_equal(
+        npica.load(tmp_path / "model").selection_.scores, model.selection_.scores
+    )
+    assert not hasattr(model.set_params(n_components=2).fit(X), "selection_")
+    with pytest.raises(ValueError, match="must be one number"):
+        NPICAMixture("auto").fit(X, labels=SIM.labels)
+
+
+def test_saved_with_its_names_offset_and_classes():
+    frame, file = pd.DataFrame(X + 1e9, columns=["å", "b", "c"]), io.BytesIO()
+    model = mixture(random_state=np.random.RandomState(0))
+    with pytest.raises(ValueError, match="fitted"):
+        npica.save(file, model)
+    npica.save(file, model.fit(frame, labels=np.array(["p", "q"])[SIM.labels]))
+    file.seek(0)
+    loaded = npica.load(file)
+    assert set(vars(loaded)) == set(vars(model))
+    assert str(loaded.summary()) == str(model.summary())
+    for method in ("predict", "score_samples"):
+        np.testing.assert_array_equal(getattr(loaded, method)(frame), getattr(model, method)(frame))
+    np.testing.assert_array_equal(loaded.sample(5)[0], model.sample(5)[0])
+    np.testing.assert_array_equal(loaded.labels_, model.labels_)

@@ -150,7 +150,8 @@ def test_the_majoriser_touches_and_lies_above(x64):
 
     def majoriser(state):
         v = model.standard_sources(state, SIM.X.T)
-        joint = model.log_joint(state, smoothed.PRESET.marginals(state))(v)
+        logs = model.log_products(state, smoothed.PRESET.marginals(state), v)
+        joint = model.log_factors(state)[:, None] + logs
         return (w * (np.log(w) - joint)).sum(0).mean() + state.weights.sum()
 
     assert majoriser(current) == near(npica.smoothed_objective(current, SIM.X), abs=1e-12)

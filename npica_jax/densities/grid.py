@@ -70,14 +70,15 @@ def interpolate(
 
 
 def bin_rows(
-    v: Float[Array, "*batch r k"], weights: Float[Array, "*batch k"], size: int
+    v: Float[Array, "*batch r k"], weights: Float[Array, "..."], size: int
 ) -> tuple[Float[Array, "*batch r G"], Float[Array, "*batch"]]:
-    """Share each value's weight between its two nodes.
+    """Share each value's weight between its two nodes. There is one for each row, or each value.
 
     Returns the bins, and the tails' drop summed over r and k.
     """
     index, fraction, drop = _locate(v, size)
-    weights, shape = weights[..., None, :], (*v.shape[:-1], size)
+    by_row, shape = weights.ndim < v.ndim, (*v.shape[:-1], size)
+    weights = weights[..., None, :] if by_row else weights
     upper = weights * fraction
     pair = lax.complex(weights - upper, upper)
     cells = jnp.zeros(math.prod(shape), pair.dtype)
@@ -85,7 +86,8 @@ def bin_rows(
         pair.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
     )
     bins = cells.real + jnp.roll(cells.imag, 1)  # a table's last cell is always empty
-    return jnp.maximum(bins, 0).reshape(shape), (drop @ weights.mT).sum((-2, -1))
+    drop = drop @ weights.mT if by_row else drop * weights
+    return jnp.maximum(bins, 0).reshape(shape), drop.sum((-2, -1))
 
 
 def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:

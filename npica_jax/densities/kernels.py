@@ -9,12 +9,14 @@ from jaxtyping import Array, Float
 
 from ..component import Component
 from ..config import Config
-from ..runtime.linalg import project, whole_batch
-from . import grid
-from .smoothing import SPAN, Smoother, smoother
+from ..runtime.linalg import whole_batch
+from . import blocks, grid
+from .smoothing import SPAN, Smoother, is_deep, smoother
 
 # Keeps logs finite, and moves the objective by far less than its rounding error.
 NEGLIGIBLE_SHARE = 1e-20
+# In npEM a row's own kernel can raise a density from far less than that, step by step.
+_DEEP_SHARE = 1e-290
 # Under the paper's rule a bell ends this many deviations of its source away. That is eight
 # bandwidths for a component of one row, and past its own end for seven rows or more.
 _RULE_REACH = 4.0
@@ -22,13 +24,15 @@ _RULE_REACH = 4.0
 
 def binned(c: Component) -> tuple[Component, Float[Array, ""]]:
     """The component with its sources binned, and the summed fall in log density past the grid."""
-    to_grid = c.to_grid
     bin_rows = whole_batch(functools.partial(grid.bin_rows, size=c.config.grid_size))
-    bins, drop = c.rows.sum(
-        lambda x, w, p: bin_rows(project(to_grid, c.centre, x) + c.offset[:, None], w * p),
-        c.memberships,
-    )
-    return c._replace(bins=bins), drop
+    place = c.placer()
+
+    def block(x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]) -> tuple:
+        v, seen = place(x)
+        return bin_rows(v, w * p if seen is None else seen * (w * p)[None])
+
+    bins, drop = c.rows.sum(block, c.memberships)
+    return c._replace(bins=blocks.pooled(bins, c.config)), drop
 
 
 def _heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
@@ -42,11 +46,14 @@ def shared(widths: Float[Array, " r"], config: Config) -> Smoother:
 
     One kernel serves all sources, unless a fixed bandwidth meets raw columns and so they differ.
     """
+    reach = _reach(config)
+    return smoother(widths if reach == math.inf else widths.mean(), config.grid_size, reach)
+
+
+def _reach(config: Config) -> float:
     if config.bandwidth is None:
-        return smoother(widths.mean(), config.grid_size, _RULE_REACH)
-    if config.ica == "none":
-        return smoother(widths, config.grid_size, math.inf)
-    return smoother(widths.mean(), config.grid_size, max(_RULE_REACH, SPAN * config.bandwidth))
+        return _RULE_REACH
+    return math.inf if config.ica == "none" else max(_RULE_REACH, SPAN * config.bandwidth)
 
 
 def smoother_of(c: Component) -> Smoother:
@@ -59,12 +66,14 @@ def log_smoothed(log_density: Float[Array, "r G"], smooth: Smoother) -> Float[Ar
     return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
 
 
-def log_estimate(bins: Float[Array, "r G"], smooth: Smoother) -> Float[Array, "r G"]:
+def log_estimate(
+    bins: Float[Array, "r G"], smooth: Smoother, floor: float = NEGLIGIBLE_SHARE
+) -> Float[Array, "r G"]:
     """The kernel estimate at the nodes, which is also Proposition 1's minimiser."""
     size, dtype = bins.shape[-1], bins.dtype
     area = jnp.asarray(grid.quadrature(size), dtype)
     plain = smooth(bins / bins.sum(1, keepdims=True), False) / area[None]
-    return jnp.log(plain + NEGLIGIBLE_SHARE * _heavy_tailed(size, dtype)[None])
+    return jnp.log(plain + floor * _heavy_tailed(size, dtype)[None])
 
 
 def information(log_density: Float[Array, "r G"]) -> Float[Array, " r"]:
@@ -75,4 +84,5 @@ def information(log_density: Float[Array, "r G"]) -> Float[Array, " r"]:
 
 def estimate(c: Component) -> Component:
     """Step 4 as published."""
-    return c._replace(log_density=grid.normalised(log_estimate(c.bins, smoother_of(c))))
+    floor = _DEEP_SHARE if is_deep(_reach(c.config), c.bins.dtype) else NEGLIGIBLE_SHARE
+    return c._replace(log_density=grid.normalised(log_estimate(c.bins, smoother_of(c), floor)))

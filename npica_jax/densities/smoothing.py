@@ -21,6 +21,7 @@ NARROWEST = 0.6  # in cells: a narrower bell would fall between the nodes
 _BINNING_VARIANCE = 1 / 6  # in squared cells: what linear binning has already added
 _LARGEST_EXPONENT = 70  # bells end here, before float32 turns to slow subnormal numbers
 SPAN = math.sqrt(2 * _LARGEST_EXPONENT)  # which is this many bandwidths out
+_LARGEST_IN_64 = 660  # the same for float64, where a kernel of endless reach is asked for
 _STRIPS = 4  # more would hardly narrow the widest
 
 # Applies S_h to tables (r, G), or its adjoint if the second argument is true.
@@ -33,12 +34,17 @@ class _Band(NamedTuple):
     shares: Float[np.ndarray, "strips height"]  # of each row that belongs to the first half
 
 
-def bells(offsets: Any, gaps: Any, width: Any) -> Any:
+def bells(offsets: Any, gaps: Any, width: Any, largest: int = _LARGEST_EXPONENT) -> Any:
     """Heights at `offsets` from the bells' centres, for nodes whose neighbours are `gaps` away."""
     variance = jnp.maximum(width**2 - gaps**2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2)
     exponent = offsets**2 * (0.5 / variance)
-    heights = jnp.exp(-jnp.minimum(exponent, _LARGEST_EXPONENT))
-    return jnp.where(exponent < _LARGEST_EXPONENT, heights, 0)
+    heights = jnp.exp(-jnp.minimum(exponent, largest))
+    return jnp.where(exponent < largest, heights, 0)
+
+
+def is_deep(reach: float, dtype: Any) -> bool:
+    """Whether bells go on as far as float64 can follow them."""
+    return reach == math.inf and dtype == np.float64
 
 
 @functools.cache
@@ -67,7 +73,8 @@ def smoother(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
         f(size).astype(widths.dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
     )
     offsets = jnp.asarray(v[band.columns][:, None]) - v[band.rows][..., None]
-    strips = bells(offsets, gaps[band.rows][..., None], widths)
+    largest = _LARGEST_IN_64 if is_deep(reach, widths.dtype) else _LARGEST_EXPONENT
+    strips = bells(offsets, gaps[band.rows][..., None], widths, largest)
     # Scaling the tables, not the matrix, saves two passes over it.
     integrals = jnp.einsum("shw,sw->sh", strips, area[band.columns])
     factors = (band.shares.astype(widths.dtype) / integrals)[:, None]

@@ -1,5 +1,6 @@
 """Random starting states, and what all restarts of a fit share."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from .. import mm, presets
 from ..config import Config
 from ..inputs import advice, health, validation
 from ..inputs.survey import Survey
+from ..reading import filling
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..starts.base import Task
@@ -19,6 +21,7 @@ from ..state import State
 from .loop import count_rows
 
 SUBSAMPLE = 16384  # starts are sought among at most this many rows
+_LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
 _OVERLAP = 0.15  # of the weights' entropy: clusters overlap if the memberships keep this much
 
 
@@ -28,7 +31,7 @@ class Shared(NamedTuple):
     survey: Survey
     used: Int[Array, ""]  # the number of components; any more in the arrays are spare
     valid: Bool[Array, ""]
-    sample: tuple[Float[Array, "k r"], Float[Array, " k"]] | None  # rows and weights, if n is large
+    sample: Any  # `Rows` to search, if n is large
 
 
 def init(
@@ -38,6 +41,7 @@ def init(
     config: Config = Config(),
     *,
     sample_weight: Real[ArrayLike, " n"] | None = None,
+    labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
     """A starting state, from k-means or, for the default, a consensus of Student's t mixtures.
 
@@ -47,6 +51,7 @@ def init(
         n_components: the number of clusters; static under jit.
         config: the settings; static under jit.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
 
     Returns:
         The state from which `fit`'s first restart would run.
@@ -58,7 +63,7 @@ def init(
         (2, 2, 2)
     """
     validation.check_key(key)
-    whole, m = validation.rows_to_fit(X, n_components, config, sample_weight)
+    whole, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
     whole, valid, few = search_rows(whole, key, config)
     rows, shared = prepare(few, key, m, config)
     memberships, _ = partition(rows, shared, key, np.int32(0), np.False_, m=m, config=config)
@@ -79,14 +84,24 @@ def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> tuple[Any, Any
     if presets.of(config).from_subsample is None or not is_large(rows):
         return rows, None, rows
     rows, valid = count_rows(rows)
-    return rows, valid, Rows(*_draw(rows, key), rows.mesh)
+    return rows, valid, dataclasses.replace(_draw(rows, key), mesh=rows.mesh)
 
 
-def _subsample(rows: Rows, key: PRNGKeyArray) -> tuple[Float[Array, "k r"], Float[Array, " k"]]:
-    """A stratified draw by weight, the same on every device however the rows are split."""
+def _subsample(rows: Rows, key: PRNGKeyArray) -> Any:
+    """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
     jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
-    X = rows.pick(rows.weights, (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE)
-    return X, jnp.full(SUBSAMPLE, jnp.minimum(rows.total(rows.weights.sum()) / SUBSAMPLE, 1))
+    quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
+    w, n = rows.weights, rows.total(rows.weights.sum())
+    each = jnp.full(SUBSAMPLE, jnp.minimum(n / SUBSAMPLE, 1))
+    if rows.labels is None:
+        return Rows(rows.pick(w, quantiles), each, gaps=rows.gaps)
+    # A few labels among many rows must not be lost, so they are drawn more often and weigh less.
+    known = rows.total(jnp.where(rows.labels >= 0, w, 0).sum())
+    boost = jnp.maximum(_LABELLED * n / jnp.maximum(known, 1), 1)
+    joined = rows.with_values(jnp.column_stack([rows.X, rows.labels.astype(w.dtype)]))
+    picked = joined.pick(jnp.where(rows.labels >= 0, boost * w, w), quantiles)
+    shares, labels = jnp.where(picked[:, -1] >= 0, 1 / boost, 1), picked[:, -1].astype(jnp.int32)
+    return Rows(picked[:, :-1], each * shares / shares.mean(), gaps=rows.gaps, labels=labels)
 
 
 _draw = on_rows()(_subsample)
@@ -120,7 +135,7 @@ def _prepare(
 ) -> tuple[Float[Array, " n"], Shared]:
     valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= jnp.maximum(used, 2))
     rows = rows.counted()
-    survey = presets.of(config).survey(rows, config)
+    survey = filling.surveyed(presets.of(config).survey, rows, config)
     valid &= survey.columns.active.any()
     return rows.weights, Shared(survey, used, valid, _subsample(rows, key) if large else None)
 
@@ -137,7 +152,7 @@ def partition(
     config: Config,
 ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
     """The memberships that this restart begins from, and whether their clusters overlap."""
-    sample = rows if shared.sample is None else Rows(*shared.sample)
+    sample = rows if shared.sample is None else shared.sample
     key, rival = jax.random.fold_in(key, restart), jnp.where(rival, restart, 0)
     p = presets.of(config).start(Task(key, m, shared.used, rival, shared.survey, rows, sample))
     mass, doubt = rows.total((p @ rows.weights, entr(p).sum(0) @ rows.weights))

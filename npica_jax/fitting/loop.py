@@ -13,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import mm, presets
 from ..inputs import health, validation
+from ..inputs.limits import FIT_DRAWS
 from ..presets.stopping import Evidence
+from ..reading.expectation import Held
 from ..runtime.compiling import is_traced, on_rows
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
@@ -37,6 +39,7 @@ def run(
     X: Real[ArrayLike, "n r"],
     sample_weight: Real[ArrayLike, " n"] | None = None,
     *,
+    labels: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Result:
     """Step until convergence, failure or `max_iter`.
@@ -45,6 +48,7 @@ def run(
         state: where to begin.
         X: the rows.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
         progress: show a progress bar; not under jit.
 
     Returns:
@@ -57,7 +61,7 @@ def run(
         >>> npica.Status(int(result.status)).name
         'CONVERGED'
     """
-    return run_rows(validation.rows_to_refit(state, X, sample_weight), state, progress)
+    return run_rows(validation.rows_to_refit(state, X, sample_weight, labels), state, progress)
 
 
 def run_rows(rows: Rows, state: State, progress: bool) -> Result:
@@ -119,7 +123,10 @@ def converge(
     m, r = state.means.shape
     work = (
         m
-        * (len(rows.X) * r + config.grid_size**2 // _BAND)
+        * (
+            len(rows.X) * r * (FIT_DRAWS + rows.gaps**2 if rows.gaps else 1)
+            + config.grid_size**2 // _BAND
+        )
         * min(config.ica_max_iter, _USUAL_PASSES)
     )
     stride = max(int(_WORK_PER_CALL / work), 1)
@@ -147,7 +154,7 @@ def _advance(
 
     def body(loop: _Loop) -> _Loop:
         warming = loop.n_iter < 0
-        new = mm.iterate(rows, loop.state, None if held is None else mm.Held(held.T, warming))
+        new = mm.iterate(rows, loop.state, None if held is None else Held(held.T, warming))
         evidence = presets.of(config).stop(loop.evidence, loop.state, new)
         return _Loop(
             new,

@@ -32,4 +32,7 @@ def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
             bar.update(n_iter - bar.n)
 
         yield report
-        bar.total = bar.n  # a fit that converges early is complete
+        # A fit that converges early is complete. Only `reset` tells a notebook's widget so.
+        done = bar.n
+        bar.reset(total=done)
+        bar.update(done)

@@ -34,6 +34,7 @@ def fit(
     *,
     n_restarts: int | None = None,
     sample_weight: Real[ArrayLike, " n"] | None = None,
+    labels: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Result:
     """Fit a mixture: `init` and `run`, keeping the best run if there are several.
@@ -46,6 +47,7 @@ def fit(
         n_restarts: None means one, or for the default four if the clusters overlap. On large data
             the default compares restarts on a subsample, then runs the winner on all rows.
         sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
         progress: show a progress bar; not under jit.
 
     Returns:
@@ -65,7 +67,7 @@ def fit(
         True
     """
     validation.check_key(key)
-    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight)
+    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
     count = restart_count(n_restarts)
     traced = is_traced(rows, key)
     with reporter(progress, config.max_iter, traced) as report:

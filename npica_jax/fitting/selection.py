@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
 from .. import prediction, presets
 from ..config import Config, integer
-from ..inputs import advice, validation
+from ..inputs import advice, arrays, placement, validation
 from ..runtime.compiling import is_traced
 from ..runtime.padding import trim
 from ..state import Result, Status
@@ -72,13 +72,16 @@ def select_n_components(
         raise ValueError(
             f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
         )
-    X = validation.matrix(X)
-    rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight)
+    table = arrays.table(X)
+    X = table.values
+    rows, _ = validation.rows_to_fit(table, max(sizes), config, sample_weight)
     weights = np.asarray(rows.weights)[: len(X)]
     used = np.flatnonzero(weights)
     n_folds = integer("n_folds", n_folds, 2, len(used))
     # Copies of a row share a fold: one left behind in training would reward overfitting.
-    distinct = np.unique(np.asarray(rows.X)[used], axis=0, return_inverse=True)[1].ravel()
+    distinct = np.unique(np.nan_to_num(np.asarray(rows.X)[used]), axis=0, return_inverse=True)[
+        1
+    ].ravel()
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))  # JAX's would compile
     folds = np.full(len(weights), -1)
     folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
@@ -89,7 +92,7 @@ def select_n_components(
 
     def fitted(m: int, kept: np.ndarray) -> Result:
         """Zero weights leave the shapes alone, so the folds share their programs too."""
-        placed = validation.place(weights * kept, rows.X)
+        placed = placement.place(weights * kept, rows.X)
         some = dataclasses.replace(rows, weights=placed, reused=True)
         return fit_rows(some, key, max(sizes) if spare else m, m, config, count, silent)
 

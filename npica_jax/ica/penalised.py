@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..component import Component
-from ..densities import grid, kernels, shrunk
-from ..runtime.linalg import TINY, inverse, log_det, project, restrict, whole_batch
+from ..densities import blocks, grid, kernels, shrunk
+from ..runtime.linalg import TINY, inverse, log_det, restrict, whole_batch
 from ..runtime.trees import choose
 from . import newton, penalty, whitening
 
@@ -42,6 +42,8 @@ class _Pass(NamedTuple):
 def _criterion(c: Component) -> Float[Array, ""]:
     """The component's part of the majoriser."""
     likelihood = c.fit + c.mass * log_det(c.to_grid * c.columns.scale[None])
+    if c.observed is not None:
+        likelihood += (c.observed - c.mass) @ jnp.log(jnp.diagonal(c.to_grid) * c.columns.scale)
     return penalty.charge(c.penalty, c.to_grid, c.marginals, c.columns) - likelihood / c.n_rows
 
 
@@ -62,15 +64,21 @@ def _refitted(c: Component) -> Component:
 def _sums(c: Component) -> _Sums:
     """Gross outliers are left out, lest the step turn an axis onto one."""
     # The interpolant's own slope jumps at each node, which would make the iteration chaotic.
-    to_grid, tables = c.to_grid, -grid.slopes(c.marginals)
+    place, tables = c.placer(), -grid.slopes(c.marginals)
 
     def block(x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]) -> _Sums:
-        v = jnp.clip(project(to_grid, c.centre, x) + c.offset[:, None], -grid.REACH, grid.REACH)
+        v, seen = place(x)
+        v = jnp.clip(v, -grid.REACH, grid.REACH)
         w = w * p * whitening.discounts(v, c.columns.active, c.n_rows)
         psi = whole_batch(grid.interpolate)(tables, v)
+        psi, v = (psi, v) if seen is None else (psi * seen, v * seen)
         return _Sums(psi @ w, psi * psi @ w, v * v @ w, psi * w[None] @ v.T)
 
-    return c.rows.sum(block, c.memberships)
+    sums = c.rows.sum(block, c.memberships)
+    if c.config.blocks is None:
+        return sums
+    *each, diagonal = (blocks.pooled(a, c.config) for a in (*sums[:3], jnp.diagonal(sums.psi_v)))
+    return _Sums._make([*each, jnp.diag(diagonal)])
 
 
 def _newton(c: Component, sums: _Sums) -> tuple[Component, Float[Array, ""]]:
@@ -80,9 +88,10 @@ def _newton(c: Component, sums: _Sums) -> tuple[Component, Float[Array, ""]]:
     """
     active, eye = c.columns.active, jnp.eye(len(c.scale), dtype=c.mass.dtype)
     root = (c.to_grid * c.columns.scale[None]) @ c.penalty.root
-    made_up, rows = c.n_rows * root @ root.T, c.mass + c.n_rows * c.penalty.share
+    mass = c.mass if c.observed is None else c.observed
+    made_up, rows = c.n_rows * root @ root.T, (mass + c.n_rows * c.penalty.share).reshape(-1, 1)
     gradient = (sums.psi_v + made_up) / rows - eye
-    information = sums.psi_squared / (c.mass + TINY) + _LEAST_INFORMATION
+    information = sums.psi_squared / (mass + TINY) + _LEAST_INFORMATION
     own = (jnp.outer(information, sums.v_squared) + jnp.diagonal(made_up)[None]) / rows
     lifted = own * jnp.maximum(_CONVEXITY * lax.rsqrt(own * own.T + TINY), 1)
     mixing = (gradient.T - lifted.T * gradient) / (lifted * lifted.T - 1)
@@ -91,7 +100,7 @@ def _newton(c: Component, sums: _Sums) -> tuple[Component, Float[Array, ""]]:
     step = jnp.where(eye > 0, stretch, 0 if c.config.ica == "none" else mixing)
     step, length = newton.capped(restrict(step, active, 0))
     step, turn = c.step_size * step, (c.step_size * length) ** 2 / 2
-    shift = jnp.clip(sums.psi / (c.mass + TINY) / information, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+    shift = jnp.clip(sums.psi / (mass + TINY) / information, -_LONGEST_SHIFT, _LONGEST_SHIFT)
     change = eye + step + step @ step / 2
     offset = change @ (c.offset - c.step_size * jnp.where(active, shift, 0))
     return c._replace(unmixing=c.scale[:, None] * (change @ c.to_grid), offset=offset), turn

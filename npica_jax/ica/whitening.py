@@ -4,19 +4,32 @@ Moments are taken in each component's previous source coordinates, where the cov
 the identity. That keeps float32 accurate whatever the units and correlations of the columns.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..component import Component, Spread
+from ..config import Config
+from ..densities import blocks
 from ..inputs.survey import OUTLIER_SHARE
-from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
+from ..runtime.linalg import (
+    TINY,
+    cholesky,
+    eigh,
+    inverse,
+    nearest_rotation,
+    restrict,
+    solve_lower,
+    squared_lengths,
+)
 from ..state import Columns, State
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest
 _LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
+_LEAST_SHARE = 1e-4  # keeps a covariance invertible in float32
 
 
 class Moments(NamedTuple):
@@ -52,6 +65,36 @@ def moments_without_outliers(
     v: Float[Array, "r k"], weights: Float[Array, " k"], state: State
 ) -> Moments:
     return _moments(v, weights, weights * discounts(v, state.columns.active, state.n_rows))
+
+
+def by_column(sums: Moments, observed: Any, config: Config) -> tuple[Moments, Any]:
+    """With no unmixing: one component's moments from its observed cells, pooled within blocks."""
+    first, squares = (blocks.pooled(a, config) for a in (sums.first, jnp.diagonal(sums.second)))
+    if observed is not None:
+        observed = blocks.pooled(observed, config)
+        first, squares = (a * sums.mass / (observed + TINY) for a in (first, squares))
+    # Off the diagonal, whatever makes the covariances zero.
+    products = jnp.outer(first, first) / jnp.maximum(sums.weight, TINY)
+    second = jnp.where(jnp.eye(len(first), dtype=bool), jnp.diag(squares), products)
+    return sums._replace(first=first, second=second), observed
+
+
+def gaussians(sums: Moments, state: State) -> State:
+    """The means, and whiteners if there is unmixing, of Gaussians with these moments.
+
+    The last covariance counts for one row, which keeps the new one invertible.
+    """
+    spread = centre(sums, state.means, state.to_grid, state.columns)
+    if state.config.ica == "none":
+        return dataclasses.replace(state, means=spread.means)
+    share = jnp.maximum(1 / (1 + sums.mass), _LEAST_SHARE)[:, None, None]
+    covariances = (1 - share) * spread.covariances + share * jnp.eye(
+        len(state.columns.scale), dtype=share.dtype
+    )[None]
+    roots = cholesky(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
+    return dataclasses.replace(
+        state, means=spread.means, unmixing=solve_lower(roots, state.unmixing)
+    )
 
 
 def unshrunk(spread: Spread, state: State) -> tuple[Spread, State]:

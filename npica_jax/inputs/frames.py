@@ -1,37 +1,40 @@
-"""Numbers out of pandas and polars frames, without importing either."""
+"""Numbers out of data frames, of any library that narwhals knows."""
 
 import decimal
 import numbers
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 
 
-def frame_values(frame: Any) -> np.ndarray:
-    """The frame as floats. A column that is not numeric or not complete is refused by name."""
-    names = list(frame.columns)
-    columns = []
-    for i, name in enumerate(names):
-        series = frame.iloc[:, i] if hasattr(frame, "iloc") else frame[name]
-        missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
-        values = np.asarray(series)
-        if values.dtype == object:
-            numeric = all(isinstance(v, (numbers.Real, decimal.Decimal)) for v in values[~missing])
-        else:
-            numeric = values.dtype.kind in "biuf"
-        if not numeric:
-            raise ValueError(
-                f"Column {name!r} is not numeric ({series.dtype}). Drop it, or encode it."
-            )
-        if not missing.any():
-            values = values if values.dtype == np.float32 else values.astype(float)
-            missing = np.isnan(values)
-        if missing.any():
-            raise ValueError(
-                f"Column {name!r} has a missing value (NaN) at row {missing.argmax()}. "
-                "Drop or impute such rows."
-            )
-        if np.isinf(values).any():
-            raise ValueError(f"Column {name!r} holds infinity at row {np.isinf(values).argmax()}.")
-        columns.append(values)
-    return np.stack(columns, axis=1) if columns else np.empty((len(frame), 0))
+def is_frame(value: Any) -> bool:
+    return hasattr(type(value), "columns")  # on a lazy frame itself, asking would cost a query
+
+
+def collected(value: Any) -> Any:
+    """A lazy frame's result, and anything else as it is."""
+    table = nw.from_native(value, pass_through=True) if not hasattr(value, "iloc") else value
+    return table.collect().to_native() if isinstance(table, nw.LazyFrame) else value
+
+
+def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The frame as floats, with NaN in its gaps, and its columns' names."""
+    names = tuple(frame.columns) if hasattr(frame, "set_axis") else None
+    if names is not None:  # pandas alone lets names repeat
+        frame = frame.set_axis([str(k) for k in range(len(names))], axis=1)
+    try:
+        table = nw.from_native(collected(frame))
+    except TypeError:
+        raise ValueError(f"Cannot read a {type(frame).__name__}: make it a NumPy array.") from None
+    names, columns = names or tuple(table.columns), []
+    for name, series in zip(names, table.iter_columns(), strict=True):
+        kind, gaps = series.dtype, series.is_null().to_numpy()
+        values = series.drop_nulls().to_numpy()
+        real = numbers.Real, decimal.Decimal, np.bool_
+        numeric = values.dtype.kind in "biuf" or all(isinstance(v, real) for v in values)
+        if not numeric or values.dtype.kind in "mM" or kind in (nw.Categorical, nw.Enum):
+            raise ValueError(f"Column {name!r} is not numeric ({kind}). Drop it, or encode it.")
+        columns.append(np.full(len(series), np.nan, "f4" if kind == nw.Float32 else "f8"))
+        columns[-1][~gaps] = values
+    return np.stack(columns, axis=1) if columns else np.empty((len(table), 0)), names

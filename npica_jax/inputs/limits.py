@@ -7,6 +7,7 @@ from ..config import Config
 MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 2048
 MAX_COMPONENTS = 1024
+FIT_DRAWS = 16  # how many times a step completes each row that may have gaps
 
 
 def check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
@@ -26,6 +27,8 @@ def check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
         "columns and components: use fewer": m * r * (40 * r + 12 * min(n, 4096)),
         "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
     }
+    if config.missing == "marginalise" and config.ica != "none":
+        needs["completed rows: shard them, or use fewer"] = 2 * FIT_DRAWS * m * n * (r + 1)
     total, memory = itemsize * sum(needs.values()), _physical_memory()
     if total > memory:
         raise ValueError(

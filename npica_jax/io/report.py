@@ -2,12 +2,14 @@
 
 import dataclasses
 import textwrap
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..config import preset_name
 from ..densities import grid
+from ..fitting.resampling import Draws, check_draws
 from ..inputs import validation
 from ..runtime.compiling import Program
 from ..state import Result, State, Status
@@ -24,6 +26,17 @@ STATUS_WORDS = {
 }
 
 
+class Intervals(NamedTuple):
+    """From the bootstrap. Lower and upper limits lie along the first axis."""
+
+    level: float
+    weights: Float[np.ndarray, "2 m"]
+    means: Float[np.ndarray, "2 m r"]
+    source_stability: Float[np.ndarray, "m r"]
+    n_replicates: int
+    n_failed: int
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
     """Print it, or read its fields. `n_iter` and `score` are None for a bare state."""
@@ -37,6 +50,7 @@ class Summary:
     means: Float[np.ndarray, "m r"]
     covariances: Float[np.ndarray, "m r r"]  # of the fitted densities
     column_names: tuple[str, ...] = ()
+    intervals: Intervals | None = None
 
     def __repr__(self) -> str:
         m, r = self.means.shape
@@ -46,24 +60,44 @@ class Summary:
         ]
         if self.n_iter is not None:
             lines.append(f"Iterations: {self.n_iter}, score: {self.score:.4f}")
+        if self.intervals:
+            level, *_, count, failed = self.intervals
+            lines.append(
+                f"Intervals: {100 * level:g}%, from {count} replicates, of which {failed} failed"
+            )
         shown = range(min(r, _COLUMNS_SHOWN))
-        names = [self.column_names[k] if self.column_names else f"x{k}" for k in shown]
         for j in range(m):
-            table = [["", "mean", "covariance", *[""] * (len(shown) - 1)]]
-            for k in shown:
-                # Enough digits to tell means apart when a column has a large offset.
-                ratio = abs(self.means[j, k]) / (self.covariances[j, k, k] ** 0.5 or np.inf)
-                digits = min(int(np.log10(max(ratio, 10))) + 3, 16)
-                cells = [f"{c:.4g}" for c in self.covariances[j, k, : len(shown)]]
-                table.append([names[k], f"{self.means[j, k]:.{digits}g}", *cells])
-            lines += [
-                "",
-                f"Component {j}: weight {self.weights[j]:.3f}, size {self.sizes[j]:.1f} rows",
-            ]
-            lines.append(textwrap.indent(_aligned(table), "  "))
+            lines += ["", *self._component(j, shown)]
         if r > len(shown):
             lines += ["", f"{r - len(shown)} more columns are in .means and .covariances."]
         return "\n".join(lines)
+
+    def _component(self, j: int, shown: range) -> list[str]:
+        given = self.intervals
+        table = [["", "mean", *["interval"] * bool(given), "covariance", *[""] * (len(shown) - 1)]]
+        for k in shown:
+            # Enough digits to tell means apart when a column has a large offset.
+            ratio = abs(self.means[j, k]) / (self.covariances[j, k, k] ** 0.5 or np.inf)
+            style = f".{min(int(np.log10(max(ratio, 10))) + 3, 16)}g"
+            name = self.column_names[k] if self.column_names else f"x{k}"
+            limits = [_between(given.means[:, j, k], style)] if given else []
+            cells = [f"{c:.4g}" for c in self.covariances[j, k, : len(shown)]]
+            table.append([name, format(self.means[j, k], style), *limits, *cells])
+        weight = f"{self.weights[j]:.3f}" + (
+            f" {_between(given.weights[:, j], '.3f')}" if given else ""
+        )
+        lines = [f"Component {j}: weight {weight}, size {self.sizes[j]:.1f} rows"]
+        lines.append(textwrap.indent(_aligned(table), "  "))
+        if given:
+            lines.append(
+                "  Source stability: "
+                + " ".join(f"{given.source_stability[j, k]:.2f}" for k in shown)
+            )
+        return lines
+
+
+def _between(limits: np.ndarray, style: str) -> str:
+    return f"({limits[0]:{style}}, {limits[1]:{style}})"
 
 
 def _aligned(table: list[list[str]]) -> str:
@@ -71,15 +105,17 @@ def _aligned(table: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in table)
 
 
-def summary(fit: Result | State) -> Summary:
+def summary(fit: Result | State, draws: Draws | None = None, *, level: float = 0.9) -> Summary:
     """Each component's weight, size, mean and covariance, and how the run ended.
 
     Args:
         fit: a result, or a bare state.
+        draws: what `bootstrap` found, to show intervals.
+        level: of those intervals.
 
     Returns:
         An object to print, with the fields `weights`, `sizes`, `means`, `covariances`, `status`,
-        `n_iter` and `score`.
+        `n_iter`, `score` and `intervals`.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -96,7 +132,16 @@ def summary(fit: Result | State) -> Summary:
     mixing = np.linalg.inv(np.asarray(state.unmixing, float))
     mixing *= np.asarray(state.densities.scale)[:, None]
     weights = np.asarray(state.weights, float)
+    intervals = None
+    if draws is not None:
+        check_draws(draws, state)
+        shares, means = (
+            np.asarray(draws.interval(name, level), float) for name in ("weights", "means")
+        )
+        stability, failed = np.asarray(draws.source_stability), int(draws.n_failed)
+        intervals = Intervals(level, shares, means, stability, len(draws.status), failed)
     return Summary(
+        intervals=intervals,
         preset=preset_name(state.config),
         status=Status(int(fit.status)),
         n_iter=int(fit.n_iter) if isinstance(fit, Result) else None,

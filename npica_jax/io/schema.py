@@ -5,6 +5,7 @@ Files and pickles both pass through here. Arrays may have leading axes, as a pic
 
 import dataclasses
 import functools
+import json
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from ..config import Config, preset_of_recipe
 from ..ica import penalty
 from ..presets import NAMED
 from ..runtime.compiling import Program
-from ..state import Columns, Densities, Penalty, Solver, State
+from ..state import Columns, Densities, Penalty, Result, Solver, State
 
 VERSION = 2
 Arrays = dict[str, Any]
@@ -158,3 +159,26 @@ def from_pickle(pickled: dict[str, Any]) -> State:
         migrated = migrate(version, {name: np.asarray(array) for name, array in arrays.items()})
         arrays = {name: jnp.asarray(array) for name, array in migrated.items()}
     return from_arrays(pickled["config"], arrays)
+
+
+def _settings_as_bytes(static: tuple[Config]) -> bytes:
+    return json.dumps(to_settings(*static)).encode()
+
+
+# `jax.export` stores the structure of a function's arguments under these names.
+jax.export.register_pytree_node_serialization(
+    State,
+    serialized_name="npica_jax.State",
+    serialize_auxdata=_settings_as_bytes,
+    deserialize_auxdata=lambda stored: (from_settings(VERSION, json.loads(stored)),),
+)
+jax.export.register_pytree_node_serialization(
+    Result,
+    serialized_name="npica_jax.Result",
+    serialize_auxdata=lambda _: b"",
+    deserialize_auxdata=lambda _: (),
+)
+for _kind in (Columns, Densities, Penalty, Solver):
+    jax.export.register_namedtuple_serialization(
+        _kind, serialized_name=f"npica_jax.{_kind.__name__}"
+    )

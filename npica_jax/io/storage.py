@@ -1,34 +1,41 @@
 """Saved models: one .npz file, with no pickle. docs/api.md describes the format."""
 
+import io
 import json
 import os
 import secrets
 import warnings
 import zipfile
 import zlib
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..config import Config, integer
 from ..inputs import validation
+from ..inputs.arrays import working_dtype
 from ..inputs.limits import MAX_COLUMNS, MAX_COMPONENTS
-from ..state import State, Status
-from . import schema
+from ..state import Status
+from . import estimators, schema
 
 FORMAT = "npica_jax"
 MAX_BYTES = 2**30
 _MAX_HEADER_BYTES = 2**16
+_ESTIMATOR = "estimator"  # the entry that a bare state lacks
+
+File = str | os.PathLike[str] | BinaryIO
 
 
-def save(path: str | os.PathLike[str], state: State) -> None:
+def save(path: File, state: Any) -> None:
     """Write a model to one .npz file, which every later release opens.
 
     Args:
-        path: used exactly as given. An existing file is replaced whole or not at all.
-        state: a fitted mixture.
+        path: used exactly as given. An existing file is replaced whole or not at all. Or an open
+            binary file.
+        state: a fitted mixture: a `State`, or an `NPICAMixture`.
 
     Returns:
         None.
@@ -38,18 +45,24 @@ def save(path: str | os.PathLike[str], state: State) -> None:
         >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
         >>> npica.save("model.npz", state)
     """
+    header: dict[str, Any] = {"format": FORMAT, "version": schema.VERSION}
+    arrays: dict[str, Any] = {}
+    if hasattr(state, "get_params"):
+        state, arrays[_ESTIMATOR] = estimators.describe(state)
     validation.check_state(state)
-    arrays: dict[str, Any] = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
-    _check_values(arrays)
-    settings = schema.to_settings(state.config)
-    header = {"format": FORMAT, "version": schema.VERSION, "config": settings}
+    own = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
+    _check_values(own)
+    header["config"] = schema.to_settings(state.config)
+    arrays.update(own, header=np.array(json.dumps(header)))
+    if not isinstance(path, (str, os.PathLike)):
+        return np.savez(_binary(path, "write"), **arrays)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     temporary = target.with_name(f".npica-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            np.savez(file, header=np.array(json.dumps(header)), **arrays)
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -59,15 +72,35 @@ def save(path: str | os.PathLike[str], state: State) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> State:
+def _binary(file: Any, method: str) -> BinaryIO:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
+        raise ValueError(f"path must be a path, or a file open in binary mode; got {file!r}.")
+    return file
+
+
+def _opened(path: Any, max_bytes: int) -> AbstractContextManager[BinaryIO]:
+    """A file that can seek. One that the caller opened is left open."""
+    if isinstance(path, (str, bytes, os.PathLike)):
+        return open(path, "rb")
+    if getattr(_binary(path, "read"), "seekable", bool)():
+        return nullcontext(path)
+    held = io.BytesIO()
+    while held.tell() <= max_bytes and (part := path.read(2**20)):
+        held.write(part)
+    if held.tell() > max_bytes:
+        raise ValueError(f"Cannot load {path}: it is longer than max_bytes={max_bytes}.")
+    return held
+
+
+def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
     """Read a model that `save` wrote, in this release or an earlier one.
 
     Args:
-        path: the file.
+        path: a path, or an open binary file.
         max_bytes: a file that would unpack to more is refused.
 
     Returns:
-        The state, ready to predict or to go on fitting.
+        The state or the estimator, as it was saved, ready to predict or to go on fitting.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -76,23 +109,35 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES) -> State:
         >>> bool((npica.load("model.npz").means == state.means).all())
         True
     """
-    with open(path, "rb") as file:
+    with _opened(path, max_bytes) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 config, arrays = _read(archive, max_bytes)
+                described = _estimator(archive)
         except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
             raise ValueError(
                 f"Cannot load {path}: it is truncated, corrupt or not an .npz file ({error})."
             ) from error
         except ValueError as error:
             raise ValueError(f"Cannot load {path}: {error}") from error
-    if arrays["means"].dtype != validation.working_dtype(arrays["means"]):
+    if arrays["means"].dtype != working_dtype(arrays["means"]):
         warnings.warn(
             f"{path} holds float64, which is being rounded to float32. Enable jax_enable_x64 to "
             "predict exactly as the saved model did.",
             stacklevel=2,
         )
-    return schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
+    state = schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
+    try:
+        return state if described is None else estimators.restore(state, described)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"Cannot load {path}: its estimator is corrupt ({error}).") from error
+
+
+def _estimator(archive: zipfile.ZipFile) -> np.ndarray | None:
+    if f"{_ESTIMATOR}.npy" not in archive.namelist():
+        return None
+    _describe(archive, _ESTIMATOR)
+    return _array(archive, _ESTIMATOR)
 
 
 def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, np.ndarray]]:
@@ -165,12 +210,13 @@ def _describe(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.
         raise ValueError(f"{name} holds pickled objects, which are never read.")
     if np.prod(shape, dtype=float) * dtype.itemsize != stored:
         raise ValueError(f"{name} claims shape {shape}, but its size is {stored} bytes.")
-    return shape, dtype
+    return shape, dtype.newbyteorder("=")
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as entry:
-        return np.lib.format.read_array(entry, allow_pickle=False)
+        array = np.lib.format.read_array(entry, allow_pickle=False)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _check_values(arrays: dict[str, np.ndarray]) -> None:

@@ -8,11 +8,13 @@ it drops out of the store here. No cache of the user's is touched.
 import functools
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from . import meshes
 from .rows import Rows
 
 KEPT = 64  # programs; a fit and its predictions take about six
@@ -54,8 +56,8 @@ def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
     # Only the outermost jit may choose options.
     if not isinstance(arguments[0], Rows) or is_traced(arguments) or jax.default_backend() != "cpu":
         return None
-    size = arguments[0].X.size
-    return None if size > SMALL else int(busy or arguments[0].reused or size > _TINY)
+    rows, size = arguments[0], arguments[0].X.size
+    return None if size > SMALL else int(busy or rows.reused or rows.gaps > 0 or size > _TINY)
 
 
 class _Entry:
@@ -73,10 +75,28 @@ def _entry(function: Callable[..., Any], settings: tuple, level: int | None, _: 
     @functools.wraps(function)
     def own(*arguments: Any) -> Any:
         # Accelerators otherwise multiply float32 matrices in fewer bits.
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **dict(settings))
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            call = functools.partial(function, **dict(settings))
+            if _has_mesh(arguments) or (mesh := meshes.explicit(arguments)) is None:
+                return call(*arguments)
+            # Whole rows beside a mesh: each device does all the work, free of sharded types.
+            whole = PartitionSpec()
+            return jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
+                *arguments
+            )
 
     return _Entry(own, level)
+
+
+def _has_mesh(arguments: tuple[Any, ...]) -> bool:
+    return isinstance(arguments[0], Rows) and arguments[0].mesh is not None
+
+
+def _without_users_mesh(arguments: tuple[Any, ...]) -> AbstractContextManager[Any]:
+    """An eager call runs where its rows are, whatever mesh is set."""
+    if jax.sharding.get_abstract_mesh().empty or is_traced(arguments):
+        return nullcontext()
+    return jax.set_mesh(None)
 
 
 def _never(*_: Any) -> bool:
@@ -103,10 +123,13 @@ class Program:
         )
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        if not _has_mesh(arguments):
+            arguments = jax.tree.map(meshes.off_the_mesh, arguments)
         entry = self._find(arguments, settings)
         if entry.compiling is not None:
             wait([entry.compiling])  # if it failed, the call below says why
-        return entry.jitted(*arguments)
+        with _without_users_mesh(arguments):
+            return entry.jitted(*arguments)
 
     def anticipate(self, *arguments: Any, **settings: Any) -> Any:
         """Begin compiling on another thread, and return the shapes of the outputs.
@@ -115,12 +138,14 @@ class Program:
         """
         entry = self._find(arguments, settings)
         if entry.outputs is None:
-            traced = entry.jitted.trace(*arguments)
+            with _without_users_mesh(()):
+                traced = entry.jitted.trace(*arguments)
+                lowered = traced.lower()
             entry.outputs = jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced.out_info
             )
             pool = ThreadPoolExecutor(1)
-            entry.compiling = pool.submit(traced.lower().compile)
+            entry.compiling = pool.submit(lowered.compile)
             pool.shutdown(wait=False)
         return entry.outputs
 
@@ -143,6 +168,10 @@ def on_rows(
             def spec(axis: int | None) -> PartitionSpec:
                 return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, rows.axis)
 
+            given = [rows, *arrays]
+            if rows.mesh.explicit_axes:
+                target = NamedSharding(rows.mesh, spec(0))
+                given[:sharded_inputs] = jax.sharding.reshard(given[:sharded_inputs], target)
             return jax.shard_map(
                 functools.partial(fn, **settings),
                 mesh=rows.mesh,
@@ -151,7 +180,7 @@ def on_rows(
                 ),
                 out_specs=jax.tree.map(spec, row_axis, is_leaf=lambda axis: axis is None),
                 check_vma=False,
-            )(rows, *arrays)
+            )(*given)
 
         return Program(per_device, busy)
 

@@ -7,12 +7,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 # LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
 _SMALL_WORK = 4000
+_MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
 _HEADROOM = 0.7  # rows are clipped at this power of the largest float, lest a product overflow
 TINY = 1e-30  # keeps a division by an empty component's weight finite
@@ -35,17 +37,21 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Factorise a large batch of matrices a few at a time.
 
     On the CPU, jaxlib 0.10 hands a batch to XLA's thread pool and waits for it from a thread of
-    that pool. As many such calls at once as there are cores then deadlock.
+    that pool. As many such calls at once as there are cores then deadlock. 0.11.1 does not.
     """
 
     def apply(*matrices: Array) -> Any:
         *batch, r, _ = matrices[0].shape
         group = _SMALL_WORK // r**3
-        if math.prod(batch) <= max(group, 1) or jax.default_backend() != "cpu":
+        if math.prod(batch) <= max(group, 1) or not _MAY_DEADLOCK:
             return fn(*matrices)
-        flat = [a.reshape(-1, r, r) for a in matrices]
-        outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)
-        return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), outputs)
+
+        def in_groups(*matrices: Array) -> Any:
+            flat = [a.reshape(-1, r, r) for a in matrices]
+            outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)
+            return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), outputs)
+
+        return lax.platform_dependent(*matrices, cpu=in_groups, default=fn)
 
     return whole_batch(apply)
 
@@ -53,13 +59,25 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
 cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
-inverse = _in_small_groups(jnp.linalg.inv)
+_inverse = _in_small_groups(jnp.linalg.inv)
 solve_lower = _in_small_groups(
     functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 )
 _log_det = _in_small_groups(  # slogdet's sign would take longer to compile than the rest
     lambda a: jnp.log(jnp.abs(jnp.diagonal(lax.linalg.lu(a)[0], axis1=-2, axis2=-1))).sum(-1)
 )
+
+
+# `custom_vmap` cannot be differentiated, so the two that predictions use get rules of their own.
+@jax.custom_jvp
+def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
+    return _inverse(matrices)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    return found, -found @ changes[0] @ found
 
 
 @jax.custom_jvp

@@ -31,9 +31,9 @@ def pad(array: Any, length: int, dtype: np.dtype) -> Shaped[Array, " n ..."]:
 
 def trim(array: Shaped[Array, "..."], n: int, axis: int = 0) -> Shaped[Array, "..."]:
     """The first n entries along `axis`."""
-    index = (slice(None),) * axis + (slice(n),)
     if array.shape[axis] == n:
         return array
+    index = (slice(None),) * axis + (slice(n),)
     if isinstance(array, jax.core.Tracer):
         return array[index]
     return jax.device_put(np.asarray(array)[index], _device(array))

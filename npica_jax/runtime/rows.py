@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 # A block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
+_BLOCK_WITH_GAPS = 256  # each such row is completed many times over
 _FEW_QUANTILES = 16  # up to here, comparing with every row compiles faster than bisection
 _BELOW_ONE = 1 - 2**-23  # in float32
 _ROUNDING_SLACK = 1.00001  # lest rounding error rescale integer weights
@@ -41,21 +42,26 @@ class Rows:
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
     # Whether many fits will follow, so that their code is worth optimising however few the rows.
     reused: bool = dataclasses.field(default=False, metadata={"static": True})
+    # A bound on the missing values, NaN, in any one row.
+    gaps: int = dataclasses.field(default=0, metadata={"static": True})
+    labels: Int[Array, " n"] | None = None  # each row's component, or -1 if that is unknown
 
-    def sum(self, fn: Callable[..., Any], *extra: Float[Array, "... n"]) -> Any:
+    def sum(self, fn: Callable[..., Any], *extra: Shaped[Array, "... n"] | None) -> Any:
         """Add up `fn` over blocks. Rows of weight zero must contribute nothing."""
         return self.scan(lambda *block: (fn(*block), None), *extra)[0]
 
-    def map(self, fn: Callable[..., Any], *extra: Float[Array, "... n"]) -> Any:
+    def map(self, fn: Callable[..., Any], *extra: Shaped[Array, "... n"] | None) -> Any:
         """Join the per-row outputs of `fn` along their last axis."""
         return self.scan(lambda *block: (None, fn(*block)), *extra)[1]
 
     def scan(
-        self, fn: Callable[..., tuple[Any, Any]], *extra: Float[Array, "... n"]
+        self, fn: Callable[..., tuple[Any, Any]], *extra: Shaped[Array, "... n"] | None
     ) -> tuple[Any, Any]:
         """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
         n, r = self.X.shape
-        count = -(-n // min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK))
+        length = min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+        # An exported function may leave n open, and then takes the rows all at once.
+        count = -(-n // (_BLOCK_WITH_GAPS if self.gaps else length)) if isinstance(n, int) else 1
         if count <= 1:
             sums, outputs = fn(self.X.T, self.weights, *extra)
             return self.total(sums), outputs
@@ -63,8 +69,8 @@ class Rows:
         visit = jax.jit(fn)  # traced once, for its shapes and for the loop
 
         def block(start: Array | int, first_new: Array | int) -> tuple[Array, ...]:
-            w, *rest = (
-                lax.dynamic_slice_in_dim(a, start, size, -1) for a in (self.weights, *extra)
+            w, *rest = jax.tree.map(
+                lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), (self.weights, *extra)
             )
             w = jnp.where(start + jnp.arange(size) >= first_new, w, 0)
             return lax.dynamic_slice_in_dim(self.X, start, size).T, w, *rest
@@ -131,9 +137,14 @@ class Rows:
     def with_values(self, X: Float[Array, "n r"]) -> "Rows":
         return dataclasses.replace(self, X=X)
 
-    def valid(self) -> Bool[Array, ""]:
-        """Whether all values are finite and the weights usable."""
+    def sound(self) -> Bool[Array, " n"]:
+        """For each row, whether its values are finite, or missing where that is allowed."""
+        return ~(jnp.isinf(self.X) if self.gaps else ~jnp.isfinite(self.X)).any(1)
+
+    def valid(self, to_fit: bool = True) -> Bool[Array, ""]:
+        """Whether all rows are sound and the weights usable. A fit needs a value of each column."""
         w = self.weights
-        faults = (~jnp.isfinite(self.X)).any() | (~jnp.isfinite(w) | (w < 0)).any()
-        faults, total = self.total((faults.astype(w.dtype), w.sum()))
-        return (faults == 0) & (total > 0)
+        faults = (~self.sound() | ~jnp.isfinite(w) | (w < 0)).any()
+        seen = w @ (~jnp.isnan(self.X)).astype(w.dtype) if self.gaps and to_fit else w.sum()
+        faults, total = self.total((faults.astype(w.dtype), seen))
+        return (faults == 0) & (total > 0).all()

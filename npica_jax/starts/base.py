@@ -9,16 +9,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..config import Config
-from ..densities import grid
+from ..densities import blocks, grid
 from ..inputs import health
 from ..inputs.survey import Survey
 from ..runtime.rows import Rows
 from ..runtime.trees import choose, repeat
-from ..state import Densities, Penalty, Solver, State, Status
+from ..state import Columns, Densities, Penalty, Solver, State, Status
 
 # Scores this close count as equal and the earlier start wins, so that rounding error does not
 # choose between relabellings of one solution.
 TIE = 1e-4
+_ROUNDING = 8  # errors: centres this close are equal
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -32,9 +33,20 @@ class Task(NamedTuple):
     sample: Any  # `Rows` of another length: the same, or a subsample small enough to search
 
 
+def _pooled(survey: Survey, config: Config) -> Survey:
+    """One centre and scale for the columns of a block."""
+    centre, (scale, rounding, active) = blocks.pooled(survey.centre, config), survey.columns
+    gaps = jnp.abs(survey.centre - centre)
+    scale, rounding = (blocks.pooled(a, config) for a in (jnp.hypot(scale, gaps), rounding))
+    varies = active | (gaps > _ROUNDING * jnp.finfo(gaps.dtype).eps * jnp.abs(centre))
+    active = blocks.pooled(varies.astype(scale.dtype), config) > 0
+    return survey._replace(centre=centre, columns=Columns(scale, rounding, active))
+
+
 def blank_state(m: int, survey: Survey, config: Config) -> State:
     """m copies of one Gaussian for all the data."""
     survey = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), survey)
+    survey = survey if config.blocks is None else _pooled(survey, config)
     r, dtype = len(survey.centre), survey.centre.dtype
     zero, ones, eye = jnp.zeros((), dtype), jnp.ones(r, dtype), jnp.eye(r, dtype=dtype)
     unmixing, scale = (

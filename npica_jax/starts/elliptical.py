@@ -12,11 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..inputs.survey import without_outliers
 from ..runtime.linalg import TINY, cholesky, restrict, solve_lower
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
-from . import consensus, kmeans, relocation, skew, student
+from . import consensus, kmeans, relocation, student, views
 from .base import TIE, Task
 
 # A candidate costs n * r**2 per iteration, so wide data get fewer.
@@ -27,8 +26,7 @@ _KMEANS_PASSES, _EM_PASSES = 10, 25  # a start need only find the basin
 # In nats per row and column: what full agreement with all others is worth, and how far behind the
 # leader a candidate has 1 / e of its vote.
 _AGREEMENT, _VOTE = 0.4, 0.06
-_FARTHEST = 1e3  # deviations: only rows of no weight lie further out
-_LEAST_MASS, _FAILED = 0.5, -1e9  # in rows, and the fit of a candidate with less in a component
+_LEAST_MASS, _FAILED = 0.5, -1e9  # in rows, and the fit of a candidate with less in a cluster
 
 
 class _Search(NamedTuple):
@@ -51,47 +49,46 @@ def start(
 
     A rival is one candidate on the plain columns, hardly past its k-means partition.
     """
-    columns, centre, m = task.survey.columns, task.survey.centre, task.m
-    active, r, dtype = columns.active, len(centre), centre.dtype
-    rows = without_outliers(task.rows, centre, columns.scale)
-    z = jnp.clip((rows.X - centre[None]) / columns.scale[None], -_FARTHEST, _FARTHEST)
-    plain = rows.with_values(jnp.where(active[None], z, 0))
-    errors = jnp.where(active, columns.rounding / columns.scale, 0)
-    straight, jacobian = skew.straighten(plain, errors) if straighten else (plain.X, 0.0)
+    rows, straight, jacobian, errors, gaps = views.of(task, straighten)
+    m, active, r, dtype = task.m, task.survey.columns.active, len(errors), errors.dtype
     w, n, rank = rows.weights, rows.total(rows.weights.sum()), active.sum(dtype=dtype)
 
     count = candidates if r <= _WIDE else min(candidates, _WIDE_CANDIDATES)
     rival = task.rival > 0
     draws = jax.random.uniform(task.key, (count, m, kmeans.TRIALS), "float32").astype(dtype)
 
+    def ranked(so_far: _Search) -> tuple[Float[Array, " candidates"], Int[Array, ""]]:
+        scores = so_far.fits + agreement * so_far.agreement / count
+        return scores, (scores >= scores.max() - TIE).argmax().astype(jnp.int32)
+
     def attempt(i: Int[Array, ""], so_far: _Search) -> _Search:
         """Each candidate; their consensus; that less a component; and that with it moved.
 
         One loop serves all four, so that EM is compiled once.
         """
-        scores = so_far.fits + agreement * so_far.agreement / count
-        leader = (scores >= scores.max() - TIE).argmax().astype(jnp.int32)
+        scores, leader = ranked(so_far)
         kind = jnp.where(i < count, i, jnp.where(i == count, leader, leader & _LIGHT))
         straightened, whitened, light = (kind & bit > 0 for bit in (_STRAIGHT, _WHITE, _LIGHT))
-        view = rows.with_values(jnp.where(straightened, straight, plain.X))
+        view = rows.with_values(jnp.where(straightened, straight, rows.X))
 
         def voted() -> Float[Array, "m n"]:
             tables = consensus.crossed(rows, so_far.labels[leader], so_far.labels, m)
             return consensus.vote(tables, so_far.labels, jax.nn.softmax(scores / vote))
 
-        j, (p, squared, *_) = relocation.least_distinct(rows, so_far.kept), so_far.latest
+        j, (p, squared, *_) = relocation.least_distinct(rows, so_far.kept, task.used), so_far.latest
         seeded = functools.partial(_seeded, draws[kind], task.used, view, active, whitened)
-        moved = functools.partial(relocation.move, plain, p, squared, j, i > count + 1)
+        moved = functools.partial(relocation.move, rows, p, squared, j, i > count + 1)
         memberships = lax.switch(i - count + 1, (seeded, voted, moved))
         freedom = jnp.where(light, _FREEDOMS[1], _FREEDOMS[0]).astype(dtype)
         passes = jnp.where((i == count + 1) | rival, 1, _EM_PASSES)
-        found = student.fit(view, memberships, errors, active, freedom, passes)
+        found = student.fit(view, memberships, errors, active, freedom, passes, gaps)
 
         p = found.memberships
-        mass, entropy = rows.total((p @ w, -(p * jnp.log(p + TINY)).sum(0) @ w))
+        labels = p.argmax(0).astype(jnp.int32)
+        hard = jax.nn.one_hot(labels, m, dtype=dtype, axis=0)
+        mass, entropy = rows.total((hard @ w, -(p * jnp.log(p + TINY)).sum(0) @ w))
         fit = (found.likelihood + jnp.where(straightened, jacobian, 0) - entropy / n) / rank
         fit = jnp.where(jnp.isfinite(fit) & ((mass > _LEAST_MASS).sum() == task.used), fit, _FAILED)
-        labels = p.argmax(0).astype(jnp.int32)
         rand = consensus.adjusted_rand(consensus.crossed(rows, labels, so_far.labels, m))
         rand = jnp.where((jnp.arange(count) < i) & (i < count), rand, 0)
         better = relocation.is_rare_cluster(rows, p, j, rank) & (fit > so_far.kept_fit + TIE)
@@ -108,7 +105,12 @@ def start(
     blank = student.Fit(none, none, n, n, jnp.int32(0))
     first = _Search(jnp.zeros((count, len(w)), jnp.int32), zeros, zeros, blank, none, n)
     begin = task.rival % 2 * _WHITE
-    return lax.fori_loop(begin, jnp.where(rival, begin + 1, count + 3), attempt, first).kept
+    last = lax.fori_loop(begin, jnp.where(rival, begin + 1, count + 3), attempt, first)
+    # Should EM from the vote empty a component, and no move mend that, the leader stands.
+    leader = ranked(last)[1]
+    led = jax.nn.one_hot(last.labels[leader], m, dtype=dtype, axis=0)
+    emptied = ~rival & (last.kept_fit == _FAILED) & (last.fits[leader] > _FAILED)
+    return jnp.where(emptied, led, last.kept)
 
 
 def _seeded(
@@ -124,4 +126,4 @@ def _seeded(
     correlations = restrict(scatter / n + student.RIDGE * eye, active)
     metric = solve_lower(cholesky(jnp.where(whitened, correlations, eye)), eye)
     view = rows.with_values(rows.X @ metric.T)
-    return kmeans.assign(kmeans.kmeans(draws, used, view, _KMEANS_PASSES), view.X.T)
+    return kmeans.assign(kmeans.kmeans(draws, used, view, _KMEANS_PASSES), view.X.T, rows.labels)

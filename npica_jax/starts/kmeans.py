@@ -31,28 +31,43 @@ def start(task: Task) -> Float[Array, "m n"]:
     centre, dtype = task.survey.centre, task.rows.X.dtype
     draws = jax.random.uniform(task.key, (task.m, TRIALS), "float32").astype(dtype)
     raw = jnp.eye(len(centre), dtype=dtype) / task.survey.columns.scale.max()
-    view = task.sample.with_values(project(raw, centre, task.sample.X.T).T)
-    centroids = kmeans(draws, task.used, view, _PASSES)
-    memberships = task.rows.map(lambda x, _: assign(centroids, project(raw, centre, x)))
-    return memberships
+
+    def view(x: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return project(
+            raw, centre, jnp.where(jnp.isnan(x), centre[:, None], x) if task.rows.gaps else x
+        )
+
+    centroids = kmeans(draws, task.used, task.sample.with_values(view(task.sample.X.T).T), _PASSES)
+    return task.rows.map(lambda x, _, labels: assign(centroids, view(x), labels), task.rows.labels)
 
 
 def kmeans(
     draws: Float[Array, "m trials"], used: Int[Array, ""], rows: Rows, passes: int
 ) -> Float[Array, "m r"]:
-    """Centroids, of which all but `used` lie out of reach. `draws` are uniform random numbers."""
+    """Centroids, of which all but `used` lie out of reach. `draws` are uniform random numbers.
+
+    Labelled classes are seeded first, each at the mean of a few of its rows.
+    """
     z, w = rows.X.T, rows.weights
     m = len(draws)
 
-    def seed(j: Int[Array, ""], so_far: _Seeds) -> _Seeds:
+    def seed(i: Int[Array, ""], so_far: _Seeds) -> _Seeds:
         centroids, gaps = so_far
-        trials = rows.pick(w * jnp.where(j == 0, 1, gaps), draws[j])
+        j, mass = i, jnp.where(i == 0, 1, gaps)
+        if rows.labels is not None:
+            classes = jax.nn.one_hot(rows.labels, m, dtype=w.dtype, axis=0)
+            known = rows.total(classes @ w) > 0
+            j = jnp.argsort(~known)[i]
+            mass = jnp.where(known[j], classes[j], jnp.where(rows.labels < 0, mass, 0))
+        trials = rows.pick(w * mass, draws[j])
+        if rows.labels is not None:
+            trials = jnp.where(known[j], trials.mean(0)[None], trials)
         distances = jnp.minimum(gaps[None], ((z[None] - trials[..., None]) ** 2).sum(1))
-        best = jnp.where(j == 0, 0, rows.total(distances @ w).argmin())
+        best = jnp.where(i == 0, 0, rows.total(distances @ w).argmin())
         return _Seeds(centroids.at[j].set(trials[best]), distances[best])
 
     def lloyd(last: _Pass) -> _Pass:
-        members = assign(last.centroids, z) * w[None]
+        members = assign(last.centroids, z, rows.labels) * w[None]
         sizes, totals = rows.total((members.sum(1)[:, None], members @ z.T))
         centroids = jnp.where(sizes > 0, totals / jnp.maximum(sizes, TINY), last.centroids)
         return _Pass(centroids, (centroids != last.centroids).any(), last.n_iter + 1)
@@ -64,7 +79,10 @@ def kmeans(
     return lax.while_loop(lambda last: last.moved & (last.n_iter < passes), lloyd, first).centroids
 
 
-def assign(centroids: Float[Array, "m r"], z: Float[Array, "r k"]) -> Float[Array, "m k"]:
+def assign(
+    centroids: Float[Array, "m r"], z: Float[Array, "r k"], labels: Int[Array, " k"] | None
+) -> Float[Array, "m k"]:
     """One-hot memberships."""
     nearest = ((centroids**2).sum(1)[:, None] - 2 * centroids @ z).argmin(0)
+    nearest = nearest if labels is None else jnp.where(labels < 0, nearest, labels)
     return jax.nn.one_hot(nearest, len(centroids), dtype=z.dtype, axis=0)

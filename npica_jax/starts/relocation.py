@@ -17,9 +17,9 @@ def _purity(rows: Rows, p: Float[Array, "m n"]) -> tuple[Float[Array, " m"], Flo
     return mass, squares / (mass + TINY)
 
 
-def least_distinct(rows: Rows, p: Float[Array, "m n"]) -> Int[Array, ""]:
-    mass, purity = _purity(rows, p)
-    return jnp.where(mass > 0, purity, jnp.inf).argmin()
+def least_distinct(rows: Rows, p: Float[Array, "m n"], used: Int[Array, ""]) -> Int[Array, ""]:
+    """An emptied component is less distinct than any."""
+    return jnp.where(jnp.arange(len(p)) < used, _purity(rows, p)[1], jnp.inf).argmin()
 
 
 def is_rare_cluster(

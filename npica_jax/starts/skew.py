@@ -15,7 +15,7 @@ _SHIFTS = (0.07, 0.2, 0.7, 2.5)
 
 class Straightened(NamedTuple):
     columns: Float[Array, "n r"]  # standardised
-    log_jacobian: Float[Array, ""]  # its mean over the rows
+    log_jacobians: Float[Array, " r"]  # their means over the rows
 
 
 def straighten(rows: Rows, errors: Float[Array, " r"]) -> Straightened:
@@ -39,4 +39,4 @@ def straighten(rows: Rows, errors: Float[Array, " r"]) -> Straightened:
     best = jnp.arange(len(_SHIFTS))[:, None] == gains.argmax(0)[None]
     chosen = jnp.where(best[:, None], (logs - centres[:, None]) / spreads[:, None], 0).sum(0)
     gain = jnp.maximum(gains.max(0), 0)
-    return Straightened(jnp.where(gain[None] > 0, chosen, z), gain.sum())
+    return Straightened(jnp.where(gain[None] > 0, chosen, z), gain)

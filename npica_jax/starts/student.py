@@ -4,7 +4,7 @@ Its components are unimodal, so one cannot swallow two clusters as flexible marg
 tails keep a few stray rows from claiming a component.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..ica import shrinkage
-from ..model import normalise
+from ..model import normalise, pinned
 from ..runtime.linalg import TINY, cholesky, restrict, solve_lower
 from ..runtime.rows import Rows
+from . import mean_field
+from .mean_field import Guess
 
 _TOL = 1e-4  # in nats per row: a start need only find the basin
 RIDGE = 1e-5  # of each variance: keeps a covariance invertible in float32
@@ -35,20 +37,31 @@ def fit(
     active: Bool[Array, " r"],
     freedom: Float[Array, ""],
     max_iter: Int[Array, ""],
+    gaps: Bool[Array, "r n"] | None = None,
 ) -> Fit:
-    """Run EM from `memberships`. Each row is blurred by its columns' `errors`."""
+    """Run EM from `memberships`. Each row is blurred by its columns' `errors`.
+
+    The rows hold zero in their `gaps`.
+    """
     z, w, dtype = rows.X.T, rows.weights, rows.X.dtype
     rank, eye = active.sum(dtype=dtype), jnp.eye(len(z), dtype=dtype)
-    constant = _log_gamma_ratio(freedom / 2, rank / 2) - rank / 2 * jnp.log(jnp.pi * freedom)
+    seen = rank if gaps is None else rank - gaps.sum(0, dtype=dtype)[None]
+    constant = _log_gamma_ratio(freedom / 2, seen / 2) - seen / 2 * jnp.log(jnp.pi * freedom)
 
-    def iterate(last: Fit) -> Fit:
+    def iterate(carry: tuple[Fit, Guess | None]) -> tuple[Fit, Guess | None]:
+        last, guess = carry
         members = last.memberships * w[None]
-        precisions = members * (freedom + rank) / (freedom + last.squared)
-        mass, weight, first = rows.total((members.sum(1), precisions.sum(1), precisions @ z.T))
+        precisions = members * (freedom + seen) / (freedom + last.squared)
+        first = precisions @ z.T if guess is None else (guess.rows * precisions[:, None]).sum(2)
+        mass, weight, first = rows.total((members.sum(1), precisions.sum(1), first))
         weight = weight[:, None] + TINY
         # Centring before squaring keeps a tight cluster accurate in float32.
-        centred = z[None] - (first / weight)[..., None]
+        means = (first / weight)[..., None]
+        centred = (z[None] if guess is None else guess.rows) - means
         own = rows.total((centred * precisions[:, None]) @ centred.mT) / weight[..., None]
+        if guess is not None:
+            unseen = rows.total(members @ guess.gaps.T) * guess.variances / weight
+            own += unseen[..., None] * eye[None]
         own = own * (1 + RIDGE * eye[None]) + jnp.diag(errors**2)[None]
 
         prior_rows, widths, pooled = shrinkage.target(own, mass, active)
@@ -56,23 +69,30 @@ def fit(
         covariances = (1 - share) * own + share * pooled[None] * widths[:, None] * widths[..., None]
         roots = cholesky(jax.vmap(restrict, (0, None))(covariances, active))
         whiteners = solve_lower(roots, jnp.broadcast_to(eye, roots.shape))
+        offsets: Any = 0.0
+        if guess is not None:
+            guess, offsets = mean_field.refine(guess, means, whiteners)
+            centred = guess.rows - means
         blur = ((whiteners * errors[None, None]) ** 2).sum((1, 2))
         squared = ((whiteners @ centred) ** 2).sum(1) + blur[:, None]
         counts = jnp.where(mass > 0, mass + 1, 0)
         factors = jnp.log(counts / counts.sum())
         factors += jnp.log(jnp.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
-        p, logs = normalise(factors[:, None] - (freedom + rank) / 2 * jnp.log1p(squared / freedom))
-        likelihood = rows.total(w @ logs) / mass.sum() + constant
-        return Fit(p, squared, likelihood, jnp.abs(likelihood - last.likelihood), last.n_iter + 1)
+        falls = (freedom + seen) / 2 * jnp.log1p(squared / freedom)
+        p, logs = normalise(pinned(factors[:, None] + constant + offsets - falls, rows.labels))
+        likelihood = rows.total(w @ logs) / mass.sum()
+        change = jnp.abs(likelihood - last.likelihood)
+        return Fit(p, squared, likelihood, change, last.n_iter + 1), guess
 
     infinite = jnp.full((), jnp.inf, dtype)
     start = Fit(memberships, jnp.zeros_like(memberships), infinite, infinite, jnp.int32(0))
+    guess = None if gaps is None else mean_field.first(rows, memberships, gaps)
     return lax.while_loop(
-        lambda last: (last.change > _TOL) & (last.n_iter < max_iter), iterate, start
-    )
+        lambda last: (last[0].change > _TOL) & (last[0].n_iter < max_iter), iterate, (start, guess)
+    )[0]
 
 
-def _log_gamma_ratio(a: Float[Array, ""], b: Float[Array, ""]) -> Float[Array, ""]:
+def _log_gamma_ratio(a: Float[Array, ""], b: Float[Array, "*each"]) -> Float[Array, "*each"]:
     """log Gamma(a + b) - log Gamma(a) by Stirling's series, to 1e-4 for a >= 4.
 
     Unlike a difference of two `gammaln`, it compiles quickly.

@@ -8,6 +8,8 @@ import chex
 import jax
 import numpy as np
 import pytest
+import tqdm.auto
+import tqdm.notebook
 
 import npica_jax as npica
 from npica_jax import Status, mm
@@ -169,6 +171,19 @@ def test_progress_changes_nothing():
     chex.assert_trees_all_equal(silent, loud)
     with pytest.warns(UserWarning, match="under jit"):
         jax.eval_shape(lambda: npica.run(silent.state, X, progress=True))
+
+
+def test_a_notebooks_finished_bar_is_full(monkeypatch):
+    bars = []
+
+    def bar(**settings):
+        bars.append(tqdm.notebook.tqdm(**settings, display=False))
+        return bars[0]
+
+    monkeypatch.setattr(tqdm.auto, "tqdm", bar)
+    result = npica.fit(KEY, X, 2, PAPER, progress=True)
+    widget = bars[0].container.children[1]
+    assert widget.value == widget.max == int(result.n_iter) < PAPER.max_iter
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -37,14 +37,17 @@ def state():
         (altered(X, (7, 1), -np.inf), "infinity at row 7, column 1"),
         (altered(X, (7, 1), 1e300), "row 7, column 1, too large for float32"),
         (pd.DataFrame({"a": [1, 2], "b": ["1", "2"], "c": [1, 2]}), "'b' is not numeric"),
-        (pl.DataFrame({"a": [1, 2], "b": [1, None], "c": [1, 2]}), "'b' has a missing value"),
+        (
+            pl.DataFrame({"a": [1, 2], "b": [1, None], "c": [1, 2]}),
+            "NaN at row 1, column 'b'.*marginalise",
+        ),
     ],
 )
 def test_bad_data_everywhere(state, data, message):
     with pytest.raises(ValueError, match=message):
         npica.fit(KEY, data, 2)
     with pytest.raises(ValueError, match=message):
-        npica.init_from(data, ONE_HOT)
+        npica.init_from(data, ONE_HOT[: len(data)])
     for function in (npica.step, npica.run, npica.predict, npica.sources, npica.smoothed_objective):
         with pytest.raises(ValueError, match=message):
             function(state, data)

@@ -1,7 +1,9 @@
 import dataclasses
+import io
 import json
 import os
 import pickle
+import types
 import zipfile
 
 import chex
@@ -144,3 +146,17 @@ def test_a_custom_preset_is_not_saved_as_another(tmp_path):
     config = npica.Config(_preset=paper.PRESET._replace(warm_up=2))
     with pytest.raises(ValueError, match="custom preset"):
         npica.save(tmp_path / "model", dataclasses.replace(npica.load(FIXTURE), config=config))
+
+
+def test_open_files_pipes_and_either_byte_order(tmp_path):
+    state, swapped = npica.load(FIXTURE), io.BytesIO()
+    with open(tmp_path / "model", "wb") as file:
+        npica.save(file, state)
+        assert not file.closed
+    with np.load(tmp_path / "model") as arrays:
+        np.savez(swapped, **{name: a.astype(a.dtype.newbyteorder()) for name, a in arrays.items()})
+    pipe = types.SimpleNamespace(read=io.BytesIO((tmp_path / "model").read_bytes()).read)
+    for source in (swapped, pipe):
+        chex.assert_trees_all_equal(npica.load(source), state)
+    with open(tmp_path / "model") as text, pytest.raises(ValueError, match="binary mode"):
+        npica.load(text)

@@ -55,6 +55,13 @@ def test_a_rare_distant_cluster():
     assert adjusted_rand_score(np.arange(len(X)) >= len(X) - 60, found == found[-1]) > 0.95
 
 
+def test_a_component_too_many_does_not_empty_the_start():
+    for seed in range(8):
+        X, _, rng = two_clusters(seed, 8, 50_000)
+        X[-60:] = rng.normal(size=(60, 3)) + np.array([0, 0, 8])
+        assert npica.init(jax.random.key(seed), X, 3).status == npica.Status.RUNNING
+
+
 @pytest.mark.parametrize("widths", [[1e-2] * 3, [1e-4] * 3, [1e-3, 1, 1]], ids=str)
 def test_a_tight_cluster_keeps_its_width(widths):
     X, labels, rng = two_clusters(3, 10)

@@ -8,6 +8,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.densities import grid
+from npica_jax.runtime import linalg
 from npica_jax.runtime.rows import Rows
 
 from ..common import near
@@ -47,8 +48,9 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
     np.testing.assert_allclose(bins.sum(1), w.sum())
 
 
-def test_large_batches_never_reach_lapack_whole():
+def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""
+    monkeypatch.setattr(linalg, "_MAY_DEADLOCK", True)
     for config in (npica.Config(), npica.Config.smoothed()):
         fit = jax.vmap(
             functools.partial(npica.fit, X=jnp.eye(60, 40), n_components=3, config=config)
@@ -56,3 +58,10 @@ def test_large_batches_never_reach_lapack_whole():
         text = jax.jit(fit).lower(jax.random.split(jax.random.key(0), 2)).as_text()
         operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text)
         assert set(operands) == {"40x40"}
+
+
+def test_only_the_cpu_factorises_in_groups(monkeypatch):
+    monkeypatch.setattr(linalg, "_MAY_DEADLOCK", True)
+    traced = jax.jit(linalg.inverse).trace(np.zeros((9, 40, 40), "f4"))
+    on_gpu = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert re.search(r"getrf.* : \(tensor<9x40x40xf32>", on_gpu)

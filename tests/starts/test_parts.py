@@ -25,7 +25,7 @@ def test_agreement_and_votes():
 
     @jax.jit
     def compare(labels, others):
-        tables = consensus.crossed(rows(labels[:, None] * 1.0), labels, others, 3)
+        tables = consensus.crossed(rows(labels[:, None].astype("f4")), labels, others, 3)
         return consensus.adjusted_rand(tables), consensus.vote(tables, others, jnp.array([1.0, 0]))
 
     rand, votes = compare(labels, others)
@@ -41,7 +41,7 @@ def test_straightening_suits_each_column_and_knows_its_jacobian():
     np.testing.assert_allclose(abs(found[:, 1]), abs(X[:, 1]), atol=1e-6)
     order = X[:, 0].argsort()
     slopes = np.gradient(np.asarray(found, float)[order[::5], 0], X[order[::5], 0])
-    assert jacobian == near(np.log(abs(slopes)).mean(), abs=0.02)
+    assert jacobian.sum() == near(np.log(abs(slopes)).mean(), abs=0.02)
 
 
 def test_em_finds_a_students_t():

@@ -1,0 +1,210 @@
+"""The bootstrap: refits from a fitted state under random weights."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
+
+from .. import model, presets
+from ..config import integer
+from ..ica import newton
+from ..inputs import validation
+from ..reading.terms import reader
+from ..runtime.compiling import Program, is_traced, on_rows
+from ..runtime.linalg import restrict
+from ..runtime.rows import Rows
+from ..state import Densities, State, Status
+from . import loop
+from .matching import matched
+from .progress import Report, reporter, silent
+
+# A refit would leave sources that the data do not determine wherever it found them. So they are
+# first turned at random, by about this many radians, and only the data can turn them back.
+_TURN = 0.5
+_MANY = 50  # replicates: enough to repay compiling with optimisation
+_ASTRAY = np.pi / 4  # a source this far from its match is half way to another
+_AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
+
+
+class Draws(NamedTuple):
+    """What `bootstrap` found. A failed replicate's entries are NaN."""
+
+    weights: Float[Array, "replicates m"]
+    means: Any  # (replicates, m, r); from an estimator, in float64
+    unmixing: Float[Array, "replicates m r r"]
+    status: Int[Array, " replicates"]
+    n_failed: Int[Array, ""]
+    source_stability: Float[Array, "m r"]
+    densities: Any  # internal: each replicate's `Densities`
+
+    def interval(self, name: str, level: float = 0.9) -> Any:
+        """The lower and upper percentile limits of "weights", "means" or "unmixing"."""
+        if name not in self._fields[:3]:
+            raise ValueError(f"name must be one of {self._fields[:3]}, got {name!r}.")
+        return percentiles(getattr(self, name), level)
+
+
+def check_draws(draws: Any, state: State) -> None:
+    if not isinstance(draws, Draws) or draws.means.shape[1:] != state.means.shape:
+        raise ValueError("draws must be what bootstrap returned for this fit.")
+
+
+def percentiles(values: Any, level: float) -> Any:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level}.")
+    if not is_traced(values):  # on the host, where an estimator's means keep their precision
+        kept = np.asarray(values)[np.isfinite(values).reshape(len(values), -1).all(1)]
+        shares = (1 - level) / 2, (1 + level) / 2
+        return np.quantile(kept if len(kept) else np.asarray(values), shares, 0, method="weibull")
+    return _quantiles(values, shares=((1 - level) / 2, (1 + level) / 2))
+
+
+@Program
+def _quantiles(values: Float[Array, " replicates *rest"], shares: Any) -> Float[Array, "..."]:
+    """At rank share * (count + 1): the usual rule is too narrow with few values."""
+    count = jnp.isfinite(values).sum(0).max().astype(values.dtype)
+    ranks = (jnp.asarray(shares, values.dtype) * (count + 1) - 1) / jnp.maximum(count - 1, 1)
+    return jnp.nanquantile(values, jnp.clip(ranks, 0, 1), axis=0)
+
+
+def bootstrap(
+    key: PRNGKeyArray,
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    n_replicates: int,
+    *,
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    labels: Real[ArrayLike, " n"] | None = None,
+    progress: bool = False,
+) -> Draws:
+    """Refit from `state` under random weights, one replicate at a time: Rubin's Bayesian bootstrap.
+
+    Args:
+        key: a JAX random key.
+        state: a mixture fitted to these rows.
+        X: the rows.
+        n_replicates: how many refits; static under jit.
+        sample_weight, labels: as they were given to the fit.
+        progress: show a progress bar; not under jit.
+
+    Returns:
+        Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` in
+        component, source order and sign; `n_failed`; `source_stability` (m, r), from 0 to 1; and a
+        method `interval(name, level=0.9)`, which leaves failed replicates out.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> low, high = npica.bootstrap(jax.random.key(1), state, X, 20).interval("weights")
+        >>> bool(((low < state.weights) & (state.weights < high)).all())
+        True
+    """
+    validation.check_key(key)
+    rows = validation.rows_to_refit(state, X, sample_weight, labels)
+    count, traced = integer("n_replicates", n_replicates, 1), is_traced(rows, key, state)
+    rows = dataclasses.replace(rows, reused=count >= _MANY)
+    with reporter(progress, count, traced) as report:
+        draws = (_traced if traced else _bootstrap)(rows, key, state, count=count, report=report)
+    if not traced and draws.n_failed:
+        warnings.warn(
+            f"{draws.n_failed} of {count} replicates failed, and are NaN; see their status. "
+            "Intervals leave them out, and so may be too narrow.",
+            stacklevel=2,
+        )
+    return draws
+
+
+def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
+    rows, valid = loop.count_rows(rows)
+    memberships = _memberships(rows, state)
+
+    def replicate(index: Any) -> Any:
+        weights, start = _disturb(rows, key, index, state)
+        result = loop.converge(rows.reweighted(weights), valid, start, memberships, silent, "")
+        return _match(rows, memberships, result.state, result.status, state)
+
+    if is_traced(rows, key, state):
+        return _gather(lax.map(replicate, np.arange(count, dtype=np.int32)))
+    found = []
+    for i in range(count):
+        found.append(jax.device_get(replicate(np.int32(i))))
+        report("replicates", i + 1, None)
+    return _gather(jax.tree.map(lambda *each: np.stack(each), *found))
+
+
+_traced = Program(_bootstrap)
+
+
+def _posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
+    read = reader(rows, state, presets.of(state.config).marginals(state), fitting=True)
+    return rows.map(
+        lambda x, _, labels: model.normalise(model.pinned(read(x).joint, labels))[0], rows.labels
+    ).T
+
+
+_memberships = on_rows(row_axis=0)(_posterior)
+
+
+@on_rows(row_axis=(0, None))
+def _disturb(
+    rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State
+) -> tuple[Float[Array, " n"], State]:
+    """Weights whose mean and variance are the given ones, and the state with its sources turned."""
+    for_rows, for_turns = jax.random.split(jax.random.fold_in(key, index))
+    w, (m, r) = rows.weights, state.means.shape
+    # A key for each row, so that neither padding nor sharding changes its draw.
+    first = 0 if rows.axis is None else lax.axis_index(rows.axis) * len(w)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(for_rows, first + jnp.arange(len(w)))
+    drawn = jax.vmap(lambda key, a: jax.random.gamma(key, a, dtype=w.dtype))(
+        keys, jnp.where(w > 0, w, 1)
+    )
+    weights = jnp.where(w > 0, drawn, 0)
+    weights *= jnp.divide(*rows.total((w.sum(), weights.sum())))
+    if state.config.ica == "none":
+        return weights, state
+
+    noise = jax.random.normal(for_turns, (m, r, r), w.dtype) * (_TURN / max(2 * r - 2, 1) ** 0.5)
+    turns = jax.vmap(lambda a: newton.exponential(restrict(a - a.T, state.columns.active, 0)))(
+        noise
+    )
+    solver = state.solver._replace(step_size=jnp.ones_like(state.weights))
+    return weights, dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)
+
+
+class _Replicate(NamedTuple):
+    weights: Float[Array, "... m"]
+    means: Float[Array, "... m r"]
+    unmixing: Float[Array, "... m r r"]
+    densities: Densities
+    cosines: Float[Array, "... m r"]
+
+
+@on_rows(sharded_inputs=2)
+def _match(
+    rows: Rows, memberships: Float[Array, "n m"], new: State, status: Int[Array, ""], old: State
+) -> tuple[Any, Int[Array, ""]]:
+    shared_rows = rows.total(memberships.T * rows.weights[None] @ _posterior(rows, new))
+    new, cosines = matched(new, old, shared_rows)
+    found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
+    return jax.tree.map(lambda a: jnp.where(_sound(status), a, jnp.nan), found), status
+
+
+def _sound(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:
+    return status <= Status.MAX_ITER
+
+
+@Program
+def _gather(stacked: Any) -> Draws:
+    found, status = stacked
+    angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
+    stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
+    failed = (~_sound(status)).sum(dtype=jnp.int32)
+    return Draws(
+        found.weights, found.means, found.unmixing, status, failed, stability, found.densities
+    )

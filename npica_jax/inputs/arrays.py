@@ -1,0 +1,155 @@
+"""One argument at a time: its type and shape always, and its values when they are concrete."""
+
+import numbers
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import frames
+
+_WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal fit in float32
+# Rounding to float32 is judged on about this many rows, less each column's farthest 1%. It blurs
+# a column, or destroys it, when its error is these shares of the column's spread.
+_PRECISION_ROWS, _INLIERS, _BLURRED, _DESTROYED = 2048, 0.99, 0.02, 0.2
+_CONSTANT = 1e-14  # a relative spread below this is float64's own rounding
+
+
+class Table(NamedTuple):
+    """A real 2-D array, its precision untouched, and the names of its columns if it had any."""
+
+    values: Any
+    names: tuple[Any, ...] = ()
+
+    def column(self, k: int) -> str:
+        return f"column {self.names[k] if self.names else int(k)!r}"
+
+
+def table(X: Any, allow_empty: bool = False) -> Table:
+    if not isinstance(X, Table):
+        X = Table(*frames.read(X)) if frames.is_frame(X) else Table(real(X, "X"))
+    shape = X.values.shape
+    if len(shape) != 2:
+        hint = " For a single column, use X[:, None]." if len(shape) == 1 else ""
+        raise ValueError(f"X must be 2-D, (rows, columns); got shape {shape}.{hint}")
+    if shape[1] == 0 or (shape[0] == 0 and not allow_empty):
+        raise ValueError(f"X is empty: it has {shape[0]} rows and {shape[1]} columns.")
+    return X
+
+
+def working_dtype(X: Any) -> np.dtype:
+    """float32 for floats of up to 32 bits; otherwise the widest float that JAX has enabled."""
+    narrow = jnp.issubdtype(X.dtype, jnp.floating) and X.dtype.itemsize <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def weights(sample_weight: Any, n: int, allow_zero: bool = False) -> Any:
+    if sample_weight is None:
+        return None
+    w = real(sample_weight, "sample_weight")
+    if w.shape != (n,):
+        raise ValueError(f"sample_weight must have shape ({n},), one per row; got {w.shape}.")
+    if inspectable(w):
+        values = np.asarray(w)
+        bad = ~np.isfinite(values) | (values < 0)
+        if bad.any():
+            raise ValueError(
+                "sample_weight must be finite and not negative; "
+                f"row {bad.argmax()} has {values[bad.argmax()]}."
+            )
+        if not (values.any() or allow_zero):
+            raise ValueError("sample_weight is zero for every row.")
+        if values.any() and not _WEIGHT_RANGE[0] < float(values.max()) < _WEIGHT_RANGE[1]:
+            raise ValueError(
+                f"sample_weight counts rows, and its largest value is {values.max():g}: rescale it."
+            )
+    return w
+
+
+def labels(given: Any, n: int, m: int) -> Any:
+    """Each row's component, or -1. Traced values out of range are left for the caller."""
+    if given is None:
+        return None
+    try:
+        found = real(given, "labels")
+    except ValueError as error:
+        raise ValueError(f"{error} NPICAMixture takes classes by name.") from None
+    if found.shape != (n,):
+        raise ValueError(f"labels must have shape ({n},), one per row; got {found.shape}.")
+    if inspectable(found):
+        values = np.asarray(found)
+        bad = ~np.isin(values, np.arange(-1, m))
+        if bad.any():
+            raise ValueError(
+                f"labels must be components from 0 to {m - 1}, or -1 where unknown; "
+                f"row {bad.argmax()} has {values[bad.argmax()]}."
+            )
+    return found
+
+
+def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False) -> None:
+    """Refuse infinity, values that would become infinite in `dtype`, and NaN unless `gaps`."""
+    values, largest = np.asarray(X.values), float(np.finfo(dtype).max)
+    if values.size == 0 or (-largest <= float(values.min()) and float(values.max()) <= largest):
+        return
+    sizes = np.abs(values.astype(float))
+    bad = sizes > largest if gaps else ~(sizes <= largest)
+    if not bad.any():
+        return
+    row, column = np.unravel_index(bad.argmax(), bad.shape)
+    value = float(values[row, column])
+    what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
+    reason = f", too large for {dtype}" if np.isfinite(value) else ""
+    if np.isnan(value) and name == "X":
+        reason = '. If values are missing at random, fit with missing="marginalise"'
+    raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")
+
+
+def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
+    """Speak up if rounding to `dtype` would blur or destroy a column's variation."""
+    if X.dtype == dtype or dtype == np.float64:
+        return
+    exact = X[:: max(len(X) // _PRECISION_ROWS, 1)].astype(float)
+    exact = np.where(np.isnan(exact), np.nan_to_num(np.fmin.reduce(exact)), exact)
+    # Each column's largest deviations are left out, lest an outlier hide the loss.
+    deviations = np.sort(np.abs(exact - np.median(exact, axis=0)), axis=0)
+    spread = deviations[: max(int(_INLIERS * len(exact)), 2)].mean(0)
+    error = np.median(np.abs(exact - exact.astype(dtype)), axis=0)
+    varies = spread > _CONSTANT * np.abs(np.median(exact, axis=0))
+    loss = np.where(varies, error / np.maximum(spread, 1e-300), 0)
+    if loss.max() > _BLURRED:
+        fatal = loss.max() > _DESTROYED
+        message = (
+            f"Casting to float32 would {'destroy' if fatal else 'blur'} the variation in column "
+            f"{loss.argmax()}. Subtract the column's mean first, use NPICAMixture, which does so, "
+            'or enable float64 with jax.config.update("jax_enable_x64", True).'
+        )
+        if fatal:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
+
+
+def real(value: Any, name: str) -> Any:
+    if not isinstance(value, Array):
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; fill or drop them.")
+        if hasattr(value, "toarray"):
+            raise ValueError(f"{name} is sparse; pass {name}.toarray().")
+        try:
+            value = frames.read(value)[0] if frames.is_frame(value) else np.asarray(value)
+        except jax.errors.TracerArrayConversionError:
+            value = jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not an array of real numbers. {error}") from None
+        if value.dtype == object and all(isinstance(v, numbers.Real) for v in value.flat):
+            value = value.astype(float)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}.")
+    return value
+
+
+def inspectable(array: Any) -> bool:
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

@@ -1,0 +1,70 @@
+"""What a saved estimator holds beside its state, as JSON in UTF-8."""
+
+import json
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..fitting.selection import Selection
+from ..state import Result, State
+
+_ARRAYS = "offset_", "feature_names_in_", "classes_", "labels_"
+_RESULT = "status", "n_iter", "history", "score"
+
+
+def describe(model: Any) -> tuple[State, np.ndarray]:
+    if not hasattr(model, "state_"):
+        raise ValueError(
+            "Only a fitted NPICAMixture can be saved. Of a Pipeline, pass its last step."
+        )
+    arrays = {name: getattr(model, name) for name in _ARRAYS if hasattr(model, name)}
+    described = {
+        "parameters": model.get_params(),
+        "result": {name: getattr(model.result_, name) for name in _RESULT},
+        "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
+        "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
+    }
+    return model.state_, np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.random.RandomState):
+        return {"RandomState": value.get_state()}
+    if isinstance(value, range) or hasattr(value, "tolist"):
+        return np.asarray(value).tolist()
+    raise ValueError(f"Cannot save {value!r}: name classes by numbers or strings.")
+
+
+def restore(state: State, stored: np.ndarray) -> Any:
+    from ..estimator import NPICAMixture
+
+    described = json.loads(stored.tobytes())
+    model = NPICAMixture(**described["parameters"])
+    if isinstance(model.random_state, dict):
+        saved, model.random_state = model.random_state["RandomState"], np.random.RandomState()
+        model.random_state.set_state(tuple(saved))
+    arrays = {
+        name: np.array(values, object if boxed else None)
+        for name, (boxed, values) in described["arrays"].items()
+        if name in _ARRAYS
+    }
+    m, r = state.means.shape
+    for name, length in {"offset_": r, "feature_names_in_": r, "classes_": m}.items():
+        if name in arrays and arrays[name].shape != (length,):
+            raise ValueError(f"{name} does not have {length} entries")
+    if not np.isfinite(arrays["offset_"]).all():
+        raise ValueError("offset_ holds NaN or infinity")
+    model.__dict__.update(arrays, n_features_in_=r)
+    kinds = jnp.int32, jnp.int32, state.means.dtype, state.means.dtype
+    run = (
+        jnp.asarray(described["result"][name], kind)
+        for name, kind in zip(_RESULT, kinds, strict=True)
+    )
+    model._adopt(Result(state, *run))
+    if described["selection"]:
+        chosen, candidates, scores, errors = described["selection"]
+        model.selection_ = Selection(
+            chosen, tuple(candidates), np.array(scores), np.array(errors), model.result_
+        )
+    return model

@@ -1,0 +1,1 @@
+"""Step 1: reading rows, which may have labels or gaps."""

@@ -1,0 +1,102 @@
+"""Importance draws of a row's gaps, from one component's elliptical conditional.
+
+As its gaps vary, a row's sources range over a plane. The draws are Student's t on that plane,
+around its point nearest the origin: the conditional mean, were the sources Gaussian. They come from
+a fixed set of Sobol' points, so no key is needed.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..runtime.linalg import TINY, project
+from .filling import scrambled
+
+_FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
+_POOL = 4096  # points that rows take turns at, lest their draws pile up in the kernel estimates
+
+
+class Points(NamedTuple):
+    """Standard draws for a block of rows, which all components share."""
+
+    gaps: Bool[Array, "slots r k"]  # slot i marks a row's i-th gap, if it has so many
+    z: Float[Array, "slots D k"]  # of unit variance
+    log_weights: Float[Array, "D k"]  # of each in the integral: 1 / (D * its density)
+
+
+class Draws(NamedTuple):
+    sources: Float[Array, "r D k"]
+    log_weights: Float[Array, "D k"]  # of each in an integral over the gaps, in standard units
+
+
+@functools.cache
+def _sobol(slots: int, count: int) -> Float[np.ndarray, "slots count"]:
+    """Multivariate t. More slots leave the earlier coordinates as they were."""
+    from scipy import stats  # slow to import
+
+    u = stats.qmc.Sobol(slots + 1, scramble=False).random(count).T + 0.5 / count
+    radii = np.sqrt((_FREEDOM - 2) / stats.chi2.ppf(u[1], _FREEDOM))
+    return stats.norm.ppf(np.delete(u, 1, 0)) * radii
+
+
+def points(x: Float[Array, "r k"], slots: int, count: int, shared: bool) -> Points:
+    """`count` points for each row: the same for all if `shared`, which is smooth in x."""
+    missing = jnp.isnan(x)
+    order = jnp.where(missing, jnp.cumsum(missing, 0), 0)
+    gaps = order[None] == jnp.arange(1, slots + 1)[:, None, None]
+    pool = jnp.asarray(_sobol(slots, count if shared else _POOL), x.dtype)
+    if shared:
+        z = pool[..., None]
+    else:
+        turn = (scrambled(x) % (_POOL // count)).astype(jnp.int32)
+        z = pool.reshape(slots, -1, count).mT[..., turn]
+    z, size, nu = jnp.where(gaps.any(1)[:, None], z, 0), missing.sum(0), _FREEDOM
+    constants = [
+        math.lgamma((nu + g) / 2) - math.lgamma(nu / 2) - g / 2 * math.log((nu - 2) * math.pi)
+        for g in range(slots + 1)
+    ]
+    falls = (nu + size.astype(x.dtype))[None] / 2 * jnp.log1p((z * z).sum(0) / (nu - 2))
+    return Points(gaps, z, falls - jnp.asarray(constants, x.dtype)[size][None] - math.log(count))
+
+
+def draw(
+    at: Points,
+    x: Float[Array, "r k"],
+    scale: Float[Array, " r"],
+    mean: Float[Array, " r"],
+    unmixing: Float[Array, "r r"],
+) -> Draws:
+    """For one component, whose sources have about unit variance. `scale` is the columns'."""
+    used, slots = at.gaps.any(1), jnp.arange(len(at.gaps))
+
+    # Gram-Schmidt, on all rows at once. Unlike the normal equations, it bears collinear columns.
+    def orthogonalise(i: Int[Array, ""], carry: tuple) -> tuple:
+        axes, nearest, log_area = carry
+        squared = jnp.where(used[i], (axes[i] ** 2).sum(0) + TINY, 1)
+        unit = axes[i] * lax.rsqrt(squared)[None]
+        along = jnp.where((slots > i)[:, None], (axes * unit[None]).sum(1), 0)
+        return (
+            (axes - along[:, None] * unit[None]).at[i].set(unit),
+            nearest - unit * (unit * nearest).sum(0)[None],
+            log_area + jnp.log(squared) / 2,
+        )
+
+    axes = jnp.einsum("ac,sck->sak", unmixing * scale[None], at.gaps.astype(x.dtype))
+    start = axes, project(unmixing, mean, jnp.where(jnp.isnan(x), mean[:, None], x)), 0 * axes[0, 0]
+    axes, nearest, log_area = lax.fori_loop(0, len(slots), orthogonalise, start)
+    # As under a t distribution, a row far out in what was observed may be far out in its gaps.
+    size = used.sum(0, dtype=x.dtype)
+    width = jnp.sqrt((_FREEDOM - 2 + (nearest**2).sum(0)) / (_FREEDOM - 2 + len(x) - size))
+
+    def move(sources: Float[Array, "r D k"], slot: tuple) -> tuple:
+        return sources + slot[0][:, None] * slot[1][None], None
+
+    # A sum over the slots as one reduction would not vectorise.
+    centres = jnp.broadcast_to(nearest[:, None], (len(x), *at.z.shape[1:]))
+    sources, _ = lax.scan(move, centres, (axes * width[None, None], at.z), unroll=4)
+    return Draws(sources, at.log_weights + (size * jnp.log(width) - log_area)[None])

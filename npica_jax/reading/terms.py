@@ -1,0 +1,81 @@
+"""What Step 1 makes of a block of rows: complete, or with their gaps left out or drawn."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .. import model
+from ..densities import grid
+from ..inputs.limits import FIT_DRAWS
+from ..runtime.linalg import inverse, project
+from ..runtime.rows import Rows
+from ..state import State
+from . import draws
+
+_PREDICTION_DRAWS = 256
+
+
+class Terms(NamedTuple):
+    """Where gaps are drawn, the D completions of the k rows lie along l."""
+
+    joint: Float[Array, "m k"]  # the log of each weight times its density of what was observed
+    v: Float[Array, "m r l"]  # `model.standard_sources`; zero at a gap that is left out
+    logs: Float[Array, "m l"]  # `model.log_products`
+    shares: Any = None  # (m, D, k): each completion's share of its row
+    completed: Any = None  # (m, r, D, k)
+    seen: Any = None  # (r, k): zero at a gap that is left out, and otherwise one
+
+
+Reader = Callable[[Float[Array, "r k"]], Terms]
+
+
+def reader(rows: Rows, state: State, tables: Float[Array, "m r G"], fitting: bool) -> Reader:
+    factors = model.log_factors(state)
+
+    def complete(x: Float[Array, "r k"]) -> Terms:
+        v = model.standard_sources(state, x)
+        logs = model.log_products(state, tables, v)
+        return Terms(factors[:, None] + logs, v, logs)
+
+    def leave_out(x: Float[Array, "r k"]) -> Terms:
+        """With no unmixing, a gap's factor integrates to one."""
+        gaps, seen = jnp.isnan(x), (~jnp.isnan(x)).astype(x.dtype)
+        filled = jnp.where(gaps[None], state.means[..., None], x[None])
+        v = jax.vmap(project)(state.to_grid, state.means, filled)
+        logs = (grid.interpolate(tables, v + state.densities.origin[..., None]) * seen[None]).sum(1)
+        jacobians = jnp.log(jnp.abs(jnp.diagonal(state.to_grid, axis1=1, axis2=2))) @ seen
+        return Terms(jnp.log(state.weights)[:, None] + jacobians + logs, v, logs, seen=seen)
+
+    def integrate(x: Float[Array, "r k"]) -> Terms:
+        gaps, scale = jnp.isnan(x), state.columns.scale
+        at = draws.points(x, rows.gaps, FIT_DRAWS if fitting else _PREDICTION_DRAWS, not fitting)
+        each = jax.vmap(draws.draw, (None, None, None, 0, 0))
+        sources, log_weights = each(at, x, scale, state.means, state.unmixing)
+        v = (sources / state.densities.scale[..., None, None]).reshape(*state.means.shape, -1)
+        logs = model.log_products(state, tables, v)
+        terms = logs.reshape(log_weights.shape) + log_weights
+        shares, integrals = jax.vmap(model.normalise)(terms)
+        joint = factors[:, None] + integrals + (jnp.log(scale) @ gaps.astype(x.dtype))[None]
+        joint = jnp.where(gaps.all(0)[None], jnp.log(state.weights)[:, None], joint)
+        mixing = scale[None, :, None] * inverse(state.unmixing * scale[None, None])
+        drawn = jnp.einsum("jab,jbdk->jadk", mixing, sources) + state.means[..., None, None]
+        completed = jnp.where(gaps[None, :, None], drawn, x[None, :, None])
+        return Terms(joint, v, logs, shares, completed)
+
+    if not rows.gaps:
+        return complete
+    return leave_out if state.config.ica == "none" else integrate
+
+
+def expected_rows(state: State, x: Float[Array, "r k"], terms: Terms) -> Float[Array, "m r k"]:
+    """The rows, with each component's conditional means in their gaps."""
+    tables, origin, _ = state.densities
+    away = jnp.where(state.columns.active[None], grid.moments(tables)[0] - origin, 0)
+    means = (state.means + jnp.einsum("jab,jb->ja", inverse(state.to_grid), away))[..., None]
+    if terms.shares is not None:
+        drawn = (terms.completed * terms.shares[:, None]).sum(2)
+        means = jnp.where(jnp.isnan(x).all(0)[None, None], means, drawn)
+    return jnp.where(jnp.isnan(x)[None], means, x[None])

@@ -1,0 +1,43 @@
+"""Which mesh of devices a call runs on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+
+
+def of_rows(X: Any) -> tuple[Any, Any]:
+    """The mesh and its axes that the rows of X are split over, or two Nones.
+
+    Under jit an Auto mesh does not say how X is split, so its rows are split over the whole mesh.
+    """
+    traced = isinstance(X, jax.core.Tracer)
+    sharding = jax.typeof(X).sharding if traced else getattr(X, "sharding", None)
+    if not isinstance(sharding, NamedSharding):
+        return None, None
+    mesh, spec = sharding.mesh, sharding.spec
+    if len(spec) and spec[0] is not None:
+        return mesh, spec[0]
+    if traced and mesh.size > 1 and mesh.are_all_axes_auto and X.shape[0] % mesh.size == 0:
+        return mesh, mesh.axis_names
+    return None, None
+
+
+def off_the_mesh(leaf: Any) -> Any:
+    """A concrete array that every device of a mesh holds whole, as an ordinary one."""
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+        return leaf
+    whole = isinstance(leaf.sharding, NamedSharding) and leaf.is_fully_replicated
+    if not whole or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    return np.asarray(leaf)
+
+
+def explicit(arguments: Any) -> Any:
+    """The mesh whose axes are in the types of these tracers, or of any new array; or None."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
+    if any(mesh.manual_axes for mesh in meshes):
+        return None
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)

@@ -1,0 +1,126 @@
+import dataclasses
+import io
+from contextlib import redirect_stderr
+
+import chex
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax import plot
+from npica_jax.estimator import NPICAMixture
+from npica_jax.fitting.matching import matched
+from npica_jax.state import Densities
+
+from ..common import KEY, SIM, near
+
+N, LABELS = 1500, np.arange(1500) % 3 // 2
+
+
+def clusters(seed):
+    """Far apart. The first has three distinct sources; the second, two Gaussian ones."""
+    rng = np.random.default_rng(seed)
+    flat, skewed, peaked = rng.uniform(-1.7, 1.7, N), rng.exponential(size=N), rng.laplace(size=N)
+    S = np.where(LABELS, [flat, *rng.normal(size=(2, N))], [flat, skewed, peaked])
+    return S.T @ (np.eye(3) + 0.3 * rng.normal(size=(3, 3))) + 15 * LABELS[:, None]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    X = clusters(0)
+    state = npica.run(npica.init_from(X, np.eye(2)[LABELS]), X).state
+    return X, state, npica.bootstrap(KEY, state, X, 60)
+
+
+def test_spreads_are_the_standard_errors(fitted):
+    X, state, draws = fitted
+    assert (draws.n_failed, draws.unmixing.shape) == (0, (60, 2, 3, 3))
+    assert np.std(draws.weights[:, 0]) == near((2 / 9 / N) ** 0.5, rel=0.25)
+    for j in range(2):
+        own = X[j == LABELS]
+        np.testing.assert_allclose(
+            np.std(draws.means[:, j], 0), own.std(0) / len(own) ** 0.5, rtol=0.3
+        )
+    np.testing.assert_allclose(draws.unmixing[:, 0].mean(0), state.unmixing[0], atol=0.1)
+    for name in ("weights", "means"):
+        traced = jax.jit(lambda draws, name=name: draws.interval(name, 0.8))(draws)
+        np.testing.assert_allclose(traced, draws.interval(name, 0.8), rtol=1e-5)
+
+
+def test_gaussian_sources_are_not_stable(fitted):
+    distinct, (*gaussian, flat) = np.sort(fitted[2].source_stability)
+    assert min(*distinct, flat) > 0.75
+    assert max(gaussian) < 0.5
+
+
+def test_weights_count_rows(fitted):
+    X, state, draws = fitted
+    heavier = npica.bootstrap(KEY, state, X, 60, sample_weight=np.full(N, 4))
+    assert np.std(heavier.weights[:, 0]) / np.std(draws.weights[:, 0]) == near(0.5, abs=0.15)
+
+
+def test_matching_undoes_any_order_and_sign(fitted):
+    state, order, signs = fitted[1], np.array([2, 0, 1]), np.array([[[1], [-1], [-1]]], "f4")
+    tables, origin, scale = (np.asarray(a)[::-1, order] for a in state.densities)
+    shuffled = dataclasses.replace(
+        state,
+        weights=state.weights[::-1],
+        means=state.means[::-1],
+        unmixing=signs * np.asarray(state.unmixing)[::-1, order],
+        bandwidths=np.asarray(state.bandwidths)[::-1, order],
+        densities=Densities(
+            np.where(signs < 0, tables[..., ::-1], tables), signs[..., 0] * origin, scale
+        ),
+    )
+    X = fitted[0]
+    np.testing.assert_allclose(
+        npica.log_density(shuffled, X), npica.log_density(state, X), atol=1e-3
+    )
+    found, cosines = jax.jit(matched)(shuffled, state, 1 - np.eye(2, dtype="f4"))
+    chex.assert_trees_all_equal(found, state)
+    np.testing.assert_allclose(cosines, 1, atol=1e-5)
+
+
+def test_failures_are_counted_and_left_out_also_under_vmap():
+    config = npica.Config.paper(ica="none", grid_size=32, max_iter=5, bandwidth=2.0)
+    X, rare = SIM.X[:, :1] / 9 + 1000 * (np.arange(300) < 2)[:, None], (np.arange(300) < 2) * 1
+    weights = np.where(rare, 0.1, 1)  # the rare rows often draw next to no weight
+    state = npica.init_from(X, np.eye(2)[rare], config, sample_weight=weights)
+    with (
+        pytest.warns(UserWarning, match="of 30 replicates failed"),
+        redirect_stderr(io.StringIO()) as bar,
+    ):
+        draws = npica.bootstrap(KEY, state, X, 30, sample_weight=weights, progress=True)
+    assert "30/30" in bar.getvalue()
+    failed = np.asarray(draws.status > npica.Status.MAX_ITER)
+    assert 0 < draws.n_failed == failed.sum() < 25
+    assert np.isnan(draws.means[failed]).all()
+    assert draws.interval("weights")[0, 1] >= np.min(draws.weights[~failed, 1]) > 0
+
+    each = jax.vmap(lambda key: npica.bootstrap(key, state, X, 30, sample_weight=weights))
+    np.testing.assert_allclose(each(KEY[None]).weights[0], draws.weights, atol=1e-5)
+
+
+def test_summary_and_bands(fitted):
+    X, state, draws = fitted
+    described = npica.summary(state, draws, level=0.8)
+    low, high = described.intervals.weights[:, 1]
+    assert f"({low:.3f}, {high:.3f})" in str(described)
+    assert "80%, from 60 replicates, of which 0 failed" in str(described)
+    ax = plot.marginals(state, X, draws=draws)[0, 0]
+    band, (u, density) = ax.collections[0].get_paths()[0], ax.lines[0].get_data()
+    assert band.contains_points(np.column_stack([u, density])[density > 0.05]).mean() > 0.8
+    plt.close("all")
+    with pytest.raises(ValueError, match="level"):
+        npica.summary(state, draws, level=90)
+    with pytest.raises(ValueError, match="bootstrap returned"):
+        npica.summary(state, draws._replace(means=draws.means[:, :1]))
+
+
+def test_the_estimators_means_keep_their_offset():
+    X = clusters(0) + 1e9
+    model = NPICAMixture(2, random_state=0).fit(X, init=LABELS)
+    low, high = model.summary(model.bootstrap(X, 20)).intervals.means
+    assert ((low < model.means_) & (model.means_ < high) & (high - low < 0.5)).all()

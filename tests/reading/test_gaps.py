@@ -1,0 +1,164 @@
+"""Missing values, against quadrature and closed forms."""
+
+import dataclasses
+
+import chex
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import npica_jax as npica
+from npica_jax.estimator import NPICAMixture
+
+from ..common import KEY, PRESETS, near, noisy, pick
+
+SIM = npica.simulate(2, 500, 3, 2, separation=4)
+START, CONFIG = noisy(SIM.labels, 0.02), npica.Config(missing="marginalise")
+
+
+def hidden(X, share, seed=0):
+    return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)
+
+
+GAPPY = hidden(SIM.X, 0.25)
+
+
+def marginalising(state):
+    config = dataclasses.replace(state.config, missing="marginalise")
+    return dataclasses.replace(state, config=config)
+
+
+def integrated(state, x, count):
+    """The density of a row's observed values, and the mean of its gaps, by the trapezoid rule."""
+    gaps, axis = np.flatnonzero(np.isnan(x)), 3 * np.sinh(np.linspace(-3, 3, count))
+    nodes = np.stack(np.meshgrid(*[axis] * len(gaps)), -1).reshape(-1, len(gaps))
+    areas = np.prod(np.meshgrid(*[np.gradient(axis)] * len(gaps)), 0).ravel()
+    rows = np.tile(x, (len(nodes), 1))
+    rows[:, gaps] = nodes
+    masses = np.exp(np.asarray(npica.log_density(state, rows))) * areas
+    return np.log(masses.sum()), masses @ rows / masses.sum()
+
+
+@pytest.mark.parametrize("ica,typical,worst", [("entropy", 0.01, 0.1), ("none", 1e-3, 2e-3)])
+def test_against_quadrature(ica, typical, worst):
+    state = marginalising(npica.init_from(SIM.X, START, npica.Config(ica=ica)))
+    X = GAPPY[np.isin(np.isnan(GAPPY).sum(1), [1, 2])][:40]
+    exact = [integrated(state, x, 200**2 if np.isnan(x).sum() == 1 else 200) for x in X]
+    errors = abs(np.asarray(npica.log_density(state, X)) - [logs for logs, _ in exact])
+    assert np.median(errors) < typical
+    assert errors.max() < worst
+    filled = np.asarray(npica.impute(state, X))
+    np.testing.assert_allclose(filled, [means for _, means in exact], atol=2 * worst)
+    np.testing.assert_array_equal(filled[~np.isnan(X)], X[~np.isnan(X)].astype("f4"))
+
+
+@pytest.mark.parametrize("ica", ["entropy", "none"])
+def test_complete_and_empty_rows(ica):
+    plain = npica.init_from(SIM.X, START, npica.Config(ica=ica))
+    state, X = marginalising(plain), np.vstack([GAPPY[:99], np.full(3, np.nan)])
+    complete = np.flatnonzero(~np.isnan(X).any(1))
+    for function in (npica.predict_proba, npica.log_density):
+        found = np.asarray(function(state, X))[complete]
+        np.testing.assert_allclose(found, function(plain, X[complete]), atol=2e-5)
+    np.testing.assert_allclose(npica.predict_proba(state, X)[-1], state.weights, atol=1e-6)
+    assert npica.log_density(state, X)[-1] == near(0, abs=1e-6)
+    np.testing.assert_allclose(npica.impute(plain, X)[-1], state.weights @ state.means, atol=1e-4)
+    assert np.isfinite(npica.sources(state, X)).all()
+
+
+def test_a_traced_fit_without_gaps_is_the_plain_fit_and_bad_lanes_are_isolated():
+    config = npica.Config.smoothed(grid_size=32, max_iter=4, missing="marginalise")
+    data = np.stack([SIM.X, GAPPY, SIM.X * [1, np.nan, 1], np.nan_to_num(GAPPY, nan=np.inf)])
+    results = jax.jit(jax.vmap(lambda X: npica.fit(KEY, X, 2, config)))(data)
+    assert list(results.status == npica.Status.INVALID_INPUT) == [False, False, True, True]
+    for i in (0, 1):
+        alone = npica.fit(KEY, data[i], 2, config)
+        assert results.score[i] == near(alone.score, abs=1e-3)
+        np.testing.assert_allclose(pick(results, i).state.means, alone.state.means, atol=1e-3)
+
+
+def test_with_no_unmixing_step_four_is_the_estimate_from_observed_cells(x64):
+    config = npica.Config.paper(ica="none", bandwidth=0.4, missing="marginalise")
+    old = npica.init_from(GAPPY, START, config)
+    new, p = npica.step(old, GAPPY), np.asarray(npica.predict_proba(old, GAPPY))
+    u = np.linspace(-4, 4, 41)
+    for j, k in np.ndindex(2, 3):
+        seen = ~np.isnan(GAPPY[:, k])
+        x, shares = GAPPY[seen, k], p[seen, j] / p[seen, j].sum()
+        assert new.means[j, k] == near(shares @ x, abs=1e-9)
+        exact = shares @ stats.norm.pdf(u + shares @ x, x[:, None], 0.4)
+        np.testing.assert_allclose(npica.marginal_density(new, u)[j, k], exact, atol=2e-4)
+
+
+@pytest.mark.parametrize("preset", ["default", "smoothed"])
+def test_with_no_unmixing_descent_holds(x64, preset):
+    config = PRESETS[preset](ica="none", grid_size=128, missing="marginalise")
+    for seed in range(3):
+        X, weights = hidden(SIM.X, 0.3, seed), np.arange(500) % 3
+        state = npica.init_from(X, noisy(SIM.labels, 0.3), config, sample_weight=weights)
+        descent = npica.check_descent(state, X, 20, weights)
+        assert descent.holds
+        assert descent.objective[-1] < descent.objective[0] - 1e-3
+
+
+def test_weights_are_repeats(x64):
+    config, counts = npica.Config.paper(grid_size=64, missing="marginalise"), np.arange(500) % 3
+    X, start = np.repeat(GAPPY, counts, 0), np.repeat(START, counts, 0)
+    a = npica.step(npica.init_from(GAPPY, START, config, sample_weight=counts), GAPPY, counts)
+    b = npica.step(npica.init_from(X, start, config), X)
+    chex.assert_trees_all_close((a.means, a.unmixing), (b.means, b.unmixing), atol=1e-7)
+
+
+def test_a_fit_nears_that_of_the_complete_data():
+    result, whole = npica.fit(KEY, GAPPY, 2, CONFIG), npica.fit(KEY, SIM.X, 2).state
+    assert result.status == npica.Status.CONVERGED
+    best = npica.predict(marginalising(whole), GAPPY)
+    assert npica.error_rate(best, npica.predict(result.state, GAPPY)) < 0.03
+    assert (
+        npica.log_density(result.state, SIM.X).mean()
+        > npica.log_density(whole, SIM.X).mean() - 0.15
+    )
+
+
+def test_gaps_that_depend_on_an_observed_column_do_not_bias_the_means():
+    labels, rng = np.arange(500) % 2, np.random.default_rng(0)
+    X = rng.normal(size=(500, 3)) @ [[1, 1, 0], [0, 0.3, 0], [0, 0, 1]] + np.outer(
+        labels, [0, 0, 9]
+    )
+    gappy = np.where(np.outer(X[:, 0] > 0.4, [0, 1, 0]), np.nan, X)
+    assert np.nanmean(gappy[:, 1]) < -0.4
+    state = npica.fit(KEY, gappy, 2, CONFIG).state
+    assert state.weights @ state.means[:, 1] == near(X[:, 1].mean(), abs=0.1)
+
+
+@pytest.mark.parametrize("relation", [[0, 0], [2, -1]], ids=["constant", "redundant"])
+def test_a_gap_in_a_relation_is_filled_by_it(relation):
+    X = np.column_stack([SIM.X[:, :2], 3 + SIM.X[:, :2] @ relation])
+    gappy = hidden(X, 0.15)
+    result, one = npica.fit(KEY, gappy, 2, CONFIG), np.isnan(gappy).sum(1) == 1
+    assert result.status <= npica.Status.MAX_ITER
+    filled = np.asarray(npica.impute(result.state, gappy))
+    np.testing.assert_allclose(filled[one, 2], X[one, 2], atol=0.05)
+
+
+def test_memory_is_linear_in_the_rows():
+    state = marginalising(npica.init_from(SIM.X, START))
+    program = jax.jit(npica.step).lower(state, jax.ShapeDtypeStruct((100_000, 3), "float32"))
+    completed = 2 * 16 * 100_000 * (3 + 1) * 4
+    assert program.compile().memory_analysis().temp_size_in_bytes < 2.5 * completed
+
+
+def test_the_estimator_and_its_refusals():
+    frame = pd.DataFrame(GAPPY + 1e9, columns=list("abc")).astype("Float64")
+    model = NPICAMixture(2, missing="marginalise", random_state=0).fit(frame)
+    assert npica.error_rate(SIM.labels, model.labels_) < 0.15
+    errors = (model.impute(frame) - 1e9 - SIM.X)[np.isnan(GAPPY)]
+    assert errors.std() < 0.8 * (SIM.X - SIM.X.mean(0))[np.isnan(GAPPY)].std()
+    with pytest.raises(ValueError, match="no observed value in column 'b'"):
+        model.fit(frame.assign(b=None))
+    with pytest.raises(ValueError, match="infinity at row 0, column 'c'"):
+        model.fit(frame.assign(c=np.inf))
+    with pytest.raises(ValueError, match='missing="marginalise"'):
+        NPICAMixture(2).fit(frame)
