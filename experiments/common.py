@@ -13,6 +13,8 @@ from tqdm import tqdm
 
 import npica_jax as npica
 
+from . import datasets
+
 STUDY_SEEDS = 20
 T = TypeVar("T")
 
@@ -30,6 +32,48 @@ def parser(description: str | None, study: bool = False) -> argparse.ArgumentPar
             help=f"fit with {STUDY_SEEDS} seeds, not one",
         )
     return parser
+
+
+def groups(
+    parser: argparse.ArgumentParser,
+    default: list[str],
+    most_rows: int | None = None,
+    gaps: bool = False,
+) -> tuple[argparse.Namespace, dict[str, list[datasets.Labelled]]]:
+    """Parse the command line, and load the groups of data sets that it names."""
+    from . import simulations  # slow to import
+
+    built_in = {
+        "held_out": datasets.held_out,
+        "ica": simulations.ica_sets,
+        "overlapping": lambda: list(simulations.ica_sets())[::2],
+        "gaussian": simulations.gaussian_sets,
+    }
+    kinds = f"folders of CSV files with a column 'label', or any of {', '.join(built_in)}"
+    parser.add_argument("groups", nargs="*", default=default, help=kinds)
+    parser.add_argument(
+        "--rows", type=int, default=most_rows, help="draw at most this many of each"
+    )
+    args = parser.parse_args()
+    try:
+        return args, {
+            name: [
+                data.sampled(args.rows)
+                for data in (
+                    built_in[name]() if name in built_in else datasets.folder(Path(name), gaps)
+                )
+            ]
+            for name in args.groups
+        }
+    except ValueError as error:
+        parser.error(str(error))
+
+
+def paired(title: str, table: pd.DataFrame, first: str) -> None:
+    """The table; then its means, and the differences from the column `first`, paired by row."""
+    leads = table.drop(columns=first).rsub(table[first], axis=0)
+    rows = {"sets": table.count(), "mean": table.mean(), f"{first} less it": leads.mean()}
+    show(title, pd.concat([table, pd.DataFrame({**rows, "its s.e.": leads.sem()}).T]))
 
 
 def progress(items: Iterable[T], title: str) -> Iterable[T]:

@@ -8,7 +8,6 @@ first seed's with those 200 steps later.
 import argparse
 import dataclasses
 import itertools
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,14 +19,9 @@ from sklearn.preprocessing import scale
 
 import npica_jax as npica
 
-from . import common, datasets, simulations
+from . import common, datasets
 from .variants import VARIANTS
 
-BUILT_IN = {
-    "held_out": datasets.held_out,
-    "ica": simulations.ica_sets,
-    "gaussian": simulations.gaussian_sets,
-}
 LARGE = 2000  # rows
 
 
@@ -75,22 +69,9 @@ def report(title: str, table: pd.DataFrame, first: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "groups",
-        nargs="*",
-        default=list(BUILT_IN),
-        help=f"folders of CSV files with a column 'label', or any of {', '.join(BUILT_IN)}",
-    )
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--seeds", type=int, default=3)
-    args = parser.parse_args()
-    try:
-        groups = {
-            name: list(BUILT_IN[name]() if name in BUILT_IN else datasets.folder(Path(name)))
-            for name in args.groups
-        }
-    except ValueError as error:
-        parser.error(str(error))
+    args, groups = common.groups(parser, ["held_out", "ica", "gaussian"])
     for title, sets in groups.items():
         rows = [score(data, args.variants, args.seeds) for data in common.progress(sets, title)]
         report(title, pd.DataFrame(rows, [data.name for data in sets]), args.variants[0])

@@ -20,6 +20,14 @@ class Labelled(NamedTuple):
     def m(self) -> int:
         return len(np.unique(self.labels))
 
+    def sampled(self, n: int | None) -> "Labelled":
+        if n is None or len(self.X) <= n:
+            return self
+        kept = np.sort(np.random.default_rng(0).permutation(len(self.X))[:n])
+        bayes = None if self.bayes is None else self.bayes[kept]
+        labels = np.unique(self.labels[kept], return_inverse=True)[1]
+        return Labelled(self.name, self.X[kept], labels, bayes)
+
 
 # (R package, data set, class column, measurement columns or None for every numeric one)
 _R_SETS = [
@@ -65,7 +73,7 @@ def held_out() -> Iterator[Labelled]:
     yield Labelled("classification", X, labels)
 
 
-def folder(path: Path) -> Iterator[Labelled]:
+def folder(path: Path, gaps: bool = False) -> Iterator[Labelled]:
     """Each CSV file in `path`: a header, numeric columns, and the class in a column `label`."""
     files = sorted(path.glob("*.csv"))
     if not files:
@@ -75,7 +83,8 @@ def folder(path: Path) -> Iterator[Labelled]:
         if "label" not in frame:
             raise ValueError(f"{file} has no column named 'label'; it has {list(frame)}.")
         values = frame.drop(columns="label").apply(pd.to_numeric, errors="coerce")
-        bad = [*values.columns[values.isna().any()], *["label"] * int(frame["label"].hasnans)]
+        unread = values.isna() & (frame[values.columns].notna() | (not gaps))
+        bad = [*values.columns[unread.any()], *["label"] * int(frame["label"].hasnans)]
         if bad:
             raise ValueError(f"{file}: column {bad[0]!r} holds text or a missing value.")
         yield _from_frame(file.stem, frame, "label")

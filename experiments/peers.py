@@ -60,20 +60,23 @@ def _jamica(X: np.ndarray, m: int) -> float:
         return _per_iteration(fit, 4, 1)
 
 
-def npem(X: np.ndarray, m: int) -> float:
-    """mixtools' npEM, which has no ICA step and works in float64."""
-    script = f"""
-        library(mixtools); X <- as.matrix(read.table(commandArgs(TRUE)[1])); set.seed(0)
-        fit <- function(k) system.time(npEM(X, {m}, eps = 0, maxiter = k, verb = FALSE))[[3]]
-        cat((fit(4) - fit(1)) / 3)"""
+def in_r(script: str, X: np.ndarray) -> np.ndarray:
+    """The numbers that a script prints, given the matrix X. None at all if R is absent or fails."""
     if not shutil.which("Rscript"):
-        return np.nan
+        return np.empty(0)
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(f"{folder}/X.txt", X)
-        done = subprocess.run(
-            ["Rscript", "-e", script, f"{folder}/X.txt"], capture_output=True, text=True
-        )
-    return float(done.stdout.split()[-1]) if done.returncode == 0 else np.nan
+        code = f"X <- as.matrix(read.table('X.txt')); set.seed(0); {script}"
+        done = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
+    return np.array(done.stdout.split() if done.returncode == 0 else [], float)
+
+
+def npem(X: np.ndarray, m: int) -> float:
+    """mixtools' npEM, which has no ICA step and works in float64."""
+    script = f"""library(mixtools)
+        fit <- function(k) system.time(npEM(X, {m}, eps = 0, maxiter = k, verb = FALSE))[[3]]
+        cat((fit(4) - fit(1)) / 3)"""
+    return next(iter(in_r(script, X)), np.nan)
 
 
 def transcription(X: np.ndarray, labels: np.ndarray) -> float:

@@ -1,0 +1,56 @@
+"""How often the bootstrap's 90% intervals cover the truth, and which sources it finds stable."""
+
+import argparse
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import npica_jax as npica
+
+from . import common
+
+KEY = jax.random.key(0)
+
+
+def covered(seed: int, replicates: int, separation: float) -> dict[str, float]:
+    sim = npica.simulate(seed, 500, 2, 2, separation=separation)
+    state = npica.fit(KEY, sim.X, 2).state
+    draws = npica.bootstrap(jax.random.key(seed), state, sim.X, replicates)
+    swapped = np.mean(np.asarray(npica.predict(state, sim.X)) == sim.labels) < 0.5
+    row = {"failed replicates": float(draws.n_failed)}
+    for name in ("weights", "means"):
+        (low, high), truth = draws.interval(name), getattr(sim, name)[:: -1 if swapped else 1]
+        row[name] = np.mean((low <= truth) & (truth <= high))
+    return row
+
+
+def stability(seed: int, replicates: int) -> dict[str, float]:
+    families = {"not Gaussian": ["uniform", "laplace", "exponential"], "Gaussian": ["gaussian"]}
+    row = {}
+    for name, sources in families.items():
+        X = npica.simulate(seed, 1000, 2, 2, sources=sources).X
+        draws = npica.bootstrap(jax.random.key(seed), npica.fit(KEY, X, 2).state, X, replicates)
+        row[name] = float(np.mean(draws.source_stability))
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--replicates", type=int, default=99)
+    args = parser.parse_args()
+    parts: dict[str, Any] = {
+        f"Coverage, means {gap} apart": (functools.partial(covered, separation=gap), args.sets)
+        for gap in (6, 4)
+    }
+    for title, (measure, count) in {**parts, "Stability": (stability, args.sets // 5)}.items():
+        seeds = common.progress(range(count), title)
+        table = pd.DataFrame(measure(seed, args.replicates) for seed in seeds)
+        common.show(f"{title}: {count} data sets", table.agg(["mean", "sem", "min", "max"]))
+
+
+if __name__ == "__main__":
+    main()
