@@ -46,6 +46,7 @@ def groups(
     built_in = {
         "held_out": datasets.held_out,
         "ica": simulations.ica_sets,
+        "ica_held_out": lambda: simulations.ica_sets(7000),
         "overlapping": lambda: list(simulations.ica_sets())[::2],
         "gaussian": simulations.gaussian_sets,
     }

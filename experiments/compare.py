@@ -71,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--seeds", type=int, default=3)
-    args, groups = common.groups(parser, ["held_out", "ica", "gaussian"])
+    args, groups = common.groups(parser, ["held_out", "ica_held_out", "gaussian"])
     for title, sets in groups.items():
         rows = [score(data, args.variants, args.seeds) for data in common.progress(sets, title)]
         report(title, pd.DataFrame(rows, [data.name for data in sets]), args.variants[0])

@@ -23,10 +23,10 @@ from . import common, datasets
 CONFIG = npica.Config(missing="marginalise")
 
 
-def score(data: datasets.Labelled, share: float) -> dict[tuple[str, str], float]:
-    key, spread = jax.random.key(0), np.nanstd(data.X, axis=0)
+def score(data: datasets.Labelled, share: float, seed: int) -> dict[tuple[str, str], float]:
+    key, spread = jax.random.key(seed), np.nanstd(data.X, axis=0)
     whole = (data.X - np.nanmedian(data.X, axis=0)) / np.where(spread > 0, spread, 1)
-    X = np.where(np.random.default_rng(0).random(whole.shape) < share, np.nan, whole)
+    X = np.where(np.random.default_rng(seed).random(whole.shape) < share, np.nan, whole)
     gaps, state = np.isnan(X), npica.fit(key, X, data.m, CONFIG).state
     with warnings.catch_warnings(action="ignore"):
         filled = {
@@ -51,10 +51,13 @@ def score(data: datasets.Labelled, share: float) -> dict[tuple[str, str], float]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    _, groups = common.groups(parser, ["ica"], most_rows=750, gaps=True)
+    parser.add_argument("--seeds", type=int, default=1)
+    args, groups = common.groups(parser, ["ica"], most_rows=750, gaps=True)
     for title, sets in groups.items():
         rows = {
-            (share, data.name): score(data, share)
+            (share, data.name): pd.DataFrame(
+                {seed: score(data, share, seed) for seed in range(args.seeds)}
+            ).mean(axis=1)
             for data in common.progress(sets, title)
             for share in ([0] if np.isnan(data.X).any() else [0.1, 0.3])
         }

@@ -15,6 +15,7 @@ import npica_jax as npica
 
 from . import common, datasets, peers
 
+_LIMIT = 15  # seconds: MclustSSC mostly takes a few, but on collinear columns many minutes
 _MCLUST = """
     library(mclust); known <- X[, ncol(X)]; known[known < 0] <- NA
     cat(as.character(MclustSSC(X[, -ncol(X)], known, verbose = FALSE)$classification))"""
@@ -28,7 +29,7 @@ def score(data: datasets.Labelled, share: float) -> dict[str, float]:
     known, X, Z = labels >= 0, data.X - np.median(data.X, axis=0), scale(data.X)
     state = npica.fit(jax.random.key(0), X, data.m, labels=labels).state
     found = {"default": np.asarray(npica.predict(state, X))}
-    found["MclustSSC"] = peers.in_r(_MCLUST, np.column_stack([Z, labels]))
+    found["MclustSSC"] = peers.in_r(_MCLUST, np.column_stack([Z, labels]), _LIMIT)
     try:
         qda = QuadraticDiscriminantAnalysis(solver="eigen", shrinkage=0.1)
         found["QDA"] = qda.fit(Z[known], labels[known]).predict(Z)

@@ -60,14 +60,22 @@ def _jamica(X: np.ndarray, m: int) -> float:
         return _per_iteration(fit, 4, 1)
 
 
-def in_r(script: str, X: np.ndarray) -> np.ndarray:
-    """The numbers that a script prints, given the matrix X. None at all if R is absent or fails."""
+def in_r(script: str, X: np.ndarray, limit: float | None = None) -> np.ndarray:
+    """The numbers that a script prints, given the matrix X.
+
+    There are none if R is absent, fails, or takes over `limit` seconds.
+    """
     if not shutil.which("Rscript"):
         return np.empty(0)
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(f"{folder}/X.txt", X)
         code = f"X <- as.matrix(read.table('X.txt')); set.seed(0); {script}"
-        done = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
+        try:
+            done = subprocess.run(
+                ["Rscript", "-e", code], cwd=folder, capture_output=True, text=True, timeout=limit
+            )
+        except subprocess.TimeoutExpired:
+            return np.empty(0)
     return np.array(done.stdout.split() if done.returncode == 0 else [], float)
 
 

@@ -40,11 +40,11 @@ def ica_mixture(seed: int, n: int, r: int, m: int, separation: float) -> Labelle
     return Labelled(f"ica_{seed}", X, sim.labels, joint.argmax(0))
 
 
-def ica_sets() -> Iterator[Labelled]:
+def ica_sets(first_seed: int = 1000) -> Iterator[Labelled]:
     """Thirty mixtures. In every second one the closest means are only 1.5 apart."""
     shapes = [(1500, 2, 2), (1000, 3, 3), (1500, 5, 2), (600, 4, 2), (2000, 6, 4)]
     for i, shape in enumerate(shapes * 6):
-        yield ica_mixture(1000 + i, *shape, 3.5 if i % 2 else 1.5)
+        yield ica_mixture(first_seed + i, *shape, 3.5 if i % 2 else 1.5)
 
 
 def gaussian_sets() -> Iterator[Labelled]:
