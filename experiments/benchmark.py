@@ -40,7 +40,7 @@ def step_time(X: np.ndarray, m: int, config: npica.Config) -> tuple[float, float
     state = jax.block_until_ready(npica.init(KEY(), X[: 10**5], m, config))
     cold = seconds(lambda: jax.block_until_ready(npica.step(state, X)))
     for _ in range(2):
-        state = npica.step(state, X)
+        state = jax.block_until_ready(npica.step(state, X))
     warm = cold_and_warm(lambda: npica.step(state, X), 5 if len(X) <= 10**6 else 2)[1]
     return warm, cold - warm
 
@@ -115,9 +115,9 @@ def _scaling(n: int) -> tuple[float, float, float]:
     X = np.tile(data(10**5, 8, 4), (n // 10**5, 1))
     for seed, part in enumerate(np.split(X, n // 10**5)):
         part += np.random.default_rng(seed).normal(0, 0.01, part.shape)
-    per_row = step_time(X, 4, npica.Config())[0] / n
     fit = seconds(lambda: jax.block_until_ready(npica.fit(KEY(), X, 4)))
-    return per_row, fit, peak_gigabytes()
+    peak = peak_gigabytes()
+    return step_time(X, 4, npica.Config())[0] / n, fit, peak
 
 
 def scaling() -> None:

@@ -22,6 +22,7 @@ KEPT = 64  # programs; a fit and its predictions take about six
 # used: they compile nearly three times as fast, and run 0.6 as fast. Up to the first, LLVM's
 # optimiser is skipped too, which is as great a change again.
 _TINY, SMALL = 2**12, 2**17
+_BUSY = 32  # a busy program repays full optimisation on data this many times smaller
 _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
@@ -57,7 +58,9 @@ def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
     if not isinstance(arguments[0], Rows) or is_traced(arguments) or jax.default_backend() != "cpu":
         return None
     rows, size = arguments[0], arguments[0].X.size
-    return None if size > SMALL else int(busy or rows.reused or rows.gaps > 0 or size > _TINY)
+    if size * (_BUSY if busy else 1) > SMALL:
+        return None
+    return int(busy or rows.reused or rows.gaps > 0 or size > _TINY)
 
 
 class _Entry:
