@@ -79,9 +79,8 @@ def select_n_components(
     used = np.flatnonzero(weights)
     n_folds = integer("n_folds", n_folds, 2, len(used))
     # Copies of a row share a fold: one left behind in training would reward overfitting.
-    distinct = np.unique(np.nan_to_num(np.asarray(rows.X)[used]), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    comparable = np.nan_to_num(np.asarray(rows.X)[used])
+    distinct = np.unique(comparable, axis=0, return_inverse=True)[1].ravel()
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))  # JAX's would compile
     folds = np.full(len(weights), -1)
     folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
