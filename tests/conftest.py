@@ -1,10 +1,12 @@
+import functools
 import gc
 import os
 from importlib.metadata import version
 
 # The tests are small, so they spend most of their time tracing and compiling.
 FLAGS = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if version("jaxlib").startswith("0.10."):  # an unknown flag would end the process
+LEAN = version("jaxlib").startswith("0.10.")
+if LEAN:  # an unknown flag would end the process
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 gc.set_threshold(200_000, 50, 100)
@@ -22,6 +24,8 @@ from npica_jax.runtime import compiling
 
 compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
 compiling.SMALL = 2**30
+# Lean programs hold few memory maps, so more can be kept for the tests that follow.
+compiling._entry = functools.lru_cache(256 if LEAN else 0)(compiling._entry)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

@@ -57,7 +57,8 @@ def test_padding_is_modest_and_shared():
     assert len(set(lengths.values())) < 150
 
 
-def test_old_programs_are_freed_and_the_users_are_kept(compiled):
+def test_old_programs_are_freed_and_the_users_are_kept(compiled, monkeypatch):
+    monkeypatch.setattr(compiling, "_entry", compiling._entry.__wrapped__)  # the library's own
     own, program = jax.jit(lambda x: x + 1), compiling.Program(lambda x: x)
     own(np.zeros(3))
     first = weakref.ref(program._find((np.zeros(0),), {}).jitted)
