@@ -14,7 +14,7 @@ from . import mm, prediction
 from .config import Config, integer
 from .densities import blocks
 from .fitting import loop, resampling, restarts, selection
-from .inputs import advice, arrays, classes, frames, validation
+from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, summary
 from .runtime.extras import require
@@ -164,7 +164,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             elif init is not None:
                 start = classes.memberships(init, n, m)
                 rows, posterior = validation.rows_and_posterior(data, start, config, weights, known)
-                state = advice.on_bandwidth(mm.from_posterior(rows, posterior, config=config))
+                state = mm.from_posterior(rows, posterior, config)
                 result = loop.run_rows(rows, state, self.progress)
             else:
                 result = restarts.fit(self._key(), data, m, config, n_restarts=n_init, **given)

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from . import presets
 from .component import Component, Expected, renew_all
@@ -12,13 +12,12 @@ from .config import Config
 from .ica import whitening
 from .ica.whitening import Moments
 from .inputs import advice, health, validation
-from .inputs.survey import Survey
 from .presets.base import Preset, Steps
-from .reading import filling
 from .reading.expectation import Held, expect, first_moments, mean_log_likelihood
 from .runtime.compiling import on_rows
 from .runtime.rows import Rows
 from .starts.base import blank_state, finite_or
+from .starts.preparation import Shared, prepare
 from .state import State
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
@@ -57,26 +56,6 @@ def _update(steps: Steps, rows: Rows, old: State, expected: Expected, sums: Mome
 def objective(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
     marginals = preset.marginals(state)
     return preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
-
-
-def first_state(
-    rows: Rows,
-    p: Float[Array, "m n"],
-    survey: Survey,
-    config: Config,
-    used: Int[Array, ""] | int,
-) -> State:
-    """Steps 2-4 on given memberships, with no earlier state to start from."""
-    steps = presets.of(config).first_steps
-    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
-    blank = blank_state(len(p), survey, patient)
-    blank = dataclasses.replace(
-        blank, weights=jnp.where(jnp.arange(len(p)) < used, blank.weights, 0)
-    )
-
-    at, expected, sums = first_moments(rows, blank, p, steps.moments)
-    new = _update(steps, rows, at, expected, sums)
-    return dataclasses.replace(finite_or(new, blank), config=config)
 
 
 def step(
@@ -134,7 +113,7 @@ def init_from(
         True
     """
     rows, memberships = validation.rows_and_posterior(X, posterior, config, sample_weight)
-    return advice.on_bandwidth(from_posterior(rows, memberships, config=config))
+    return from_posterior(rows, memberships, config)
 
 
 def has_fine_grid(state: State) -> bool:
@@ -147,19 +126,32 @@ def _step(rows: Rows, state: State) -> State:
     return iterate(rows.counted(), health.flag_invalid(state, rows.valid()))
 
 
+def from_posterior(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
+    """`init_from`, on rows that have passed validation."""
+    rows, shared = prepare(rows, posterior.shape[1], *presets.surveying(config))
+    state = begin(rows, posterior, shared, config=config)
+    return advice.on_bandwidth(warm_up(rows, posterior, state))
+
+
 @on_rows(sharded_inputs=2)
-def from_posterior(rows: Rows, posterior: Float[Array, "n m"], *, config: Config) -> State:
-    sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < validation.SUM_TOLERANCE)
-    valid = rows.valid() & (rows.least((sound | (rows.weights == 0)).astype(jnp.int32)) > 0)
-    rows = rows.counted()
-    survey = filling.surveyed(presets.of(config).survey, rows, config)
-    state = first_state(rows, posterior.T, survey, config, posterior.shape[1])
-    return _warm_up(rows, posterior, health.flag_invalid(state, valid))
+def begin(rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config) -> State:
+    """Steps 2-4 on given memberships, with no earlier state to start from."""
+    steps, m = presets.of(config).first_steps, memberships.shape[1]
+    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
+    blank = blank_state(m, shared.survey, patient)
+    weights = jnp.where(jnp.arange(m) < shared.used, blank.weights, 0)
+    blank = dataclasses.replace(blank, weights=weights)
+    new = _update(steps, rows, *first_moments(rows, blank, memberships.T, steps.moments))
+    state = dataclasses.replace(finite_or(new, blank), config=config)
+    return health.flag_invalid(state, shared.valid)
 
 
-def _warm_up(rows: Rows, posterior: Float[Array, "n m"], state: State) -> State:
-    held, count = Held(posterior.T, jnp.bool_(True)), presets.of(state.config).warm_up
-    return lax.fori_loop(0, count, lambda _, s: iterate(rows, s, held), state) if count else state
+def warm_up(rows: Rows, memberships: Float[Array, "n m"], state: State) -> State:
+    """The preset's steps with the memberships held, if it takes any."""
+    return _warm_up(rows, memberships, state) if presets.of(state.config).warm_up else state
 
 
-warm_up = on_rows(sharded_inputs=2)(_warm_up)
+@on_rows(sharded_inputs=2)
+def _warm_up(rows: Rows, memberships: Float[Array, "n m"], state: State) -> State:
+    held, count = Held(memberships.T, jnp.bool_(True)), presets.of(state.config).warm_up
+    return lax.fori_loop(0, count, lambda _, s: iterate(rows, s, held), state)

@@ -1,6 +1,5 @@
 """Data and checks that the tests share. Sharing shapes saves compiling."""
 
-import functools
 import json
 import os
 import subprocess
@@ -29,9 +28,10 @@ def golden(name):
     return table[:, :3], np.eye(2)[table[:, 3].astype(int)], outputs
 
 
-@functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
 def steps(state, X, count, sample_weight=None):
-    return jax.lax.fori_loop(0, count, lambda _, s: npica.step(s, X, sample_weight), state)
+    for _ in range(count):
+        state = npica.step(state, X, sample_weight)
+    return state
 
 
 def noisy(labels, share, seed=0):

@@ -20,10 +20,11 @@ from . import shapes  # noqa: F401
 
 jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
-from npica_jax.runtime import compiling
+from npica_jax.runtime import compiling, padding
 
 compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
 compiling.SMALL = 2**30
+padding._FEWEST_ROWS = 768  # so that all small data of one width share their programs
 # Lean programs hold few memory maps, so more can be kept for the tests that follow.
 compiling._entry = functools.lru_cache(256 if LEAN else 0)(compiling._entry)
 jax.config.update("jax_numpy_rank_promotion", "raise")

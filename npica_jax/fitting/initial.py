@@ -1,7 +1,8 @@
-"""Random starting states, and what all restarts of a fit share."""
+"""Random starting states, and the subsample that they are sought in."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +13,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 from .. import mm, presets
 from ..config import Config
 from ..inputs import advice, health, validation
-from ..inputs.survey import Survey
-from ..reading import filling
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
+from ..starts import preparation
 from ..starts.base import Task
+from ..starts.preparation import Shared
 from ..state import State
 from .loop import count_rows
 
 SUBSAMPLE = 16384  # starts are sought among at most this many rows
 _LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
 _OVERLAP = 0.15  # of the weights' entropy: clusters overlap if the memberships keep this much
-
-
-class Shared(NamedTuple):
-    """Found once for all restarts."""
-
-    survey: Survey
-    used: Int[Array, ""]  # the number of components; any more in the arrays are spare
-    valid: Bool[Array, ""]
-    sample: Any  # `Rows` to search, if n is large
 
 
 def init(
@@ -65,9 +57,10 @@ def init(
     validation.check_key(key)
     whole, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
     whole, valid, few = search_rows(whole, key, config)
-    rows, shared = prepare(few, key, m, config)
-    memberships, _ = partition(rows, shared, key, np.int32(0), np.False_, m=m, config=config)
-    state = mm.warm_up(rows, memberships, begin(rows, memberships, shared, config=config))
+    rows, sample, shared = prepare(few, key, m, config)
+    start = presets.of(config).start
+    p, _ = partition(rows, sample, shared, key, np.int32(0), np.False_, m=m, start=start)
+    state = mm.warm_up(rows, p, mm.begin(rows, p, shared, config=config))
     return advice.on_bandwidth(state if few is whole else for_all_rows(whole, valid, state))
 
 
@@ -87,7 +80,8 @@ def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> tuple[Any, Any
     return rows, valid, dataclasses.replace(_draw(rows, key), mesh=rows.mesh)
 
 
-def _subsample(rows: Rows, key: PRNGKeyArray) -> Any:
+@on_rows()
+def _draw(rows: Rows, key: PRNGKeyArray) -> Any:
     """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
     jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
     quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
@@ -104,9 +98,6 @@ def _subsample(rows: Rows, key: PRNGKeyArray) -> Any:
     return Rows(picked[:, :-1], each * shares / shares.mean(), gaps=rows.gaps, labels=labels)
 
 
-_draw = on_rows()(_subsample)
-
-
 @on_rows()
 def for_all_rows(rows: Rows, valid: Bool[Array, ""], state: State) -> State:
     """A state that was fitted to a subsample, made ready for these counted rows."""
@@ -116,51 +107,34 @@ def for_all_rows(rows: Rows, valid: Bool[Array, ""], state: State) -> State:
 
 def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any, Any]:
     """Begin compiling a start. Returns the shapes of its memberships, state and validity."""
-    first = np.int32(0)
-    _, shared = _prepare.anticipate(rows, key, first, config=config, large=is_large(rows))
-    memberships, _ = partition.anticipate(rows, shared, key, first, np.False_, m=m, config=config)
-    state = begin.anticipate(rows, memberships, shared, config=config)
-    return memberships, state, shared.valid
+    shared = preparation.anticipate(rows, *presets.surveying(config))
+    sample = _draw.anticipate(rows, key) if is_large(rows) else None
+    memberships, _ = partition.anticipate(
+        rows, sample, shared, key, np.int32(0), np.False_, m=m, start=presets.of(config).start
+    )
+    return memberships, mm.begin.anticipate(rows, memberships, shared, config=config), shared.valid
 
 
-def prepare(rows: Rows, key: PRNGKeyArray, used: int, config: Config) -> tuple[Rows, Shared]:
-    """The rows with their weights as counts, and what the starts need to know of them."""
-    weights, shared = _prepare(rows, key, np.int32(used), config=config, large=is_large(rows))
-    return rows.reweighted(weights), shared
-
-
-@on_rows(row_axis=(0, None))
-def _prepare(
-    rows: Rows, key: PRNGKeyArray, used: Int[Array, ""], *, config: Config, large: bool
-) -> tuple[Float[Array, " n"], Shared]:
-    valid = rows.valid() & (rows.total((rows.weights > 0).sum()) >= jnp.maximum(used, 2))
-    rows = rows.counted()
-    survey = filling.surveyed(presets.of(config).survey, rows, config)
-    valid &= survey.columns.active.any()
-    return rows.weights, Shared(survey, used, valid, _subsample(rows, key) if large else None)
+def prepare(rows: Rows, key: PRNGKeyArray, used: int, config: Config) -> tuple[Rows, Any, Shared]:
+    """The counted rows; a subsample to search, if they are many; and what the starts share."""
+    rows, shared = preparation.prepare(rows, used, *presets.surveying(config))
+    return rows, _draw(rows, key) if is_large(rows) else None, shared
 
 
 @on_rows(row_axis=(0, None))
 def partition(
     rows: Rows,
+    sample: Any,
     shared: Shared,
     key: PRNGKeyArray,
     restart: Int[Array, ""],
     rival: Bool[Array, ""],
     *,
     m: int,
-    config: Config,
+    start: Callable[[Task], Float[Array, "m n"]],
 ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
     """The memberships that this restart begins from, and whether their clusters overlap."""
-    sample = rows if shared.sample is None else shared.sample
     key, rival = jax.random.fold_in(key, restart), jnp.where(rival, restart, 0)
-    p = presets.of(config).start(Task(key, m, shared.used, rival, shared.survey, rows, sample))
+    p = start(Task(key, m, shared.used, rival, shared.survey, rows, sample or rows))
     mass, doubt = rows.total((p @ rows.weights, entr(p).sum(0) @ rows.weights))
     return p.T, doubt > _OVERLAP * mass.sum() * entr(mass / mass.sum()).sum()
-
-
-@on_rows(sharded_inputs=2)
-def begin(rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config) -> State:
-    """A restart's state, before its warm-up."""
-    state = mm.first_state(rows, memberships.T, shared.survey, config, shared.used)
-    return health.flag_invalid(state, shared.valid)

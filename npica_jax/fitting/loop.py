@@ -16,7 +16,7 @@ from ..inputs import health, validation
 from ..inputs.limits import FIT_DRAWS
 from ..presets.stopping import Evidence
 from ..reading.expectation import Held
-from ..runtime.compiling import is_traced, on_rows
+from ..runtime.compiling import SMALL, is_traced, on_rows
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..state import Result, State, Status
@@ -119,8 +119,10 @@ def converge(
     if is_traced(rows, state):
         loop, _ = _advance(rows, held, loop, valid, np.int32(config.max_iter))
         return _finish(rows, loop)
-    # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
     m, r = state.means.shape
+    if held is None and rows.mesh is None and rows.X.size <= SMALL:  # never read: shares a program
+        held = _held(state, np.zeros((len(rows.X), m), rows.X.dtype))
+    # A function of the shapes, not of the clock, so that all processes of a mesh keep in step.
     work = (
         m
         * (

@@ -1,16 +1,19 @@
 """A whole fit: several runs, and the best of them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Real
 
-from .. import presets
+from .. import mm, presets
 from ..config import Config, integer
 from ..inputs import advice, validation
+from ..runtime import meshes
 from ..runtime.compiling import Program, is_traced
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
@@ -100,7 +103,14 @@ def fit_rows(
     return loop.converge(rows, valid, state, None, report, "all rows")
 
 
-_traced_fit = Program(fit_rows)  # so that a bare `jax.vmap(fit)` compiles once too
+@Program  # so that a bare `jax.vmap(fit)` compiles once too
+def _traced_fit(rows: Rows, key: PRNGKeyArray, **settings: Any) -> Result:
+    """Under vmap, a lone CPU takes the lanes in turn.
+
+    Side by side each would wait for the slowest and take every branch, and compile more slowly.
+    """
+    whole: Any = functools.partial(fit_rows, **settings)
+    return (sequential_vmap(jax.jit(whole)) if meshes.is_lone_cpu() else whole)(rows, key)
 
 
 def _best_run(
@@ -113,17 +123,18 @@ def _best_run(
     report: Report,
 ) -> Result:
     """One restart after another, so that memory does not grow with their number."""
-    traced, rivals = is_traced(rows, key), presets.of(config).rivals
+    traced, preset = is_traced(rows, key), presets.of(config)
+    rivals = preset.rivals
     if rows.mesh is None and not traced:
         loop.anticipate(rows, *initial.anticipate(rows, key, m, config))
-    rows, shared = initial.prepare(rows, key, used, config)
+    rows, sample, shared = initial.prepare(rows, key, used, config)
 
     def restart(so_far: _Search, label: str = "") -> _Search:
         report(label, 0, None)
         p, overlap = initial.partition(
-            rows, shared, key, so_far.done, so_far.overlap, m=m, config=config
+            rows, sample, shared, key, so_far.done, so_far.overlap, m=m, start=preset.start
         )
-        state = initial.begin(rows, p, shared, config=config)
+        state = mm.begin(rows, p, shared, config=config)
         return _Search(loop.converge(rows, shared.valid, state, p, report, label), overlap, None)
 
     def wanted(so_far: _Search) -> Any:

@@ -1,12 +1,12 @@
 """A survey of the columns before fitting: their scales, rounding, redundancy and gross outliers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..config import Config
 from ..runtime.linalg import project
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
@@ -31,6 +31,10 @@ class Survey(NamedTuple):
     n_rows: Float[Array, ""]
 
 
+# From the rows, and whether they will be unmixed: only then can a column be redundant.
+Surveyor = Callable[[Rows, bool], Survey]
+
+
 class _Moments(NamedTuple):
     centre: Float[Array, " r"]
     scale: Float[Array, " r"]
@@ -42,25 +46,25 @@ class _Regression(NamedTuple):
     active: Bool[Array, " r"]
 
 
-def as_given(rows: Rows, config: Config) -> Survey:
+def as_given(rows: Rows, unmixed: bool) -> Survey:
     """Every column is taken as exact, and as needed."""
-    found = _describe(rows, _standardise(rows, 1), config)
+    found = _describe(rows, _standardise(rows, 1), unmixed)
     return found._replace(
         columns=found.columns._replace(active=jnp.ones_like(found.columns.active))
     )
 
 
-def with_rounding(rows: Rows, config: Config) -> Survey:
+def with_rounding(rows: Rows, unmixed: bool) -> Survey:
     """Measure each column's rounding, and set redundant ones aside."""
-    found = _describe(rows, _standardise(rows, 1), config)
+    found = _describe(rows, _standardise(rows, 1), unmixed)
     return _with_errors(found, ties.errors(rows, found.columns.scale)[0])
 
 
-def robust(rows: Rows, config: Config) -> Survey:
+def robust(rows: Rows, unmixed: bool) -> Survey:
     """`with_rounding`, but leaving gross outliers out, and blurring piles of equal values."""
     moments = _standardise(rows, _ROBUST_ROUNDS)
     rows = without_outliers(rows, *moments)
-    found = _describe(rows, moments, config)
+    found = _describe(rows, moments, unmixed)
     return _with_errors(found, jnp.maximum(*ties.errors(rows, found.columns.scale)))
 
 
@@ -73,11 +77,11 @@ def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array,
     return rows.reweighted(jnp.where(near, rows.weights, 0))
 
 
-def _describe(rows: Rows, moments: _Moments, config: Config) -> Survey:
+def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
     varies, n = moments.scale > 0, rows.total(rows.weights.sum())
     scale = jnp.where(varies, moments.scale, _CONSTANT_SCALE)
     whitener, active = jnp.diag(1 / scale), varies
-    if config.ica != "none":
+    if unmixed:
         # With fewer rows than columns, all columns look redundant without being so.
         whitener, active = choose(
             n > varies.sum(dtype=scale.dtype) + 1,

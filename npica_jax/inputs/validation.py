@@ -3,18 +3,20 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..config import Config, integer
 from ..runtime import meshes
+from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..state import State
 from . import advice, arrays, placement
 from .arrays import Table, inspectable, working_dtype
 from .limits import MAX_COMPONENTS, check_size
 
-SUM_TOLERANCE = 1e-2  # how far a row of given memberships may be from summing to one
+_SUM_TOLERANCE = 1e-2  # how far a row of given memberships may be from summing to one
 
 
 def check_key(key: Any) -> None:
@@ -81,14 +83,22 @@ def rows_and_posterior(
     if inspectable(posterior):
         p = np.asarray(posterior)
         arrays.check_values(Table(p), rows.X.dtype, "posterior")
-        bad = (p < 0).any(1) | (np.abs(p.sum(1) - 1) >= SUM_TOLERANCE)
+        bad = (p < 0).any(1) | (np.abs(p.sum(1) - 1) >= _SUM_TOLERANCE)
         bad &= np.asarray(rows.weights)[: len(p)] > 0 if inspectable(rows.weights) else False
         if bad.any():
             raise ValueError(
                 "Each row of posterior must be non-negative and sum to 1; "
                 f"row {bad.argmax()} is {p[bad.argmax()]}."
             )
-    return rows, placement.place(posterior, rows.X)
+    posterior = placement.place(posterior, rows.X)
+    return rows.reweighted(_unless_unsound(rows, posterior)), posterior
+
+
+@on_rows(sharded_inputs=2, row_axis=0)
+def _unless_unsound(rows: Rows, posterior: Float[Array, "n m"]) -> Float[Array, " n"]:
+    """The weights, made invalid where the memberships are: traced ones cannot raise."""
+    sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < _SUM_TOLERANCE)
+    return jnp.where(sound | (rows.weights == 0), rows.weights, jnp.nan)
 
 
 def rows_for(

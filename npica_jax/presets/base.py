@@ -6,10 +6,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from ..component import Rule, Spread
-from ..config import Config
 from ..ica.whitening import Moments
-from ..inputs.survey import Survey
-from ..runtime.rows import Rows
+from ..inputs.survey import Surveyor
 from ..starts.base import Task
 from ..state import State
 from .stopping import Stop
@@ -29,7 +27,7 @@ class Steps(NamedTuple):
 
 
 class Preset(NamedTuple):
-    survey: Callable[[Rows, Config], Survey]
+    survey: Surveyor
     start: Callable[[Task], Float[Array, "m n"]]  # memberships
     rivals: int  # how many more starts a fit tries if the clusters of the first overlap
     first_steps: Steps  # from given memberships, with no earlier state

@@ -3,16 +3,13 @@
 That is all that the survey of columns and their straightening need.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt32
 
-from ..config import Config
-from ..inputs.survey import Survey
+from ..inputs.survey import Survey, Surveyor
 from ..runtime.rows import Rows
 
 _DONORS = 1024  # values of each column, evenly spread by weight
@@ -52,10 +49,10 @@ def hot_deck(rows: Rows) -> Rows:
     return Rows(filled.T, rows.weights, rows.mesh, rows.axis, labels=rows.labels)
 
 
-def surveyed(survey: Callable[[Rows, Config], Survey], rows: Rows, config: Config) -> Survey:
+def surveyed(surveyor: Surveyor, rows: Rows, unmixed: bool) -> Survey:
     """A preset's survey, of rows that may have gaps."""
-    found = survey(hot_deck(rows), config)
-    if not rows.gaps or config.ica == "none":
+    found = surveyor(hot_deck(rows), unmixed)
+    if not rows.gaps or not unmixed:
         return found
     scale, rounding, _ = found.columns
     hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0

@@ -7,6 +7,10 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 
+def is_lone_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
 def of_rows(X: Any) -> tuple[Any, Any]:
     """The mesh and its axes that the rows of X are split over, or two Nones.
 

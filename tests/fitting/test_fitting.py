@@ -16,6 +16,7 @@ from npica_jax import Status, mm
 from npica_jax.densities import bandwidths
 from npica_jax.fitting import initial, loop
 from npica_jax.presets import paper
+from npica_jax.runtime import meshes
 from npica_jax.runtime.rows import Rows
 
 from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
@@ -47,9 +48,9 @@ def test_float32_input_stays_float32_under_x64(x64):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_vmap_over_keys_and_data_isolates_a_bad_lane(preset):
-    config = PRESETS[preset](grid_size=128)
+@pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
+def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatch):
+    monkeypatch.setattr(meshes, "is_lone_cpu", lambda: in_turn)
     chex.clear_trace_counter()
 
     @jax.jit
@@ -227,9 +228,9 @@ for name in ("estimator", "plot"):
 def test_a_fit_checks_and_surveys_its_rows_once(subsample):
     calls, data = [], np.tile(X[:, :1], (5, 1))  # a shape of its own, so that all is traced anew
 
-    def survey(rows, config):
+    def survey(rows, unmixed):
         jax.debug.callback(lambda: calls.append("survey"))
-        return paper.PRESET.survey(rows, config)
+        return paper.PRESET.survey(rows, unmixed)
 
     def counting(name):
         def method(rows):
@@ -245,7 +246,7 @@ def test_a_fit_checks_and_surveys_its_rows_once(subsample):
     config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, _preset=preset)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "_WORK_PER_CALL", 1)
-        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 2000)
+        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 4000)
         for name in ("valid", "counted"):
             patch.setattr(Rows, name, counting(name))
         jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3))

@@ -22,7 +22,7 @@ FIXTURE = DATA / "model_v2.npz"
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_round_trip_is_exact_and_can_go_on(tmp_path, preset):
-    state = npica.step(npica.init(KEY, IRIS, 3, PRESETS[preset](grid_size=64)), IRIS)
+    state = npica.step(npica.init(KEY, IRIS, 3, PRESETS[preset]()), IRIS)
     npica.save(tmp_path / "model", state)
     assert os.listdir(tmp_path) == ["model"]
     loaded = npica.load(tmp_path / "model")

@@ -1,6 +1,7 @@
 """Eager calls compile seldom, and keep a bounded number of programs."""
 
 import gc
+import importlib.util
 import weakref
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.runtime import compiling, padding
+from npica_jax.runtime import compiling
 
 from ..common import KEY, SIM
 
@@ -51,7 +52,23 @@ def test_padding_changes_no_result(x64):
     np.testing.assert_allclose(score(SIM.X), jax.jit(score)(SIM.X), atol=1e-10)
 
 
+def test_settings_that_survey_and_start_alike_share_those_programs(compiled):
+    npica.init(KEY, SIM.X, 2, npica.Config.paper(grid_size=128))
+    compiled.clear()
+    npica.init(KEY, SIM.X, 2, npica.Config.paper(grid_size=24, ica="ics"))
+    assert compiled == ["jit(begin)"]
+
+
+def test_run_shares_its_loop_with_fit(compiled):
+    state = npica.fit(KEY, SIM.X, 2).state
+    compiled.clear()
+    npica.run(state, SIM.X)
+    assert set(compiled) <= {"jit(_count_rows)"}
+
+
 def test_padding_is_modest_and_shared():
+    padding = importlib.util.module_from_spec(importlib.util.find_spec("npica_jax.runtime.padding"))
+    padding.__spec__.loader.exec_module(padding)  # as it is before conftest.py pads further
     lengths = {n: padding.padded_length(n, 8) for n in range(1, 200_000, 7)}
     assert all(n <= length <= max(n + 255, 1.25 * n) for n, length in lengths.items())
     assert len(set(lengths.values())) < 150

@@ -8,7 +8,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.densities import grid
-from npica_jax.runtime import linalg
+from npica_jax.runtime import linalg, meshes
 from npica_jax.runtime.rows import Rows
 
 from ..common import near
@@ -51,6 +51,7 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
 def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""
     monkeypatch.setattr(linalg, "_MAY_DEADLOCK", True)
+    monkeypatch.setattr(meshes, "is_lone_cpu", lambda: False)
     for config in (npica.Config(), npica.Config.smoothed()):
         fit = jax.vmap(
             functools.partial(npica.fit, X=jnp.eye(60, 40), n_components=3, config=config)
