@@ -1,6 +1,8 @@
+import atexit
 import functools
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 # The tests are small, so they spend most of their time tracing and compiling.
@@ -9,6 +11,11 @@ LEAN = version("jaxlib").startswith("0.10.")
 if LEAN:  # an unknown flag would end the process
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and child processes inherit it
+    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    atexit.register(CACHE.cleanup)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 gc.set_threshold(200_000, 50, 100)
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -24,6 +31,8 @@ from npica_jax.runtime import compiling, padding
 
 compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
 compiling.SMALL = 2**30
+_level = compiling._level  # here, optimising repays itself only on many rows
+compiling._level = lambda given, busy: _level(given, busy) and int(len(given[0].X) > 8192)
 padding._FEWEST_ROWS = 768  # so that all small data of one width share their programs
 # Lean programs hold few memory maps, so more can be kept for the tests that follow.
 compiling._entry = functools.lru_cache(256 if LEAN else 0)(compiling._entry)

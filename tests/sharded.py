@@ -15,9 +15,9 @@ from . import conftest  # noqa: F401  (for its settings)
 from .pages import LAUNCH, ROOT, examples
 
 
-def compare(config, n, mine):
+def compare(config, n, r, mine):
     """Fit all rows on one device, and the slice `mine` as this process's part of the mesh."""
-    sim, key = npica.simulate(0, n, 3, 2, separation=4), jax.random.key(0)
+    sim, key = npica.simulate(0, n, r, 2, separation=4), jax.random.key(0)
     weights = 1.0 + np.arange(n) % 3
     single = npica.fit(key, sim.X, 2, config, n_restarts=1, sample_weight=weights)
     X, w = distributed.shard_rows(sim.X[mine], weights[mine])
@@ -34,7 +34,7 @@ def compare(config, n, mine):
         stepped.means, npica.step(single.state, sim.X, weights).means, atol=1e-7
     )
     # The fitted state also serves ordinary rows, in several blocks.
-    many = np.resize(sim.X, (4200, 3))
+    many = np.resize(sim.X, (4200, r))
     expected = npica.log_density(single.state, many)
     np.testing.assert_allclose(npica.log_density(result.state, many), expected, atol=1e-6)
     print("equal", flush=True)
@@ -44,7 +44,7 @@ def four_devices(preset, large):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     config = getattr(npica.Config, preset, npica.Config)(grid_size=128, max_iter=10)
-    compare(config, initial.SUBSAMPLE + 4001 if large else 1003, slice(None))
+    compare(config, initial.SUBSAMPLE + 4001 if large else 703, 3, slice(None))
 
 
 def features():
@@ -117,7 +117,8 @@ def two_processes(index, port):
     jax.config.update("jax_enable_x64", True)
     sys.argv[1:] = [f"127.0.0.1:{port}", "2", str(index)]
     exec(next(code for code in examples(ROOT / "docs" / "scaling.md") if LAUNCH in code), {})
-    compare(npica.Config(max_iter=10), 1003, [slice(0, 300), slice(300, None)][index])
+    # The longer part is as long as the example's, whose programs it shares.
+    compare(npica.Config(), 351, 2, [slice(0, 100), slice(100, None)][index])
     try:
         distributed.shard_rows(np.full((5, 2), np.nan if index else 0.0))
     except ValueError as error:

@@ -8,10 +8,16 @@ import pytest
 
 import npica_jax as npica
 from npica_jax import distributed, estimator, plot
+from npica_jax.runtime import padding
 
 from .pages import LAUNCH, ROOT, examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _pad_as_for_users(monkeypatch):
+    monkeypatch.setattr(padding, "_FEWEST_ROWS", 256)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
