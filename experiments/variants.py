@@ -22,6 +22,7 @@ VARIANTS = {
     "kmeans_start": _swap(start=kmeans.start),
     "no_straightening": _start(straighten=False),
     "no_consensus": _start(agreement=0.0, vote=1e-6),
+    "no_swaps": _start(swaps=0),
     "no_piles": _swap(survey=survey.with_rounding),
     "no_warm_up": _swap(warm_up=0),
     "no_rivals": npica.Config(),

@@ -129,14 +129,16 @@ def _step(rows: Rows, state: State) -> State:
 def from_posterior(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
     """`init_from`, on rows that have passed validation."""
     rows, shared = prepare(rows, posterior.shape[1], *presets.surveying(config))
-    state = begin(rows, posterior, shared, config=config)
+    state = begin(rows, posterior, shared, config=config, steps=presets.of(config).given_steps)
     return advice.on_bandwidth(warm_up(rows, posterior, state))
 
 
 @on_rows(sharded_inputs=2)
-def begin(rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config) -> State:
+def begin(
+    rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config, steps: Steps
+) -> State:
     """Steps 2-4 on given memberships, with no earlier state to start from."""
-    steps, m = presets.of(config).first_steps, memberships.shape[1]
+    m = memberships.shape[1]
     patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
     blank = blank_state(m, shared.survey, patient)
     weights = jnp.where(jnp.arange(m) < shared.used, blank.weights, 0)

@@ -58,9 +58,9 @@ def init(
     whole, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
     whole, valid, few = search_rows(whole, key, config)
     rows, sample, shared = prepare(few, key, m, config)
-    start = presets.of(config).start
+    start, steps = presets.of(config).start, presets.of(config).first_steps
     p, _ = partition(rows, sample, shared, key, np.int32(0), np.False_, m=m, start=start)
-    state = mm.warm_up(rows, p, mm.begin(rows, p, shared, config=config))
+    state = mm.warm_up(rows, p, mm.begin(rows, p, shared, config=config, steps=steps))
     return advice.on_bandwidth(state if few is whole else for_all_rows(whole, valid, state))
 
 
@@ -109,10 +109,9 @@ def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[A
     """Begin compiling a start. Returns the shapes of its memberships, state and validity."""
     shared = preparation.anticipate(rows, *presets.surveying(config))
     sample = _draw.anticipate(rows, key) if is_large(rows) else None
-    memberships, _ = partition.anticipate(
-        rows, sample, shared, key, np.int32(0), np.False_, m=m, start=presets.of(config).start
-    )
-    return memberships, mm.begin.anticipate(rows, memberships, shared, config=config), shared.valid
+    start, steps = presets.of(config).start, presets.of(config).first_steps
+    p, _ = partition.anticipate(rows, sample, shared, key, np.int32(0), np.False_, m=m, start=start)
+    return p, mm.begin.anticipate(rows, p, shared, config=config, steps=steps), shared.valid
 
 
 def prepare(rows: Rows, key: PRNGKeyArray, used: int, config: Config) -> tuple[Rows, Any, Shared]:

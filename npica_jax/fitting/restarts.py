@@ -134,7 +134,7 @@ def _best_run(
         p, overlap = initial.partition(
             rows, sample, shared, key, so_far.done, so_far.overlap, m=m, start=preset.start
         )
-        state = mm.begin(rows, p, shared, config=config)
+        state = mm.begin(rows, p, shared, config=config, steps=preset.first_steps)
         return _Search(loop.converge(rows, shared.valid, state, p, report, label), overlap, None)
 
     def wanted(so_far: _Search) -> Any:
@@ -160,9 +160,9 @@ def _best_run(
 
 
 def _beats(new: Result, so_far: _Search) -> Bool[Array, ""]:
-    """A rival must gain half a nat for each entry of the matrices: that much comes by chance."""
+    """A rival must gain half a nat for each entry of the means and matrices, as chance can."""
     best, real = so_far.best, new.score.dtype
     m, r = (best.state.weights > 0).sum(dtype=real), best.state.columns.active.sum(dtype=real)
-    margin = TIE + so_far.overlap.astype(real) * m * r * r / 2 / best.state.n_rows
+    margin = TIE + so_far.overlap.astype(real) * m * r * (r + 1) / 2 / best.state.n_rows
     sound, was_sound = (result.status <= Status.MAX_ITER for result in (new, best))
     return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + margin))

@@ -9,7 +9,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..component import Component, Spread
 from ..densities import shrunk
@@ -23,19 +23,35 @@ _PIN = 0.05
 _REFERENCE_ROWS = 10  # and one more for each column, as a search among more directions finds more
 
 
-def settle(spread: Spread, state: State) -> tuple[Spread, State]:
-    """At the start: the prior covariances in place of the components' own, and their shares."""
+def settle(spread: Spread, state: State, pool: bool = False) -> tuple[Spread, State]:
+    """At the start: the prior covariances in place of the components' own, and their shares.
+
+    With `pool`, covariances that differ no more than by chance are held together. Memberships that
+    are far from any fit must not ask for it, as they make all covariances alike.
+    """
     active, mass = state.columns.active, spread.mass
     own = jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
     rows, widths, pooled = shrinkage.target(
         spread.inverses @ own @ spread.inverses.mT, mass, active
     )
     roots = spread.transforms @ (widths[..., None] * cholesky(pooled)[None])
-    total = rows + _PIN * mass
-    share = (rows / total)[:, None, None]
-    covariances = (1 - share) * own + share * roots @ roots.mT
+    made_up, own = rows[:, None, None] * roots @ roots.mT, mass[:, None, None] * own
+    total, scatters = rows + _PIN * mass, made_up + _PIN * own
+    if pool:
+        chance, shared = _shared(spread, (made_up + own) / (rows + mass)[:, None, None], active)
+        total, scatters = total + chance * mass, scatters + (chance * mass)[:, None, None] * shared
+    covariances = scatters / total[:, None, None]
     solver = state.solver._replace(penalty=state.solver.penalty._replace(share=total / mass.sum()))
     return spread._replace(covariances=covariances), dataclasses.replace(state, solver=solver)
+
+
+def _shared(
+    spread: Spread, covariances: Float[Array, "m r r"], active: Bool[Array, " r"]
+) -> tuple[Float[Array, ""], Float[Array, "m r r"]]:
+    """`shrinkage.sharing`, for covariances in each component's own coordinates."""
+    there, back = spread.transforms[:1] @ spread.inverses, spread.transforms @ spread.inverses[:1]
+    chance, shared = shrinkage.sharing(there @ covariances @ there.mT, spread.mass, active)
+    return chance, back @ shared[None] @ back.mT
 
 
 def _around(

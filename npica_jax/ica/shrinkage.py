@@ -1,11 +1,12 @@
-"""The covariance that a component of few rows is drawn toward."""
+"""The covariances that a component is drawn toward where its rows say too little of its own."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..runtime.linalg import TINY, restrict
+from ..runtime.linalg import TINY, log_det, restrict
 
 _STRENGTH = 0.5  # the target counts for this many times r + 2 rows
 # Past this many times that, a component's own covariance is sound and the target fades, since
@@ -41,3 +42,15 @@ def target(
     own = jnp.maximum(mass - _NO_SPREAD, 0) / (mass + rows)
     widths = jnp.where(active[None], ratios ** (own[:, None] / 2), 1)
     return Target(rows * jnp.exp(-((mass / (_FADE * rows)) ** 2)), widths, pooled)
+
+
+def sharing(
+    covariances: Float[Array, "m r r"], mass: Float[Array, " m"], active: Bool[Array, " r"]
+) -> tuple[Float[Array, ""], Float[Array, "r r"]]:
+    """The Akaike weight of one covariance for all against one each, and that one covariance."""
+    shared = jnp.tensordot(mass / mass.sum(), covariances, 1)
+    logs = log_det(jax.vmap(restrict, (0, None))(jnp.vstack([shared[None], covariances]), active))
+    gain = jnp.where(mass > 0, mass * (logs[0] - logs[1:]), 0).sum() / 2
+    rank, further = active.sum(dtype=mass.dtype), (mass > 0).sum(dtype=mass.dtype) - 1
+    chance = jax.nn.sigmoid(further * rank * (rank + 1) / 2 - gain)
+    return jnp.where((further > 0) & jnp.isfinite(gain), chance, 0), shared

@@ -30,7 +30,8 @@ class Preset(NamedTuple):
     survey: Surveyor
     start: Callable[[Task], Float[Array, "m n"]]  # memberships
     rivals: int  # how many more starts a fit tries if the clusters of the first overlap
-    first_steps: Steps  # from given memberships, with no earlier state
+    first_steps: Steps  # from the start's memberships, with no earlier state
+    given_steps: Steps  # the same from a user's, which may be far from any fit
     warm_up: int  # how many steps then follow with those memberships held
     marginals: Tables  # what Step 1 reads
     steps: Steps

@@ -3,6 +3,8 @@
 The start settles the bandwidths and the penalty. After that no step raises the objective.
 """
 
+import functools
+
 from jaxtyping import Array, Float
 
 from .. import ica, model
@@ -38,17 +40,20 @@ STEPS = Steps(
     densities=penalised.standardise,
 )
 
+_FIRST = STEPS._replace(
+    shrink=penalty.settle,
+    whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units, penalty.anchor),
+    bandwidths=bandwidths.by_rule,
+    unmix=ica.as_configured(unchanged, entropy=unchanged),
+    densities=penalised.as_reference,
+)
+
 PRESET = Preset(
     survey=survey.robust,
     start=elliptical.start,
     rivals=3,
-    first_steps=STEPS._replace(
-        shrink=penalty.settle,
-        whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units, penalty.anchor),
-        bandwidths=bandwidths.by_rule,
-        unmix=ica.as_configured(unchanged, entropy=unchanged),
-        densities=penalised.as_reference,
-    ),
+    first_steps=_FIRST._replace(shrink=functools.partial(penalty.settle, pool=True)),
+    given_steps=_FIRST,
     warm_up=20,
     marginals=shrunk.marginals,
     steps=STEPS,

@@ -28,14 +28,17 @@ STEPS = Steps(
     densities=kernels.estimate,
 )
 
+_FIRST = STEPS._replace(
+    whiten=chain(whitening.whiten_or_fail, whitening.symmetric_in_raw_units),
+    unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
+)
+
 PRESET = Preset(
     survey=survey.as_given,
     start=kmeans.start,
     rivals=0,
-    first_steps=STEPS._replace(
-        whiten=chain(whitening.whiten_or_fail, whitening.symmetric_in_raw_units),
-        unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
-    ),
+    first_steps=_FIRST,
+    given_steps=_FIRST,
     warm_up=0,
     marginals=model.log_marginals,
     steps=STEPS,

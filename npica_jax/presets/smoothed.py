@@ -37,15 +37,18 @@ STEPS = Steps(
     densities=kernels.estimate,
 )
 
+_FIRST = STEPS._replace(
+    whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
+    bandwidths=bandwidths.by_rule,
+    unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
+)
+
 PRESET = Preset(
     survey=survey.with_rounding,
     start=kmeans.start,
     rivals=0,
-    first_steps=STEPS._replace(
-        whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
-        bandwidths=bandwidths.by_rule,
-        unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
-    ),
+    first_steps=_FIRST,
+    given_steps=_FIRST,
     warm_up=0,
     marginals=model.log_smoothed_marginals,
     steps=STEPS,

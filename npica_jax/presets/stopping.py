@@ -13,7 +13,7 @@ _LEAST_TOL = 2  # in rounding errors: a smaller positive tolerance would never b
 # this many columns, the tolerance grows as their square.
 _WIDE = 8
 _PATIENCE = 5  # steps: more than a refused Newton step can hold the objective still for
-_DRIFT = 4  # times `tol`: by default, a hundred further steps would move under 1% of the rows
+_DRIFT = 2  # times `tol`: by default, 200 further steps would move under 1% of the rows
 _ENOUGH = 0.999  # one, less the rounding error in a sum of fractions
 
 

@@ -1,4 +1,4 @@
-"""The default's start: a consensus of many Student's t mixtures.
+"""The default's start: a consensus of many Student's t mixtures, and moves that may better it.
 
 The candidates differ in their k-means seeds, in whether the columns are straightened, and in their
 tails. The best fit alone is often a quirk of the data, so agreement with the others counts too.
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -20,22 +21,38 @@ from .base import TIE, Task
 
 # A candidate costs n * r**2 per iteration, so wide data get fewer.
 _CANDIDATES, _WIDE_CANDIDATES, _WIDE = 32, 16, 32
+_SWAPS = 8  # for each component past the first, but no more than there are candidates
 _FREEDOMS = 8.0, 50.0  # heavy-tailed, and nearly Gaussian
 _STRAIGHT, _WHITE, _LIGHT = 1, 2, 4  # the bits of a candidate's number, which give its kind
 _KMEANS_PASSES, _EM_PASSES = 10, 25  # a start need only find the basin
 # In nats per row and column: what full agreement with all others is worth, and how far behind the
 # leader a candidate has 1 / e of its vote.
 _AGREEMENT, _VOTE = 0.4, 0.06
+_LENDING = 3  # candidates this many times further behind still lend their clusters to swaps
 _LEAST_MASS, _FAILED = 0.5, -1e9  # in rows, and the fit of a candidate with less in a cluster
+
+# What the attempts are, in order. One loop serves them all, so that EM is compiled once.
+_CANDIDATE = 0  # from k-means
+_CONSENSUS = 1  # from the candidates' vote
+_SWAP = 2  # from the kept mixture, with one component on another candidate's cluster
+_DROP = 3  # from the kept mixture, less its least distinct component
+_RARE = 4  # from that, with the component on the worst-fitted rows
+_ROUND = 5  # from k-means, with one diagonal covariance for all components
+
+
+class _Judged(NamedTuple):
+    found: student.Fit
+    fit: Float[Array, ""]  # the ICL criterion, per row and column
+    score: Float[Array, ""]  # that, with the worth of its agreement
+    evidence: Float[Array, ""]  # the log likelihood, less the covariances' number of parameters
 
 
 class _Search(NamedTuple):
     labels: Int[Array, "candidates n"]
-    fits: Float[Array, " candidates"]  # the ICL criterion, per row and column
+    fits: Float[Array, " candidates"]
     agreement: Float[Array, " candidates"]  # summed adjusted Rand indices with the others
     latest: student.Fit
-    kept: Float[Array, "m n"]  # memberships
-    kept_fit: Float[Array, ""]
+    kept: _Judged
 
 
 def start(
@@ -43,9 +60,10 @@ def start(
     candidates: int = _CANDIDATES,
     agreement: float = _AGREEMENT,
     vote: float = _VOTE,
+    swaps: int = _SWAPS,
     straighten: bool = True,
 ) -> Float[Array, "m n"]:
-    """The memberships of the mixture that the candidates' vote leads to.
+    """The memberships of the mixture that is kept after all the attempts.
 
     A rival is one candidate on the plain columns, hardly past its k-means partition.
     """
@@ -54,6 +72,8 @@ def start(
     w, n, rank = rows.weights, rows.total(rows.weights.sum()), active.sum(dtype=dtype)
 
     count = candidates if r <= _WIDE else min(candidates, _WIDE_CANDIDATES)
+    swapping = jnp.minimum(swaps * (task.used - 1), count)
+    ends = count + np.array([0, 1, 1, 2, 3, 4], "i4") + swapping * (np.arange(6) >= _SWAP)
     rival = task.rival > 0
     draws = jax.random.uniform(task.key, (count, m, kmeans.TRIALS), "float32").astype(dtype)
 
@@ -62,55 +82,71 @@ def start(
         return scores, (scores >= scores.max() - TIE).argmax().astype(jnp.int32)
 
     def attempt(i: Int[Array, ""], so_far: _Search) -> _Search:
-        """Each candidate; their consensus; that less a component; and that with it moved.
-
-        One loop serves all four, so that EM is compiled once.
-        """
-        scores, leader = ranked(so_far)
-        kind = jnp.where(i < count, i, jnp.where(i == count, leader, leader & _LIGHT))
+        stage, kept, (scores, leader) = (i >= ends).sum(), so_far.kept, ranked(so_far)
+        kind = jnp.where(i < count, i, jnp.where(stage < _DROP, leader, leader & _LIGHT))
         straightened, whitened, light = (kind & bit > 0 for bit in (_STRAIGHT, _WHITE, _LIGHT))
-        view = rows.with_values(jnp.where(straightened, straight, rows.X))
+        view, is_round = (
+            rows.with_values(jnp.where(straightened, straight, rows.X)),
+            stage == _ROUND,
+        )
+        j = relocation.least_distinct(rows, kept.found.memberships, task.used)
 
         def voted() -> Float[Array, "m n"]:
             tables = consensus.crossed(rows, so_far.labels[leader], so_far.labels, m)
             return consensus.vote(tables, so_far.labels, jax.nn.softmax(scores / vote))
 
-        j, (p, squared, *_) = relocation.least_distinct(rows, so_far.kept, task.used), so_far.latest
+        def swapped() -> Float[Array, "m n"]:
+            shares, own = jax.nn.softmax(scores / (_LENDING * vote)), draws[i - count - 1, 0]
+            p = kept.found.memberships
+            return relocation.swap(rows, p, task.used, so_far.labels, shares, own)
+
+        def moved() -> Float[Array, "m n"]:
+            p, squared, *_ = choose(stage == _RARE, so_far.latest, kept.found)
+            return relocation.move(rows, p, squared, j, stage == _RARE)
+
         seeded = functools.partial(_seeded, draws[kind], task.used, view, active, whitened)
-        moved = functools.partial(relocation.move, rows, p, squared, j, i > count + 1)
-        memberships = lax.switch(i - count + 1, (seeded, voted, moved))
+        memberships = lax.switch(stage % _ROUND, (seeded, voted, swapped, moved))
         freedom = jnp.where(light, _FREEDOMS[1], _FREEDOMS[0]).astype(dtype)
-        passes = jnp.where((i == count + 1) | rival, 1, _EM_PASSES)
-        found = student.fit(view, memberships, errors, active, freedom, passes, gaps)
+        passes = jnp.where((stage == _DROP) | rival, 1, _EM_PASSES)
+        found = student.fit(view, memberships, errors, active, freedom, passes, gaps, is_round)
 
         p = found.memberships
         labels = p.argmax(0).astype(jnp.int32)
         hard = jax.nn.one_hot(labels, m, dtype=dtype, axis=0)
         mass, entropy = rows.total((hard @ w, -(p * jnp.log(p + TINY)).sum(0) @ w))
-        fit = (found.likelihood + jnp.where(straightened, jacobian, 0) - entropy / n) / rank
-        fit = jnp.where(jnp.isfinite(fit) & ((mass > _LEAST_MASS).sum() == task.used), fit, _FAILED)
+        likelihood = found.likelihood + jnp.where(straightened, jacobian, 0)
+        sound = jnp.isfinite(likelihood) & ((mass > _LEAST_MASS).sum() == task.used)
+        fit = jnp.where(sound, (likelihood - entropy / n) / rank, _FAILED)
         rand = consensus.adjusted_rand(consensus.crossed(rows, labels, so_far.labels, m))
-        rand = jnp.where((jnp.arange(count) < i) & (i < count), rand, 0)
-        better = relocation.is_rare_cluster(rows, p, j, rank) & (fit > so_far.kept_fit + TIE)
-        keep = rival | (i == count) | ((i > count + 1) & better)
+        free = jnp.where(is_round, rank, task.used * rank * (rank + 1) / 2)
+        new = _Judged(found, fit, fit + agreement * rand.mean(), n * likelihood - free)
+
+        keep = rival | (stage == _CONSENSUS) | ((stage == _SWAP) & (new.score > kept.score + TIE))
+        rare = relocation.is_rare_cluster(rows, p, j, rank)
+        keep |= (stage == _RARE) & rare & (fit > kept.fit + TIE)
+        keep |= is_round & sound & (new.evidence > kept.evidence)
+        rand = jnp.where((jnp.arange(count) < i) & (stage == _CANDIDATE), rand, 0)
         return _Search(
             so_far.labels.at[i].set(labels, mode="drop"),
             so_far.fits.at[i].set(fit, mode="drop"),
             (so_far.agreement + rand).at[i].set(rand.sum(), mode="drop"),
             found,
-            *choose(keep, (p, fit), (so_far.kept, so_far.kept_fit)),
+            choose(keep, new, kept),
         )
 
     zeros, none = jnp.zeros(count, dtype), jnp.zeros((m, len(w)), dtype)
-    blank = student.Fit(none, none, n, n, jnp.int32(0))
-    first = _Search(jnp.zeros((count, len(w)), jnp.int32), zeros, zeros, blank, none, n)
+    blank, unlabelled = (
+        student.Fit(none, none, n, n, jnp.int32(0)),
+        jnp.zeros((count, len(w)), "i4"),
+    )
+    first = _Search(unlabelled, zeros, zeros, blank, _Judged(blank, n, n, n))
     begin = task.rival % 2 * _WHITE
-    last = lax.fori_loop(begin, jnp.where(rival, begin + 1, count + 3), attempt, first)
+    last = lax.fori_loop(begin, jnp.where(rival, begin + 1, ends[_ROUND]), attempt, first)
     # Should EM from the vote empty a component, and no move mend that, the leader stands.
     leader = ranked(last)[1]
     led = jax.nn.one_hot(last.labels[leader], m, dtype=dtype, axis=0)
-    emptied = ~rival & (last.kept_fit == _FAILED) & (last.fits[leader] > _FAILED)
-    return jnp.where(emptied, led, last.kept)
+    emptied = ~rival & (last.kept.fit == _FAILED) & (last.fits[leader] > _FAILED)
+    return jnp.where(emptied, led, last.kept.found.memberships)
 
 
 def _seeded(

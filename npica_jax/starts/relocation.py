@@ -1,14 +1,20 @@
-"""Moving a component to the worst-fitted rows, which finds a cluster too rare for any seed."""
+"""Moving one component of a fitted mixture.
+
+With many clusters, each seeding gets a few wrong, and a swap takes one that another got right.
+A move to the worst-fitted rows finds a cluster too rare for any seed.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
+from . import consensus
 
 # A rare cluster has at most this share of the rows, whose memberships average at least this.
 _RARE, _DISTINCT = 0.05, 0.9
 _LEAST_MEMBERSHIP = 1e-6  # so that a row of the moved component alone goes to the nearest other
+_TRACE = 1e-4  # leaves every choice some chance, and every component some rows
 
 
 def _purity(rows: Rows, p: Float[Array, "m n"]) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
@@ -28,6 +34,34 @@ def is_rare_cluster(
     """Whether component j is small and distinct, yet more than a few stray rows."""
     mass, purity = _purity(rows, p)
     return (rank + 2 < mass[j]) & (mass[j] < _RARE * mass.sum()) & (purity[j] > _DISTINCT)
+
+
+def _pick(chances: Float[Array, " choices"], draw: Float[Array, ""]) -> Int[Array, ""]:
+    return (chances.cumsum() < draw * chances.sum()).sum()
+
+
+def swap(
+    rows: Rows,
+    p: Float[Array, "m n"],
+    used: Int[Array, ""],
+    others: Int[Array, "k n"],
+    shares: Float[Array, " k"],
+    draws: Float[Array, " trials"],
+) -> Float[Array, "m n"]:
+    """Memberships in which a component gives up its rows for a cluster of another partition.
+
+    The uniform `draws` favour an indistinct component, and a large cluster unlike any present.
+    """
+    m = len(p)
+    tables = consensus.crossed(rows, p.argmax(0).astype(jnp.int32), others, m)
+    sizes = tables.sum(2, keepdims=True)
+    likeness = (tables / (sizes + tables.sum(1, keepdims=True) - tables + TINY)).max(2)
+    chances = shares[:, None] * sizes[..., 0] * (1 + _TRACE - likeness) ** 2
+    chosen = _pick(chances.ravel(), draws[0])
+    cluster = (others[chosen // m] == chosen % m)[None]
+    j = _pick(jnp.where(jnp.arange(m) < used, 1 + _TRACE - _purity(rows, p)[1], 0), draws[1])
+    rest = jnp.where(cluster, _TRACE * p, p)
+    return jnp.where(jnp.arange(m)[:, None] == j, cluster.astype(p.dtype), rest)
 
 
 def move(

@@ -38,10 +38,11 @@ def fit(
     freedom: Float[Array, ""],
     max_iter: Int[Array, ""],
     gaps: Bool[Array, "r n"] | None = None,
+    is_round: Bool[Array, ""] | bool = False,
 ) -> Fit:
     """Run EM from `memberships`. Each row is blurred by its columns' `errors`.
 
-    The rows hold zero in their `gaps`.
+    The rows hold zero in their `gaps`. If `is_round`, all components share one diagonal covariance.
     """
     z, w, dtype = rows.X.T, rows.weights, rows.X.dtype
     rank, eye = active.sum(dtype=dtype), jnp.eye(len(z), dtype=dtype)
@@ -67,6 +68,7 @@ def fit(
         prior_rows, widths, pooled = shrinkage.target(own, mass, active)
         share = (prior_rows / (prior_rows + mass))[:, None, None]
         covariances = (1 - share) * own + share * pooled[None] * widths[:, None] * widths[..., None]
+        covariances = jnp.where(is_round, (pooled * eye)[None], covariances)
         roots = cholesky(jax.vmap(restrict, (0, None))(covariances, active))
         whiteners = solve_lower(roots, jnp.broadcast_to(eye, roots.shape))
         offsets: Any = 0.0

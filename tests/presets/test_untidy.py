@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 import npica_jax as npica
 from npica_jax.fitting import loop
 
-from ..common import KEY, near, steps
+from ..common import KEY, near, noisy, steps
 
 N = 600
 
@@ -105,11 +105,29 @@ def test_a_row_that_breaks_a_relation_is_an_outlier(config, unit, relation):
     )
 
 
-def test_confidence_is_near_accuracy_on_overlapping_clusters():
-    for seed in range(4):
-        (X, _, _), (new, labels, _) = two_clusters(seed, 2.2), two_clusters(seed + 9, 2.2)
+@pytest.mark.parametrize("n,draws,allowed", [(N, 6, 0), (200, 12, 3)])
+def test_confidence_is_near_accuracy_on_overlapping_clusters(n, draws, allowed):
+    excess = []
+    for seed in range(draws):
+        (X, _, _), (new, labels, _) = two_clusters(seed, 2, n), two_clusters(seed + 99, 2)
         p = np.asarray(npica.predict_proba(fitted(X, 2), new))
-        assert p.max(1).mean() < 1 - npica.error_rate(labels, p.argmax(1)) + 0.1
+        excess.append(p.max(1).mean() - 1 + npica.error_rate(labels, p.argmax(1)))
+    assert np.sum(np.array(excess) > 0.1) <= allowed
+
+
+def test_alike_clusters_keep_their_thin_direction():
+    X, labels, rng = two_clusters(3, 10)
+    axes = stats.ortho_group.rvs(3, random_state=rng)
+    state = fitted(X * [[1, 1, 1e-2]] @ axes, 2)
+    assert npica.error_rate(labels, npica.predict(state, X * [[1, 1, 1e-2]] @ axes)) == 0
+    widths = np.linalg.eigvalsh(npica.summary(state).covariances) ** 0.5
+    np.testing.assert_allclose(widths, [[1e-2, 1, 1]] * 2, rtol=0.25)
+
+
+def test_poor_given_memberships_do_not_hold_the_covariances_together():
+    X, labels, _ = two_clusters(4, 6)
+    state = npica.run(npica.init_from(X, noisy(labels, 0.3)), X).state
+    assert np.linalg.eigvalsh(npica.summary(state).covariances).max() < 2
 
 
 def test_converged_labels_stay():

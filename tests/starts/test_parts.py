@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
+from npica_jax.ica import shrinkage
 from npica_jax.inputs import ties
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, skew, student
+from npica_jax.starts import consensus, relocation, skew, student
 
 from ..common import near
 
@@ -50,6 +51,55 @@ def test_em_finds_a_students_t():
     arguments = jnp.ones((1, 4000)), jnp.zeros(2), jnp.ones(2, bool), jnp.float32(8), jnp.int32(50)
     found = jax.jit(student.fit)(rows(X), *arguments)
     assert 0 < found.likelihood - truth.logpdf(X).mean() < 3e-3
+
+
+def test_round_components_share_one_diagonal_covariance():
+    labels = np.arange(4000) % 2
+    X = (
+        RNG.normal(size=(4000, 2)) @ [[1, 0.5], [0, 2]] * (1 + labels[:, None])
+        + 99 * labels[:, None]
+    )
+    arguments = (
+        jnp.zeros(2),
+        jnp.ones(2, bool),
+        jnp.float32(1e4),
+        jnp.int32(5),
+        None,
+        jnp.bool_(True),
+    )
+    found = jax.jit(student.fit)(rows(X), jnp.eye(2)[labels].T, *arguments)
+    centred = X - np.array([X[labels == j].mean(0) for j in (0, 1)])[labels]
+    expected = stats.norm.logpdf(centred, scale=centred.std(0)).sum(1).mean() - np.log(2)
+    assert found.likelihood == near(expected, abs=5e-3)
+
+
+def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
+    truth = np.arange(300) // 100
+    p = np.array([[0.5, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]], "f4")[truth].T  # the last is spare
+    others = jnp.asarray(np.stack([np.minimum(truth, 1), truth]))
+    swap = jax.jit(relocation.swap)
+    for draws in RNG.uniform(0.01, 0.99, (10, 3)).astype("f4"):
+        found = swap(rows(np.zeros((300, 1))), p, jnp.int32(3), others, jnp.ones(2), draws)
+        assert adjusted_rand_score(truth, found.argmax(0)) == 1
+        assert not found[3].any()
+
+
+def test_the_weight_of_a_shared_covariance_is_akaikes():
+    groups = [stats.zscore(RNG.normal(size=(n, 2))) * s for n, s in [(60, 1), (40, 1.3)]]
+    own = np.array([np.cov(g.T, bias=True) for g in groups])
+    shared = 0.6 * own[0] + 0.4 * own[1]
+    fits = [
+        sum(
+            stats.multivariate_normal(cov=c).logpdf(g).sum()
+            for g, c in zip(groups, cs, strict=True)
+        )
+        for cs in ([shared] * 2, own)
+    ]
+    sharing, active = jax.jit(shrinkage.sharing), np.ones(2, bool)
+    chance, found = sharing(own, np.array([60.0, 40]), active)
+    assert chance == near(special.softmax(np.array(fits) - [3, 6])[0], abs=1e-4)
+    np.testing.assert_allclose(found, shared, rtol=1e-5)
+    assert sharing(own, np.array([60.0, 0]), active)[0] == 0
 
 
 def test_errors_of_rounded_piled_and_continuous_columns():
