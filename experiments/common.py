@@ -70,11 +70,16 @@ def groups(
         parser.error(str(error))
 
 
+def leads(table: pd.DataFrame, first: str) -> pd.DataFrame:
+    """The columns' means, and how far the column `first` is above each, paired by row."""
+    gaps = table.drop(columns=first).rsub(table[first], axis=0)
+    rows = {"sets": table.count(), "mean": table.mean(), f"{first} less it": gaps.mean()}
+    rows |= {"its s.e.": gaps.sem(), "its median": gaps.median(), "wins": (gaps > 0).sum()}
+    return pd.DataFrame(rows).T[table.columns]
+
+
 def paired(title: str, table: pd.DataFrame, first: str) -> None:
-    """The table; then its means, and the differences from the column `first`, paired by row."""
-    leads = table.drop(columns=first).rsub(table[first], axis=0)
-    rows = {"sets": table.count(), "mean": table.mean(), f"{first} less it": leads.mean()}
-    show(title, pd.concat([table, pd.DataFrame({**rows, "its s.e.": leads.sem()}).T]))
+    show(title, pd.concat([table, leads(table, first)]))
 
 
 def progress(items: Iterable[T], title: str) -> Iterable[T]:

@@ -58,13 +58,12 @@ def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str,
 def report(title: str, table: pd.DataFrame, first: str) -> None:
     """The table; then its means, and the paired differences from the variant `first`."""
     common.show(title, table)
-    rivals = [c for c in table if c in (*VARIANTS, "Gaussian", "Bayes", "start") and c != first]
+    scores = [c for c in table if c in (*VARIANTS, "Gaussian", "Bayes", "start")]
     parts = {"all": table, "small": table[table.n < LARGE], "large": table[table.n >= LARGE]}
     for name, part in parts.items():
         if len(part) > 1 and (name == "all" or len(part) < len(table)):
-            leads = part[rivals].rsub(part[first], axis=0)
-            rows = {"mean": part.mean(), f"{first}'s lead": leads.mean(), "its s.e.": leads.sem()}
-            common.show(f"{name}: {len(part)} sets", pd.DataFrame(rows).T.drop(columns="n"))
+            others = part.drop(columns=["n", *scores]).agg(["mean"])
+            common.show(name, common.leads(part[scores], first).join(others))
 
 
 def main() -> None:

@@ -55,10 +55,7 @@ def main() -> None:
     except ValueError as error:
         parser.error(str(error))
     table = pd.DataFrame(map(score, common.progress(sets, "tables")), [d.name for d in sets])
-    common.show("Held-out log density per column", table)
-    leads = table.drop(columns="default").rsub(table["default"], axis=0)
-    rows = {"wins": (leads > 0).sum(), "median": leads.median(), "mean": leads.mean()}
-    common.show("The default's lead", pd.DataFrame({**rows, "its s.e.": leads.sem()}).T)
+    common.paired("Held-out log density per column", table, "default")
 
 
 if __name__ == "__main__":

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from .. import model, presets
 from ..config import integer
 from ..ica import newton
-from ..inputs import validation
+from ..inputs import health, validation
 from ..reading.terms import reader
 from ..runtime.compiling import Program, is_traced, on_rows
 from ..runtime.linalg import restrict
 from ..runtime.rows import Rows
-from ..state import Densities, State, Status
+from ..state import Densities, State
 from . import loop
 from .matching import matched
 from .progress import Report, reporter, silent
@@ -192,11 +192,7 @@ def _match(
     shared_rows = rows.total(memberships.T * rows.weights[None] @ _posterior(rows, new))
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
-    return jax.tree.map(lambda a: jnp.where(_sound(status), a, jnp.nan), found), status
-
-
-def _sound(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:
-    return status <= Status.MAX_ITER
+    return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status
 
 
 @Program
@@ -204,7 +200,7 @@ def _gather(stacked: Any) -> Draws:
     found, status = stacked
     angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
-    failed = (~_sound(status)).sum(dtype=jnp.int32)
+    failed = (~health.ended_well(status)).sum(dtype=jnp.int32)
     return Draws(
         found.weights, found.means, found.unmixing, status, failed, stability, found.densities
     )

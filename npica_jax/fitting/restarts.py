@@ -12,13 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Real
 
 from .. import mm, presets
 from ..config import Config, integer
-from ..inputs import advice, validation
+from ..inputs import advice, health, validation
 from ..runtime import meshes
 from ..runtime.compiling import Program, is_traced
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts.base import TIE
-from ..state import Result, Status
+from ..state import Result
 from . import initial, loop
 from .progress import Report, reporter
 
@@ -164,5 +164,5 @@ def _beats(new: Result, so_far: _Search) -> Bool[Array, ""]:
     best, real = so_far.best, new.score.dtype
     m, r = (best.state.weights > 0).sum(dtype=real), best.state.columns.active.sum(dtype=real)
     margin = TIE + so_far.overlap.astype(real) * m * r * (r + 1) / 2 / best.state.n_rows
-    sound, was_sound = (result.status <= Status.MAX_ITER for result in (new, best))
+    sound, was_sound = health.ended_well(new.status), health.ended_well(best.status)
     return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + margin))

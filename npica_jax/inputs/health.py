@@ -3,12 +3,17 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime.trees import choose
 from ..state import State, Status
 
 _EMPTY = 1e-3  # a component with fewer rows' worth of membership than this has emptied
+
+
+def ended_well(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:
+    """Whether a run converged or ran out of steps, and did not fail."""
+    return status <= Status.MAX_ITER
 
 
 def is_finite(state: State) -> Bool[Array, ""]:
