@@ -37,7 +37,8 @@ _CONSENSUS = 1  # from the candidates' vote
 _SWAP = 2  # from the kept mixture, with one component on another candidate's cluster
 _DROP = 3  # from the kept mixture, less its least distinct component
 _RARE = 4  # from that, with the component on the worst-fitted rows
-_ROUND = 5  # from k-means, with one diagonal covariance for all components
+_SPLIT = 5  # from the kept mixture, with that component on a cluster that another swallowed
+_ROUND = 6  # from k-means, with one diagonal covariance for all components
 
 
 class _Judged(NamedTuple):
@@ -73,7 +74,7 @@ def start(
 
     count = candidates if r <= _WIDE else min(candidates, _WIDE_CANDIDATES)
     swapping = jnp.minimum(swaps * (task.used - 1), count)
-    ends = count + np.array([0, 1, 1, 2, 3, 4], "i4") + swapping * (np.arange(6) >= _SWAP)
+    ends = count + np.array([0, 1, 1, 2, 3, 4, 5], "i4") + swapping * (np.arange(7) >= _SWAP)
     rival = task.rival > 0
     draws = jax.random.uniform(task.key, (count, m, kmeans.TRIALS), "float32").astype(dtype)
 
@@ -102,7 +103,9 @@ def start(
 
         def moved() -> Float[Array, "m n"]:
             p, squared, *_ = choose(stage == _RARE, so_far.latest, kept.found)
-            return relocation.move(rows, p, squared, j, stage == _RARE)
+            chosen = (stage == _RARE) & relocation.farthest(rows, p, squared, j)
+            chosen |= (stage == _SPLIT) & relocation.swallowed(rows, p, errors)
+            return relocation.move(rows, p, squared, j, chosen)
 
         seeded = functools.partial(_seeded, draws[kind], task.used, view, active, whitened)
         memberships = lax.switch(stage % _ROUND, (seeded, voted, swapped, moved))
@@ -123,7 +126,7 @@ def start(
 
         keep = rival | (stage == _CONSENSUS) | ((stage == _SWAP) & (new.score > kept.score + TIE))
         rare = relocation.is_rare_cluster(rows, p, j, rank)
-        keep |= (stage == _RARE) & rare & (fit > kept.fit + TIE)
+        keep |= (((stage == _RARE) & rare) | (stage == _SPLIT)) & (fit > kept.fit + TIE)
         keep |= is_round & sound & (new.evidence > kept.evidence)
         rand = jnp.where((jnp.arange(count) < i) & (stage == _CANDIDATE), rand, 0)
         return _Search(

@@ -72,6 +72,15 @@ def test_a_tight_cluster_keeps_its_width(widths):
     np.testing.assert_allclose(np.linalg.eigvalsh(covariance) ** 0.5, widths, rtol=0.25)
 
 
+@pytest.mark.parametrize("apart,ratio", [([10, 0, 0], 1e3), ([-9, 9, 9], 50)])
+def test_two_tight_clusters_are_parted_beside_a_wide_one(apart, ratio):
+    rng = np.random.default_rng(0)
+    labels = rng.choice(3, N, p=[0.4, 0.2, 0.4])
+    X = rng.normal(size=(N, 3)) * np.array([1, 1, ratio])[labels, None]
+    X += np.array([[0, 0, 0], apart, [5 * ratio] * 3])[labels]
+    assert npica.error_rate(labels, npica.predict(fitted(X, 3), X)) == 0
+
+
 @pytest.mark.parametrize(
     "draw",
     [lambda g: g.poisson(4, N) * (g.random(N) < 0.1), lambda g: -g.lognormal(0, 1.5, N)],

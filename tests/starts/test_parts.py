@@ -84,6 +84,20 @@ def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
         assert not found[3].any()
 
 
+def test_only_a_plain_gap_shows_a_swallowed_cluster():
+    half, noise = np.arange(400) % 2, np.random.default_rng(0).normal(size=(400, 2))
+    p, swallowed = np.eye(2, dtype="f4")[np.arange(400) // 200].T, jax.jit(relocation.swallowed)
+
+    def found(column, error=0.0):
+        X = np.column_stack([noise[:, 0], np.where(p[1], column, noise[:, 1])])
+        return swallowed(rows(X), p, jnp.array([0, error]))
+
+    np.testing.assert_array_equal(found(noise[:, 1] + 8 * half), p[1] * half)
+    assert not found(noise[:, 1] + 4 * half).any()
+    assert not found(half, error=12**-0.5).any()  # a binary column
+    assert not found(noise[:, 1] + 999 * (np.arange(400) > 396)).any()  # three outliers
+
+
 def test_the_weight_of_a_shared_covariance_is_akaikes():
     groups = [stats.zscore(RNG.normal(size=(n, 2))) * s for n, s in [(60, 1), (40, 1.3)]]
     own = np.array([np.cov(g.T, bias=True) for g in groups])
