@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import matplotlib.pyplot as plt
@@ -13,7 +13,8 @@ from tqdm import tqdm
 
 import npica_jax as npica
 
-from . import datasets
+if TYPE_CHECKING:
+    from .datasets import Labelled
 
 STUDY_SEEDS = 20
 T = TypeVar("T")
@@ -39,9 +40,9 @@ def groups(
     default: list[str],
     most_rows: int | None = None,
     gaps: bool = False,
-) -> tuple[argparse.Namespace, dict[str, list[datasets.Labelled]]]:
+) -> tuple[argparse.Namespace, dict[str, list["Labelled"]]]:
     """Parse the command line, and load the groups of data sets that it names."""
-    from . import simulations  # slow to import
+    from . import datasets, simulations  # slow to import
 
     built_in = {
         "held_out": datasets.held_out,
