@@ -41,7 +41,7 @@ def step_time(X: np.ndarray, m: int, config: npica.Config) -> tuple[float, float
     cold = seconds(lambda: jax.block_until_ready(npica.step(state, X)))
     for _ in range(2):
         state = jax.block_until_ready(npica.step(state, X))
-    warm = cold_and_warm(lambda: npica.step(state, X), 5 if len(X) <= 10**6 else 2)[1]
+    warm = cold_and_warm(lambda: npica.step(state, X), min(max(4 * 10**7 // X.size, 2), 200))[1]
     return warm, cold - warm
 
 
