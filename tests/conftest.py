@@ -18,6 +18,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # workers and child processes
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 gc.set_threshold(200_000, 50, 100)
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.pop("TQDM_DISABLE", None)
 
 import jax
 import jaxtyping

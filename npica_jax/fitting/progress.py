@@ -22,6 +22,9 @@ def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
         yield silent
         return
     with require("tqdm.auto", "progress").tqdm(total=max_iter) as bar:
+        if bar.disable:  # by TQDM_DISABLE; such a bar lacks most of its attributes
+            yield silent
+            return
 
         def report(stage: str, n_iter: int, objective: float | None) -> None:
             if stage != bar.desc:

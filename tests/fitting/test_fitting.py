@@ -1,3 +1,4 @@
+import functools
 import io
 import signal
 import subprocess
@@ -172,6 +173,13 @@ def test_progress_changes_nothing():
     chex.assert_trees_all_equal(silent, loud)
     with pytest.warns(UserWarning, match="under jit"):
         jax.eval_shape(lambda: npica.run(silent.state, X, progress=True))
+
+
+def test_a_disabled_bar_shows_nothing(monkeypatch, capsys):
+    monkeypatch.setattr(tqdm.auto, "tqdm", functools.partial(tqdm.auto.tqdm, disable=True))
+    result = npica.fit(KEY, X, 2, PAPER, progress=True)
+    assert not capsys.readouterr().err
+    chex.assert_trees_all_equal(result, npica.fit(KEY, X, 2, PAPER))
 
 
 def test_a_notebooks_finished_bar_is_full(monkeypatch):
