@@ -30,12 +30,8 @@ def settle(spread: Spread, state: State, pool: bool = False) -> tuple[Spread, St
     are far from any fit must not ask for it, as they make all covariances alike.
     """
     active, mass = state.columns.active, spread.mass
-    own = jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
-    rows, widths, pooled = shrinkage.target(
-        spread.inverses @ own @ spread.inverses.mT, mass, active
-    )
-    roots = spread.transforms @ (widths[..., None] * cholesky(pooled)[None])
-    made_up, own = rows[:, None, None] * roots @ roots.mT, mass[:, None, None] * own
+    rows, made_up = shrinkage.made_up_rows(spread, active)
+    own = mass[:, None, None] * jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
     total, scatters = rows + _PIN * mass, made_up + _PIN * own
     if pool:
         chance, shared = _shared(spread, (made_up + own) / (rows + mass)[:, None, None], active)

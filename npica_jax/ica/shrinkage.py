@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..runtime.linalg import TINY, log_det, restrict
+from ..component import Spread
+from ..runtime.linalg import TINY, cholesky, log_det, restrict
 
 _STRENGTH = 0.5  # the target counts for this many times r + 2 rows
 # Past this many times that, a component's own covariance is sound and the target fades, since
@@ -42,6 +43,16 @@ def target(
     own = jnp.maximum(mass - _NO_SPREAD, 0) / (mass + rows)
     widths = jnp.where(active[None], ratios ** (own[:, None] / 2), 1)
     return Target(rows * jnp.exp(-((mass / (_FADE * rows)) ** 2)), widths, pooled)
+
+
+def made_up_rows(
+    spread: Spread, active: Bool[Array, " r"]
+) -> tuple[Float[Array, " m"], Float[Array, "m r r"]]:
+    """How many rows each component's target counts for, and their scatter in its coordinates."""
+    own = jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
+    rows, widths, pooled = target(spread.inverses @ own @ spread.inverses.mT, spread.mass, active)
+    roots = spread.transforms @ (widths[..., None] * cholesky(pooled)[None])
+    return rows, rows[:, None, None] * roots @ roots.mT
 
 
 def sharing(

@@ -26,6 +26,7 @@ from ..runtime.linalg import (
     squared_lengths,
 )
 from ..state import Columns, State
+from . import shrinkage
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest
 _LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
@@ -82,15 +83,17 @@ def by_column(sums: Moments, observed: Any, config: Config) -> tuple[Moments, An
 def gaussians(sums: Moments, state: State) -> State:
     """The means, and whiteners if there is unmixing, of Gaussians with these moments.
 
-    The last covariance counts for one row, which keeps the new one invertible.
+    Covariances are shrunk, or a component with few rows would fit them exactly and put their gaps
+    anywhere. The last covariance counts for one row too, which keeps the new one invertible.
     """
     spread = centre(sums, state.means, state.to_grid, state.columns)
     if state.config.ica == "none":
         return dataclasses.replace(state, means=spread.means)
-    share = jnp.maximum(1 / (1 + sums.mass), _LEAST_SHARE)[:, None, None]
-    covariances = (1 - share) * spread.covariances + share * jnp.eye(
-        len(state.columns.scale), dtype=share.dtype
-    )[None]
+    rows, made_up = shrinkage.made_up_rows(spread, state.columns.active)
+    mass, total = sums.mass[:, None, None], (sums.mass + rows)[:, None, None]
+    share = jnp.maximum(1 / (1 + total), _LEAST_SHARE)
+    last = jnp.eye(len(state.columns.scale), dtype=share.dtype)
+    covariances = (1 - share) * (mass * spread.covariances + made_up) / total + share * last[None]
     roots = cholesky(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
     return dataclasses.replace(
         state, means=spread.means, unmixing=solve_lower(roots, state.unmixing)

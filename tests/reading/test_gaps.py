@@ -11,6 +11,8 @@ from scipy import stats
 
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
+from npica_jax.ica import whitening
+from npica_jax.model import standard_sources
 
 from ..common import KEY, PRESETS, near, noisy, pick
 
@@ -141,6 +143,22 @@ def test_a_gap_in_a_relation_is_filled_by_it(relation):
     assert result.status <= npica.Status.MAX_ITER
     filled = np.asarray(npica.impute(result.state, gappy))
     np.testing.assert_allclose(filled[one, 2], X[one, 2], atol=0.05)
+
+
+def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
+    X, few = np.asarray(SIM.X, "f4"), np.arange(500) < 2
+    p, state = np.array([~few, few], "f4"), npica.init_from(SIM.X, START)
+    unscaled = state.densities._replace(scale=np.ones((2, 3), "f4"))  # as in a blank state
+    state = dataclasses.replace(state, densities=unscaled)
+
+    def once(_, at):
+        sums = jax.vmap(whitening.moments, (0, 0, None))(standard_sources(at, X.T), p, at)
+        return whitening.gaussians(sums, at)
+
+    roots = np.asarray(jax.lax.fori_loop(0, 12, once, state).mixing)
+    many, two = roots @ roots.mT
+    np.testing.assert_allclose(many, np.cov(X[2:].T, bias=True), atol=1e-3)
+    assert np.linalg.cond(np.linalg.solve(many, two)) < 10
 
 
 def test_memory_is_linear_in_the_rows():
