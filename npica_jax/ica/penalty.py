@@ -30,8 +30,7 @@ def settle(spread: Spread, state: State, pool: bool = False) -> tuple[Spread, St
     are far from any fit must not ask for it, as they make all covariances alike.
     """
     active, mass = state.columns.active, spread.mass
-    rows, made_up = shrinkage.made_up_rows(spread, active)
-    own = mass[:, None, None] * jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
+    rows, made_up, own = shrinkage.scatters(spread, active)
     total, scatters = rows + _PIN * mass, made_up + _PIN * own
     if pool:
         chance, shared = _shared(spread, (made_up + own) / (rows + mass)[:, None, None], active)

@@ -45,14 +45,14 @@ def target(
     return Target(rows * jnp.exp(-((mass / (_FADE * rows)) ** 2)), widths, pooled)
 
 
-def made_up_rows(
+def scatters(
     spread: Spread, active: Bool[Array, " r"]
-) -> tuple[Float[Array, " m"], Float[Array, "m r r"]]:
-    """How many rows each component's target counts for, and their scatter in its coordinates."""
+) -> tuple[Float[Array, " m"], Float[Array, "m r r"], Float[Array, "m r r"]]:
+    """Each component's made-up rows, their scatter, and that of its own, in its coordinates."""
     own = jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
     rows, widths, pooled = target(spread.inverses @ own @ spread.inverses.mT, spread.mass, active)
     roots = spread.transforms @ (widths[..., None] * cholesky(pooled)[None])
-    return rows, rows[:, None, None] * roots @ roots.mT
+    return rows, rows[:, None, None] * roots @ roots.mT, spread.mass[:, None, None] * own
 
 
 def sharing(

@@ -89,11 +89,11 @@ def gaussians(sums: Moments, state: State) -> State:
     spread = centre(sums, state.means, state.to_grid, state.columns)
     if state.config.ica == "none":
         return dataclasses.replace(state, means=spread.means)
-    rows, made_up = shrinkage.made_up_rows(spread, state.columns.active)
-    mass, total = sums.mass[:, None, None], (sums.mass + rows)[:, None, None]
+    rows, made_up, own = shrinkage.scatters(spread, state.columns.active)
+    total = (sums.mass + rows)[:, None, None]
     share = jnp.maximum(1 / (1 + total), _LEAST_SHARE)
     last = jnp.eye(len(state.columns.scale), dtype=share.dtype)
-    covariances = (1 - share) * (mass * spread.covariances + made_up) / total + share * last[None]
+    covariances = (1 - share) * (own + made_up) / total + share * last[None]
     roots = cholesky(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
     return dataclasses.replace(
         state, means=spread.means, unmixing=solve_lower(roots, state.unmixing)
