@@ -84,7 +84,7 @@ def paired(title: str, table: pd.DataFrame, first: str) -> None:
 
 
 def progress(items: Iterable[T], title: str) -> Iterable[T]:
-    return tqdm(items, title, leave=False)
+    return tqdm(items, title, leave=False, disable=None)  # only on a terminal
 
 
 def save(figure: Any, path: Path) -> None:
@@ -104,7 +104,7 @@ def errors_by_seed(
     """The spread of errors over the seeds, and the fit that scores best without seeing labels."""
     m = len(np.unique(labels))
     keys = [jax.random.key(seed) for seed in range(seeds)]
-    results = [npica.fit(key, X, m, config) for key in progress(keys, "seeds")]
+    results = [npica.fit(key, X, m, config) for key in (progress(keys, "seeds") if seeds > 1 else keys)]
     errors = [round(len(X) * npica.error_rate(labels, npica.predict(r.state, X))) for r in results]
     sound = [i for i, r in enumerate(results) if r.status <= npica.Status.MAX_ITER]
     best = max(sound, key=lambda i: float(results[i].score))

@@ -18,6 +18,9 @@ from .runtime.linalg import project
 from .runtime.rows import Rows
 from .state import Columns, Densities, Penalty, State
 
+# With no unmixing, a component that has seen fewer of a column's cells leaves its density as it is.
+FEWEST_OBSERVED = 1.5
+
 
 class Spread(NamedTuple):
     """Step 3a's result, for one component or stacked for all."""
@@ -117,7 +120,7 @@ def chain(*rules: Rule) -> Rule:
     return lambda component: functools.reduce(lambda c, rule: rule(c), rules, component)
 
 
-def _completed(rows: Rows, X: Any) -> Any:
+def completed_rows(rows: Rows, X: Any) -> Any:
     return Rows(X, jnp.tile(rows.weights, len(X) // len(rows.X)), rows.mesh, rows.axis)
 
 
@@ -135,7 +138,7 @@ def renew_all(
         log_density, origin, scale = last.densities
         from_grid = old.columns.scale[:, None] * spread.inverses
         c = Component(
-            rows=rows if expected.completed is None else _completed(rows, expected.completed),
+            rows=rows if expected.completed is None else completed_rows(rows, expected.completed),
             config=old.config,
             columns=old.columns,
             memberships=expected.memberships,

@@ -14,7 +14,7 @@ from . import mm, prediction
 from .config import Config, integer
 from .densities import blocks
 from .fitting import loop, resampling, restarts, selection
-from .inputs import arrays, classes, frames, validation
+from .inputs import arrays, classes, frames, missing, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, summary
 from .runtime.extras import require
@@ -150,7 +150,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                 raise ValueError("With init or labels, n_components must be one number.")
             candidates: Any = _AUTO if isinstance(wanted, str) else wanted
             self.selection_ = selection.select_n_components(
-                self._key(), data, candidates, config, n_restarts=n_init, sample_weight=weights
+                self._key(),
+                data,
+                candidates,
+                config,
+                n_restarts=n_init,
+                sample_weight=weights,
+                progress=self.progress,
             )
             result, known = self.selection_.result, None
         else:
@@ -249,8 +255,12 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """A printable account of the fit under the columns' names, with intervals from `draws`."""
         check_is_fitted(self)
         names = tuple(getattr(self, "feature_names_in_", ()))
-        described = summary(self.result_, draws, level=level)
-        return dataclasses.replace(described, means=self.means_, column_names=names)
+        return dataclasses.replace(
+            summary(self.result_, draws, level=level),
+            means=self.means_,
+            column_names=names,
+            class_names=tuple(getattr(self, "classes_", ())),
+        )
 
     def _named(self, components: np.ndarray) -> np.ndarray:
         return self.classes_[components] if hasattr(self, "classes_") else components.astype(int)
@@ -276,12 +286,34 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """X in float64. Its values are left for the core to check."""
         # A frame's faulty column is named, as scikit-learn would not.
         X = frames.collected(X)
-        values, names = frames.read(X) if frames.is_frame(X) else (X, ())
+        if frames.is_frame(X):
+            values, names = frames.read(X)
+        else:
+            values, names = X if hasattr(X, "toarray") else missing.filled(X), ()
         data = check_array(
             values, dtype=np.float64, ensure_all_finite=False, estimator=self, **checks
         )
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        if names and not hasattr(X, "iloc"):
+            self._check_names(names, reset)
+        else:
+            validate_data(self, X, reset=reset, skip_check_array=True)
         return Table(data, names)
+
+    def _check_names(self, names: tuple[str, ...], reset: bool) -> None:
+        """For frames other than pandas', whose names some releases of scikit-learn do not see."""
+        if reset:
+            self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+        elif not hasattr(self, "feature_names_in_"):
+            warnings.warn(
+                "X has feature names, but NPICAMixture was fitted without feature names",
+                stacklevel=2,
+            )
+            validate_data(self, np.empty((1, len(names))), reset=False, skip_check_array=True)
+        elif list(names) != list(self.feature_names_in_):
+            raise ValueError(
+                "The feature names should match those that were passed during fit, in the same "
+                f"order: {list(self.feature_names_in_)}. Got {list(names)}."
+            )
 
     def _centred(self, X: ArrayLike) -> Any:
         check_is_fitted(self)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..component import Component
+from ..component import FEWEST_OBSERVED, Component
 from ..config import Config
 from ..runtime.linalg import whole_batch
 from . import blocks, grid
@@ -85,4 +85,11 @@ def information(log_density: Float[Array, "r G"]) -> Float[Array, " r"]:
 def estimate(c: Component) -> Component:
     """Step 4 as published."""
     floor = _DEEP_SHARE if is_deep(_reach(c.config), c.bins.dtype) else NEGLIGIBLE_SHARE
-    return c._replace(log_density=grid.normalised(log_estimate(c.bins, smoother_of(c), floor)))
+    log_density = grid.normalised(log_estimate(c.bins, smoother_of(c), floor))
+    if c.observed is None:
+        return c._replace(log_density=log_density)
+    unseen = c.observed < FEWEST_OBSERVED
+    return c._replace(
+        log_density=jnp.where(unseen[:, None], c.log_density, log_density),
+        scale=jnp.where(unseen, 1 / jnp.diagonal(c.previous.to_grid), c.scale),
+    )

@@ -32,10 +32,10 @@ def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
                 bar.reset()
             if objective is not None:
                 bar.set_postfix(objective=f"{objective:.5f}", refresh=False)
-            bar.update(n_iter - bar.n)
+            bar.update(max(n_iter, 0) - bar.n)
 
         yield report
         # A fit that converges early is complete. Only `reset` tells a notebook's widget so.
-        done = bar.n
+        done, began = bar.n, bar.start_t
         bar.reset(total=done)
-        bar.update(done)
+        bar.n, bar.start_t = done, began  # or the rate would be that of doing it all at once

@@ -1,6 +1,8 @@
 """Choosing the number of components by cross-validation."""
 
 import dataclasses
+import itertools
+import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
@@ -14,7 +16,7 @@ from ..inputs import advice, arrays, placement, validation
 from ..runtime.compiling import is_traced
 from ..runtime.padding import trim
 from ..state import Result, Status
-from .progress import silent
+from .progress import reporter, silent
 from .restarts import fit_rows, restart_count
 
 _STANDARD_ERRORS = 2  # a larger m must win by this many
@@ -40,6 +42,7 @@ def select_n_components(
     n_folds: int = 5,
     n_restarts: int | None = None,
     sample_weight: Real[ArrayLike, " n"] | None = None,
+    progress: bool = False,
 ) -> Selection:
     """The smallest candidate whose held-out log density is within two standard errors of the best.
 
@@ -51,11 +54,12 @@ def select_n_components(
         candidates: the numbers of components to try.
         config: the settings.
         n_folds: of the cross-validation.
-        n_restarts, sample_weight: as in `fit`.
+        n_restarts, sample_weight, progress: as in `fit`.
 
     Returns:
         The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; and
-        the `result` of fitting the choice to all rows.
+        the `result` of fitting the choice to all rows. A candidate that fails scores -inf, with a
+        warning that says why.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -95,22 +99,28 @@ def select_n_components(
         some = dataclasses.replace(rows, weights=placed, reused=True)
         return fit_rows(some, key, max(sizes) if spare else m, m, config, count, silent)
 
-    held_out = np.zeros((len(sizes), len(weights)))
-    for i, m in enumerate(sizes):
-        for fold in range(n_folds):
-            result = fitted(m, folds != fold)
-            if int(result.status) > Status.MAX_ITER:
-                held_out[i] = np.nan
-                break
-            logs = np.asarray(prediction.row_log_densities(rows, result.state))[: len(X)]
-            held_out[i, folds == fold] = logs[folds == fold]
+    held_out, failures = np.zeros((len(sizes), len(weights))), {}
+    with reporter(progress, len(sizes) * n_folds, traced=False) as report:
+        report("choosing m", 0, None)
+        for done, (i, fold) in enumerate(itertools.product(range(len(sizes)), range(n_folds))):
+            if i not in failures:
+                result = fitted(sizes[i], folds != fold)
+                logs = np.asarray(prediction.row_log_densities(rows, result.state))[: len(X)]
+                held_out[i, folds == fold] = logs[folds == fold]
+                if reason := _failure(result, logs[folds == fold]):
+                    failures[i] = f"with {sizes[i]} components, in fold {fold + 1}, {reason}"
+                    held_out[i] = np.nan
+            report("choosing m", done + 1, None)
 
-    shares = weights / weights.sum(dtype=float)
-    scores = np.nan_to_num(held_out @ shares, nan=-np.inf)
-    if not np.isfinite(scores).any():
+    reasons = "; ".join(failures.values())
+    if len(failures) == len(sizes):
         raise ValueError(
-            "Every candidate's fit failed: try fewer components, or the default Config()."
+            f"Every candidate's fit failed: {reasons}. Try fewer components, or the default preset."
         )
+    if failures:
+        warnings.warn(f"Some candidates failed, and score -inf: {reasons}.", stacklevel=2)
+    shares = weights / weights.sum(dtype=float)
+    scores = np.where(np.isnan(held_out).any(1), -np.inf, held_out @ shares)
     gaps = held_out - held_out[scores.argmax()]
     errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
     chosen = min(
@@ -121,6 +131,16 @@ def select_n_components(
     result = _without_spares(fitted(chosen, folds >= 0), chosen)
     advice.on_bandwidth(result.state)
     return Selection(chosen, sizes, scores, errors, result)
+
+
+def _failure(result: Result, held_out: np.ndarray) -> str | None:
+    reasons = {
+        Status.EMPTY_COMPONENT: "a component emptied",
+        Status.SINGULAR: "a covariance went singular",
+        Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
+    }
+    impossible = None if np.isfinite(held_out).all() else "a held-out row had no density"
+    return reasons.get(Status(int(result.status)), impossible)
 
 
 def _without_spares(result: Result, m: int) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..component import Component
+from ..component import FEWEST_OBSERVED, Component
 from ..densities import blocks, grid, kernels, shrunk
 from ..runtime.linalg import TINY, inverse, log_det, restrict, whole_batch
 from ..runtime.trees import choose
@@ -101,6 +101,7 @@ def _newton(c: Component, sums: _Sums) -> tuple[Component, Float[Array, ""]]:
     step, length = newton.capped(restrict(step, active, 0))
     step, turn = c.step_size * step, (c.step_size * length) ** 2 / 2
     shift = jnp.clip(sums.psi / (mass + TINY) / information, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+    shift = shift if c.observed is None else jnp.where(mass < FEWEST_OBSERVED, 0, shift)
     change = eye + step + step @ step / 2
     offset = change @ (c.offset - c.step_size * jnp.where(active, shift, 0))
     return c._replace(unmixing=c.scale[:, None] * (change @ c.to_grid), offset=offset), turn

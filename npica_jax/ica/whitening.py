@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Component, Spread
+from ..component import FEWEST_OBSERVED, Component, Spread
 from ..config import Config
 from ..densities import blocks
 from ..inputs.survey import OUTLIER_SHARE
@@ -74,6 +74,8 @@ def by_column(sums: Moments, observed: Any, config: Config) -> tuple[Moments, An
     if observed is not None:
         observed = blocks.pooled(observed, config)
         first, squares = (a * sums.mass / (observed + TINY) for a in (first, squares))
+        first = jnp.where(observed < FEWEST_OBSERVED, 0, first)
+        squares = jnp.where(observed < FEWEST_OBSERVED, sums.weight, squares)
     # Off the diagonal, whatever makes the covariances zero.
     products = jnp.outer(first, first) / jnp.maximum(sums.weight, TINY)
     second = jnp.where(jnp.eye(len(first), dtype=bool), jnp.diag(squares), products)

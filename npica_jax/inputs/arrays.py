@@ -1,6 +1,5 @@
 """One argument at a time: its type and shape always, and its values when they are concrete."""
 
-import numbers
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import frames
+from . import frames, missing
 
 _WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal fit in float32
 # Rounding to float32 is judged on about this many rows, less each column's farthest 1%. It blurs
@@ -57,7 +56,7 @@ def weights(sample_weight: Any, n: int, allow_zero: bool = False) -> Any:
         bad = ~np.isfinite(values) | (values < 0)
         if bad.any():
             raise ValueError(
-                "sample_weight must be finite and not negative; "
+                "sample_weight must be finite, not negative, and never masked or missing; "
                 f"row {bad.argmax()} has {values[bad.argmax()]}."
             )
         if not (values.any() or allow_zero):
@@ -74,7 +73,7 @@ def labels(given: Any, n: int, m: int) -> Any:
     if given is None:
         return None
     try:
-        found = real(given, "labels")
+        found = real(given, "labels", fill=-1)
     except ValueError as error:
         raise ValueError(f"{error} NPICAMixture takes classes by name.") from None
     if found.shape != (n,):
@@ -104,7 +103,10 @@ def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False)
     what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
     reason = f", too large for {dtype}" if np.isfinite(value) else ""
     if np.isnan(value) and name == "X":
-        reason = '. If values are missing at random, fit with missing="marginalise"'
+        reason = (
+            '. A masked cell or a null counts as NaN. If values are missing at random, fit with '
+            'missing="marginalise"'
+        )
     raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")
 
 
@@ -132,19 +134,18 @@ def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
         warnings.warn(message, stacklevel=4)
 
 
-def real(value: Any, name: str) -> Any:
+def real(value: Any, name: str, fill: float = np.nan) -> Any:
+    """An array of real numbers, with `fill` for each masked cell, null or None."""
     if not isinstance(value, Array):
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; fill or drop them.")
         if hasattr(value, "toarray"):
             raise ValueError(f"{name} is sparse; pass {name}.toarray().")
         try:
-            value = frames.read(value)[0] if frames.is_frame(value) else np.asarray(value)
+            value = frames.read(value)[0] if frames.is_frame(value) else missing.filled(value, fill)
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not an array of real numbers. {error}") from None
-        if value.dtype == object and all(isinstance(v, numbers.Real) for v in value.flat):
+        if value.dtype == object and all(isinstance(v, frames.REAL) for v in value.flat):
             value = value.astype(float)
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}.")

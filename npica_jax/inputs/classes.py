@@ -6,21 +6,45 @@ from typing import Any
 
 import numpy as np
 
+from . import missing
 
-def _is_missing(label: Any) -> bool:
-    return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
+# What the marks for an unknown class become as text, stripped and in lower case. None is not
+# among them, since "None" is also a common name for a class.
+_NO_VALUE = "", "nan", "<na>", "nat"
+_MINUS_ONE = "-1", "-1.0"
+
+
+def _text(label: Any) -> str:
+    return (label.decode(errors="replace") if isinstance(label, bytes) else str(label)).strip()
+
+
+def _has_no_value(label: Any) -> bool:
+    return missing.is_mark(label) or _text(label).lower() in _NO_VALUE
+
+
+def _is_unknown(label: Any) -> bool:
+    return _has_no_value(label) or _text(label) in _MINUS_ONE or label == -1
+
+
+def _objects(labels: Any) -> np.ndarray:
+    """With None wherever a label is masked or null."""
+    mixed = isinstance(labels, (list, tuple))  # NumPy would turn its numbers into text
+    array, marked = missing.unwrapped(np.array(labels, object) if mixed else labels)
+    if array.dtype.kind in "fM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
+        array = np.asarray(labels, object)
+    return np.where(marked, None, array.astype(object))
 
 
 def memberships(init: Any, n: int, m: int) -> np.ndarray:
     """From a class for every row, or from memberships."""
-    given = np.asarray(init)
+    given, marked = missing.unwrapped(init)
     if given.shape == (n, m):
-        return given
+        return missing.filled(init)
     if given.shape != (n,):
         raise ValueError(
             f"init must be labels ({n},) or memberships ({n}, {m}); got {given.shape}."
         )
-    if any(_is_missing(label) or label == "nan" for label in set(given.tolist())):
+    if marked.any() or any(map(_has_no_value, set(given.tolist()))):
         raise ValueError("init has a missing label. For partial labels, use the keyword labels.")
     classes, index = np.unique(given, return_inverse=True)
     if len(classes) != m:
@@ -30,13 +54,16 @@ def memberships(init: Any, n: int, m: int) -> np.ndarray:
 
 def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The m components' names, unless given, and each row's component or -1."""
-    given = np.asarray(labels, object)
+    given = _objects(labels)
     if given.shape != (n,):
         raise ValueError(f"labels must have shape ({n},), one per row; got {given.shape}.")
-    known = [not (_is_missing(label) or label == -1) for label in given]
+    distinct = list(dict.fromkeys([*_categories(labels), *given]))
     if names is None:
-        listed = getattr(getattr(labels, "dtype", None), "categories", ())
-        found = list(dict.fromkeys([*listed, *given[known]]))
+        found = _classes(distinct, m)
+    else:
+        found = [c for c in distinct if c in set(names) or not (_is_unknown(c) or c == "None")]
+    known = list(map(set(found).__contains__, given))
+    if names is None:
         if len(found) > m:
             rows = np.flatnonzero(
                 [k and label == found[m] for k, label in zip(known, given, strict=True)]
@@ -55,6 +82,29 @@ def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, 
         row = int((codes == m).argmax())
         raise ValueError(f"labels has {given[row]!r} at row {row}, which is not in classes_.")
     return names, codes
+
+
+def _categories(labels: Any) -> list[Any]:
+    """Those that a categorical of pandas or an Enum of polars declares, used or not."""
+    listed = getattr(getattr(labels, "dtype", None), "categories", None)
+    return listed.to_list() if listed is not None and hasattr(listed, "to_list") else []
+
+
+def _classes(distinct: list[Any], m: int) -> list[Any]:
+    """The labels that name a class. Refuses text that could be either a class or a mark."""
+    found = [label for label in distinct if not _is_unknown(label)]
+    marks = [label for label in distinct if _is_unknown(label)]
+    doubtful = [label for label in found if _text(label) == "None" and not marks]
+    if doubtful and len(found) > m:
+        return [label for label in found if label not in doubtful]
+    if m > 1 and [_text(label) for label in found] in (["1"], ["+1"]):  # two classes, by sign?
+        doubtful = [c for c in marks if isinstance(c, (str, bytes)) and _text(c) in _MINUS_ONE]
+    if doubtful:
+        raise ValueError(
+            f"labels has the text {doubtful[0]!r}, which may be a class or may mean unknown. If it "
+            "is a class, rename it. If not, put None or NaN in its place, in an array of objects."
+        )
+    return found
 
 
 def _named(found: list[Any], m: int) -> np.ndarray:

@@ -7,6 +7,8 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+REAL = numbers.Real, decimal.Decimal, np.bool_
+
 
 def is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns")  # on a lazy frame itself, asking would cost a query
@@ -30,11 +32,17 @@ def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     names, columns = names or tuple(table.columns), []
     for name, series in zip(names, table.iter_columns(), strict=True):
         kind, gaps = series.dtype, series.is_null().to_numpy()
-        values = series.drop_nulls().to_numpy()
-        real = numbers.Real, decimal.Decimal, np.bool_
-        numeric = values.dtype.kind in "biuf" or all(isinstance(v, real) for v in values)
-        if not numeric or values.dtype.kind in "mM" or kind in (nw.Categorical, nw.Enum):
+        if kind in (nw.Int128, nw.UInt128):  # NumPy has no such type
+            series = series.cast(nw.Float64)
+        plain = not kind.is_nested() and kind not in (nw.Categorical, nw.Enum)
+        values = series.drop_nulls().to_numpy() if plain else None
+        if values is None or not _is_numeric(values):
             raise ValueError(f"Column {name!r} is not numeric ({kind}). Drop it, or encode it.")
         columns.append(np.full(len(series), np.nan, "f4" if kind == nw.Float32 else "f8"))
         columns[-1][~gaps] = values
     return np.stack(columns, axis=1) if columns else np.empty((len(table), 0)), names
+
+
+def _is_numeric(values: np.ndarray) -> bool:
+    kind = values.dtype.kind
+    return kind in "biuf" or (kind not in "mM" and all(isinstance(v, REAL) for v in values))

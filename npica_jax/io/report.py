@@ -51,6 +51,7 @@ class Summary:
     covariances: Float[np.ndarray, "m r r"]  # of the fitted densities
     column_names: tuple[str, ...] = ()
     intervals: Intervals | None = None
+    class_names: tuple[object, ...] = ()
 
     def __repr__(self) -> str:
         m, r = self.means.shape
@@ -86,7 +87,8 @@ class Summary:
         weight = f"{self.weights[j]:.3f}" + (
             f" {_between(given.weights[:, j], '.3f')}" if given else ""
         )
-        lines = [f"Component {j}: weight {weight}, size {self.sizes[j]:.1f} rows"]
+        title = f"Class {self.class_names[j]}" if self.class_names else f"Component {j}"
+        lines = [f"{title}: weight {weight}, size {self.sizes[j]:.1f} rows"]
         lines.append(textwrap.indent(_aligned(table), "  "))
         if given:
             lines.append(

@@ -7,7 +7,8 @@ import secrets
 import warnings
 import zipfile
 import zlib
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -26,15 +27,16 @@ MAX_BYTES = 2**30
 _MAX_HEADER_BYTES = 2**16
 _ESTIMATOR = "estimator"  # the entry that a bare state lacks
 
-File = str | os.PathLike[str] | BinaryIO
+File = str | bytes | os.PathLike[Any] | BinaryIO
+_PATHS = str, bytes, os.PathLike
 
 
 def save(path: File, state: Any) -> None:
     """Write a model to one .npz file, which every later release opens.
 
     Args:
-        path: used exactly as given. An existing file is replaced whole or not at all. Or an open
-            binary file.
+        path: used exactly as given. An existing file is replaced whole or not at all; a pipe or
+            a device is written to. Or an open binary file.
         state: a fitted mixture: a `State`, or an `NPICAMixture`.
 
     Returns:
@@ -54,15 +56,25 @@ def save(path: File, state: Any) -> None:
     _check_values(own)
     header["config"] = schema.to_settings(state.config)
     arrays.update(own, header=np.array(json.dumps(header)))
-    if not isinstance(path, (str, os.PathLike)):
-        return np.savez(_binary(path, "write"), **arrays)
+    packed = io.BytesIO()  # a zip file is written by seeking, which pipes and devices cannot do
+    np.savez(packed, **arrays)
+    if not isinstance(path, _PATHS):
+        _binary(path, "write").write(packed.getbuffer())
+    elif os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as file:
+            file.write(packed.getbuffer())
+    else:
+        _replace(os.fsdecode(path), packed.getbuffer())
+
+
+def _replace(path: str, contents: memoryview) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     temporary = target.with_name(f".npica-{secrets.token_hex(8)}.tmp")
     try:
         with open(temporary, "xb") as file:
-            np.savez(file, **arrays)
+            file.write(contents)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -78,18 +90,20 @@ def _binary(file: Any, method: str) -> BinaryIO:
     return file
 
 
-def _opened(path: Any, max_bytes: int) -> AbstractContextManager[BinaryIO]:
+@contextmanager
+def _opened(path: Any, max_bytes: int) -> Iterator[BinaryIO]:
     """A file that can seek. One that the caller opened is left open."""
-    if isinstance(path, (str, bytes, os.PathLike)):
-        return open(path, "rb")
-    if getattr(_binary(path, "read"), "seekable", bool)():
-        return nullcontext(path)
-    held = io.BytesIO()
-    while held.tell() <= max_bytes and (part := path.read(2**20)):
-        held.write(part)
-    if held.tell() > max_bytes:
-        raise ValueError(f"Cannot load {path}: it is longer than max_bytes={max_bytes}.")
-    return held
+    own = isinstance(path, _PATHS)
+    with open(path, "rb") if own else nullcontext(_binary(path, "read")) as file:
+        if getattr(file, "seekable", bool)():
+            yield file
+            return
+        held = io.BytesIO()
+        while held.tell() <= max_bytes and (part := file.read(2**20)):
+            held.write(part)
+        if held.tell() > max_bytes:
+            raise ValueError(f"Cannot load {path}: it is longer than max_bytes={max_bytes}.")
+        yield held
 
 
 def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:

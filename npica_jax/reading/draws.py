@@ -20,6 +20,8 @@ from .filling import scrambled
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
 _POOL = 4096  # points that rows take turns at, lest their draws pile up in the kernel estimates
 
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
+
 
 class Points(NamedTuple):
     """Standard draws for a block of rows, which all components share."""
@@ -39,7 +41,10 @@ def _sobol(slots: int, count: int) -> Float[np.ndarray, "slots count"]:
     """Multivariate t. More slots leave the earlier coordinates as they were."""
     from scipy import stats  # slow to import
 
-    u = stats.qmc.Sobol(slots + 1, scramble=False).random(count).T + 0.5 / count
+    cells = (stats.qmc.Sobol(slots + 1, scramble=False).random(count).T * count).astype(int)
+    # A digital shift: unshifted, the first point is the most extreme in every coordinate at once.
+    shifts = (np.arange(1, slots + 2) * _GOLDEN % 1 * count).astype(int)
+    u = ((cells ^ shifts[:, None]) + 0.5) / count
     radii = np.sqrt((_FREEDOM - 2) / stats.chi2.ppf(u[1], _FREEDOM))
     return stats.norm.ppf(np.delete(u, 1, 0)) * radii
 

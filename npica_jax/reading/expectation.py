@@ -11,11 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import model
-from ..component import Expected
+from ..component import Expected, completed_rows
+from ..densities import grid
 from ..ica import whitening
 from ..ica.whitening import Moments
+from ..runtime.linalg import inverse, project
 from ..runtime.rows import Rows
 from ..state import State
+from . import fallback
 from .terms import reader
 
 _CENTRING_ROUNDS = 2  # moments are accurate only about a point near the mean, so these find one
@@ -41,21 +44,30 @@ def expect(
         terms = read(x)
         p, log_total = model.normalise(model.pinned(terms.joint, labels))
         p = jnp.where(held.when, given, p) if held else p
-        weights = p * w[None]
         if terms.shares is not None:
-            p = p[:, None] * terms.shares
-            weights = (p * w[None, None]).reshape(len(p), -1)
+            return (w @ log_total, None, None, None), (p, terms.shares, terms.completed)
+        weights = p * w[None]
         moments = jax.vmap(measure, (0, 0, None))(terms.v, weights, state)
         observed = None if terms.seen is None else weights @ terms.seen.T
-        return (w @ log_total, (weights * terms.logs).sum(1), moments, observed), (
-            p,
-            terms.completed,
-        )
+        return (w @ log_total, (weights * terms.logs).sum(1), moments, observed), (p, None, None)
 
-    summed, (p, completed) = rows.scan(block, rows.labels, held.memberships if held else None)
-    log_likelihood, fit, sums, observed = summed
+    summed, each_row = rows.scan(block, rows.labels, held.memberships if held else None)
+    (log_likelihood, fit, sums, observed), (p, shares, completed) = summed, each_row
     if completed is not None:
-        p, completed = p.reshape(len(p), -1), completed.reshape(*state.means.shape, -1).mT
+        to, gaps = fallback.observed(rows, p, state), jnp.isnan(rows.X.T)
+        p = (p[:, None] * fallback.tilted(shares, completed, gaps, to, state)).reshape(len(p), -1)
+        completed = completed.reshape(*state.means.shape, -1).mT
+
+        def one(X: Any, p: Any, to_grid: Any, mean: Any, origin: Any, table: Any) -> tuple:
+            def block(x: Float[Array, "r k"], w: Float[Array, " k"], p: Any) -> tuple:
+                v = project(to_grid, mean, x)
+                logs = grid.interpolate(table, v + origin[:, None]).sum(0)
+                return (w * p) @ logs, measure(v, w * p, state)
+
+            return completed_rows(rows, X).sum(block, p)
+
+        frames = state.to_grid, state.means, state.densities.origin
+        fit, sums = jax.vmap(one)(completed, p, *frames, tables)
     if observed is not None or state.config.blocks is not None:
         each = jax.vmap(functools.partial(whitening.by_column, config=state.config))
         sums, observed = each(sums, observed)
@@ -84,8 +96,10 @@ def first_moments(
         def under(at: State) -> tuple[Expected, Moments]:
             return expect(rows, at, tables, measure, Held(p, jnp.bool_(True)))[1:]
 
-        rounds = _CENTRING_ROUNDS if blank.config.ica == "none" else _COMPLETING_ROUNDS
-        at = lax.fori_loop(0, rounds, lambda _, at: whitening.gaussians(under(at)[1], at), blank)
+        at, rounds = blank, _CENTRING_ROUNDS
+        if blank.config.ica != "none":
+            at, rounds = _at_the_fallback(rows, blank, p), _COMPLETING_ROUNDS
+        at = lax.fori_loop(0, rounds, lambda _, at: whitening.gaussians(under(at)[1], at), at)
         return at, *under(at)
 
     def recentre(_: Int[Array, ""], last: tuple) -> tuple[Float[Array, "m r"], Moments]:
@@ -100,3 +114,18 @@ def first_moments(
     none = (jnp.zeros_like(a) for a in (blank.weights, blank.weights, blank.means, blank.unmixing))
     means, sums = lax.fori_loop(0, 1 + _CENTRING_ROUNDS, recentre, (blank.means, Moments(*none)))
     return dataclasses.replace(blank, means=means), Expected(p, tables, 0 * blank.weights), sums
+
+
+def _at_the_fallback(rows: Rows, blank: State, p: Float[Array, "m n"]) -> State:
+    """EM leaves its start only as fast as cells are observed, so it starts at their moments."""
+    means, deviations, _ = fallback.observed(rows, p, blank)
+    scale, _, active = blank.columns
+    # Only the active sources move, so that a redundant column keeps its relation to the others.
+    standard = blank.unmixing * scale[None, None]
+    away = jnp.where(active[None], jnp.einsum("jab,jb->ja", blank.unmixing, means - blank.means), 0)
+    stretched = blank.unmixing * (scale[None] / deviations)[:, None]
+    return dataclasses.replace(
+        blank,
+        means=blank.means + scale[None] * jnp.einsum("jab,jb->ja", inverse(standard), away),
+        unmixing=jnp.where(active[None, :, None], stretched, blank.unmixing),
+    )
