@@ -104,7 +104,9 @@ def errors_by_seed(
     """The spread of errors over the seeds, and the fit that scores best without seeing labels."""
     m = len(np.unique(labels))
     keys = [jax.random.key(seed) for seed in range(seeds)]
-    results = [npica.fit(key, X, m, config) for key in (progress(keys, "seeds") if seeds > 1 else keys)]
+    results = [
+        npica.fit(key, X, m, config) for key in (progress(keys, "seeds") if seeds > 1 else keys)
+    ]
     errors = [round(len(X) * npica.error_rate(labels, npica.predict(r.state, X))) for r in results]
     sound = [i for i, r in enumerate(results) if r.status <= npica.Status.MAX_ITER]
     best = max(sound, key=lambda i: float(results[i].score))

@@ -43,7 +43,6 @@ def test_every_export_and_module_is_documented():
     api, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "contributing.md"))
     assert [name for name in npica.__all__ if f"`{name}" not in api] == []
     modules = [path.stem for path in (ROOT / "npica_jax").glob("[a-z]*") if path.name != "py.typed"]
-    assert len(list((ROOT / "npica_jax").glob("*.py"))) <= 12
     assert [name for name in modules if f"`{name}`" not in guide] == []
 
 

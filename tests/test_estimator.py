@@ -141,8 +141,26 @@ def test_kinds_of_column():
             frames.read(frame.assign(e=other))
 
 
-def test_it_can_choose_the_number_of_components(tmp_path):
-    model = mixture().set_params(n_components=range(1, 3)).fit(X)
+def test_kinds_of_polars_column():
+    frame = pl.DataFrame({"wide": pl.Series([1, None], dtype=pl.Int128)})
+    np.testing.assert_array_equal(frames.read(frame)[0], [[1], [np.nan]])
+    for kind in (pl.Array(pl.Int64, 2), pl.List(pl.Int64)):
+        with pytest.raises(ValueError, match="'e' is not numeric"):
+            frames.read(frame.with_columns(e=pl.Series([[1, 2], [3, 4]], dtype=kind)))
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_swapped_columns_are_refused(make):
+    columns = dict(zip(NAMES, X.T, strict=True))
+    model = mixture().fit(make(columns))
+    assert list(model.feature_names_in_) == NAMES
+    with pytest.raises(ValueError, match="feature names should match"):
+        model.score(make(dict(reversed(columns.items()))))
+
+
+def test_it_can_choose_the_number_of_components(tmp_path, capsys):
+    model = mixture(progress=True).set_params(n_components=range(1, 3)).fit(X)
+    assert "choosing m" in capsys.readouterr().err
     assert model.n_components_ == model.selection_.n_components == 2
     assert npica.error_rate(SIM.labels, model.labels_) == 0
     npica.save(tmp_path / "model", model)
@@ -164,6 +182,7 @@ def test_saved_with_its_names_offset_and_classes():
     loaded = npica.load(file)
     assert set(vars(loaded)) == set(vars(model))
     assert str(loaded.summary()) == str(model.summary())
+    assert "Class q: weight" in str(model.summary())
     for method in ("predict", "score_samples"):
         np.testing.assert_array_equal(getattr(loaded, method)(frame), getattr(model, method)(frame))
     np.testing.assert_array_equal(loaded.sample(5)[0], model.sample(5)[0])

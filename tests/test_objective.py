@@ -8,6 +8,7 @@ from scipy import stats
 import npica_jax as npica
 from npica_jax import model
 from npica_jax.densities import grid
+from npica_jax.ica import guard, penalised
 from npica_jax.presets import smoothed
 
 from . import reference
@@ -28,6 +29,13 @@ def awkward(seed, n, r, m):
     return X, rng.dirichlet(np.full(m, 0.3), n), weights
 
 
+def descents(config, n, r, m):
+    for seed in range(6):
+        X, start, weights = awkward(seed, n, r, m)
+        state = npica.init_from(X, start, config, sample_weight=weights)
+        yield npica.check_descent(state, X, 20, weights)
+
+
 @pytest.mark.parametrize(
     "n,r,m,ica",
     [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
@@ -35,14 +43,19 @@ def awkward(seed, n, r, m):
 )  # fmt: skip
 @pytest.mark.parametrize("preset", ["smoothed", "default"])
 def test_descent_property(x64, preset, n, r, m, ica):
-    config = PRESETS[preset](ica=ica, grid_size=128)
-    for seed in range(6):
-        X, start, weights = awkward(seed, n, r, m)
-        descent = npica.check_descent(
-            npica.init_from(X, start, config, sample_weight=weights), X, 20, weights
-        )
+    for descent in descents(PRESETS[preset](ica=ica, grid_size=128), n, r, m):
+        assert descent.status == npica.Status.RUNNING
+        assert descent.holds
         assert descent.max_increase <= 1e-10
         assert descent.objective[-1] < descent.objective[0] - 1e-3
+
+
+@pytest.mark.parametrize("preset", ["smoothed", "default"])
+def test_without_the_guard_on_step_three_descent_fails(x64, preset, monkeypatch):
+    monkeypatch.setattr(guard, "better", lambda proposal, current: proposal)
+    monkeypatch.setattr(penalised, "_either", lambda condition, proposal, current: proposal)
+    config = PRESETS[preset](ica="fastica", grid_size=129)  # a size that is not compiled yet
+    assert not all(descent.holds for descent in descents(config, 150, 3, 2))
 
 
 def test_float32_descends_under_jit_and_vmap():

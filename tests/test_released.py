@@ -8,18 +8,22 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 import npica_jax as npica
 from npica_jax import distributed, estimator, plot
+from npica_jax.fitting.selection import Selection
 
 from . import recorded
-from .common import DATA, PRESETS
+from .common import DATA, KEY, PRESETS, SIM
 
 RELEASED = DATA / "released"
-with np.load(RELEASED / "outputs.npz") as archive:
-    OUTPUTS = dict(archive)
-X = OUTPUTS["X"]
-SIGNATURES = json.loads((RELEASED / "signatures.json").read_text())
+RELEASES = sorted(folder.name for folder in RELEASED.iterdir())
+SIGNATURES = {
+    f"{release} {name}": listed
+    for release in RELEASES
+    for name, listed in json.loads((RELEASED / release / "signatures.json").read_text()).items()
+}
 MODULES = {"npica": npica, "distributed": distributed, "estimator": estimator, "plot": plot}
 
 
@@ -39,7 +43,7 @@ def parameters(name):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_signatures_only_gain_optional_parameters(name):
-    now, then = parameters(name), SIGNATURES[name]
+    now, then = parameters(name.split()[1]), SIGNATURES[name]
     assert [p for p in now if p in then] == then
     positional = [p for p in then if p[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
@@ -64,15 +68,73 @@ def test_fields_and_codes():
     )
 
 
-@pytest.mark.parametrize("preset", ["default", "smoothed"])
-def test_a_saved_model_predicts_the_same_and_goes_on(preset):
-    state = npica.load(RELEASED / f"{preset}.npz")
-    assert npica.summary(state).preset == preset
-    posterior = OUTPUTS[f"{preset}.posterior"]
-    np.testing.assert_allclose(npica.predict_proba(state, X), posterior, atol=2e-5)
-    np.testing.assert_allclose(
-        npica.log_density(state, X), OUTPUTS[f"{preset}.log_density"], atol=1e-4
+@pytest.mark.parametrize(
+    "preset,settings",
+    [("default", ("entropy", 256, 2e-5, 1)), ("paper", ("fastica", 1024, 1e-6, 150)),
+     ("smoothed", ("entropy", 1024, 1e-6, 2))],
+)  # fmt: skip
+def test_the_presets_settings(preset, settings):
+    c = PRESETS[preset]()
+    assert (c.ica, c.grid_size, c.tol, c.ica_max_iter) == settings
+    assert (c.bandwidth, c.max_iter, c.ica_tol, c.missing, c.blocks) == (
+        None,
+        300,
+        1e-6,
+        "raise",
+        None,
     )
+    assert (c.nonlinearity, c.alpha) == ("tanh", 1)
+    assert hash(c) == hash(PRESETS[preset]())
+
+
+def lacking(found, names):
+    return [name for name in names.split() if not hasattr(found, name)]
+
+
+def test_what_the_functions_return():
+    result = npica.fit(KEY, SIM.X, 2)
+    draws = npica.bootstrap(KEY, result.state, SIM.X, 4)
+    for found, names in [
+        (result.state, "weights means unmixing mixing bandwidths config status"),
+        (draws, "weights means unmixing status n_failed source_stability interval"),
+        (
+            npica.summary(result, draws),
+            "weights sizes means covariances status n_iter score intervals",
+        ),
+    ]:
+        assert lacking(found, names) == []
+    assert np.shape(draws.interval("means", level=0.8)) == (2, 2, 3)
+    # These can be unpacked, so their fields stay as many, and in order.
+    assert SIM._fields == ("X", "labels", "weights", "means", "mixing")
+    descent = npica.check_descent(result.state, SIM.X, 5)
+    assert descent._fields == ("objective", "max_increase", "holds", "status")
+    assert Selection._fields == (
+        "n_components",
+        "candidates",
+        "scores",
+        "standard_errors",
+        "result",
+    )
+
+
+def stored(release, name):
+    """The rows, and the posteriors and log densities that the release gave them."""
+    with np.load(RELEASED / release / "outputs.npz") as outputs:
+        return outputs["X"], outputs[f"{name}.posterior"], outputs[f"{name}.log_density"]
+
+
+@pytest.mark.parametrize(
+    "release,name,preset",
+    [("6ae81b9", "default", "default"), ("6ae81b9", "smoothed", "smoothed"),
+     ("a972fbd", "default", "default"), ("a972fbd", "gaps", "default"),
+     ("a972fbd", "blocks", "smoothed")],
+)  # fmt: skip
+def test_a_saved_model_predicts_the_same_and_goes_on(release, name, preset):
+    state = npica.load(RELEASED / release / f"{name}.npz")
+    X, posterior, logs = stored(release, name)
+    assert npica.summary(state).preset == preset
+    np.testing.assert_allclose(npica.predict_proba(state, X), posterior, atol=2e-5)
+    np.testing.assert_allclose(npica.log_density(state, X), logs, atol=1e-4)
     result = npica.run(state, X)
     assert result.status <= npica.Status.MAX_ITER
     assert result.n_iter > 0
@@ -80,17 +142,26 @@ def test_a_saved_model_predicts_the_same_and_goes_on(preset):
     assert np.mean(npica.predict(result.state, X) == posterior.argmax(1)) > 0.97
 
 
-def test_a_pickled_estimator_predicts_the_same_and_goes_on():
-    model = pickle.loads((RELEASED / "estimator.pickle").read_bytes())
-    frame, posterior = pd.DataFrame(X + 100, columns=list("abc")), OUTPUTS["estimator.posterior"]
+@pytest.mark.parametrize(
+    "file", ["6ae81b9/estimator.pickle", "a972fbd/estimator.pickle", "a972fbd/estimator.npz"]
+)
+def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
+    path = RELEASED / file
+    model = npica.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    X, posterior, logs = stored(path.parent.name, "estimator")
+    frame = pd.DataFrame(X + 100, columns=list("abc"))
     for copy in (model, pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(copy.predict_proba(frame), posterior, atol=2e-5)
-        np.testing.assert_allclose(
-            copy.score_samples(frame), OUTPUTS["estimator.log_density"], atol=1e-4
-        )
+        np.testing.assert_allclose(copy.score_samples(frame), logs, atol=1e-4)
+    attributes = """weights_ means_ covariances_ converged_ n_iter_ labels_ n_components_ unmixing_
+        mixing_ bandwidths_ result_ state_ offset_ feature_names_in_"""
+    assert lacking(model, attributes) == []
     assert "converged" in str(model.summary())
+    assert clone(model).get_params() == model.get_params()
+    names = np.array(["left", "right"] if path.parent.name == "a972fbd" else [0, 1])
+    np.testing.assert_array_equal(model.predict(frame), names[posterior.argmax(1)])
     model.set_params(warm_start=True).fit(frame)
-    assert np.mean(model.predict(frame) == posterior.argmax(1)) > 0.97
+    assert np.mean(model.predict(frame) == names[posterior.argmax(1)]) > 0.97
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -104,7 +104,7 @@ def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False)
     reason = f", too large for {dtype}" if np.isfinite(value) else ""
     if np.isnan(value) and name == "X":
         reason = (
-            '. A masked cell or a null counts as NaN. If values are missing at random, fit with '
+            ". A masked cell or a null counts as NaN. If values are missing at random, fit with "
             'missing="marginalise"'
         )
     raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")

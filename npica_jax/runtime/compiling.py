@@ -80,6 +80,7 @@ def _entry(function: Callable[..., Any], settings: tuple, level: int | None, _: 
         # Accelerators otherwise multiply float32 matrices in fewer bits.
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             call = functools.partial(function, **dict(settings))
+            arguments = jax.tree.map(_in_enabled_precision, arguments)
             if _has_mesh(arguments) or (mesh := meshes.explicit(arguments)) is None:
                 return call(*arguments)
             # Whole rows beside a mesh: each device does all the work, free of sharded types.
@@ -89,6 +90,12 @@ def _entry(function: Callable[..., Any], settings: tuple, level: int | None, _: 
             )
 
     return _Entry(own, level)
+
+
+def _in_enabled_precision(leaf: Any) -> Any:
+    """A state may have been fitted in float64, within a context that has ended."""
+    narrowed = getattr(leaf, "dtype", None) == "float64" and not jax.config.read("jax_enable_x64")
+    return leaf.astype("float32") if narrowed else leaf
 
 
 def _has_mesh(arguments: tuple[Any, ...]) -> bool:

@@ -15,7 +15,7 @@ import tqdm.notebook
 import npica_jax as npica
 from npica_jax import Status, mm
 from npica_jax.densities import bandwidths
-from npica_jax.fitting import initial, loop
+from npica_jax.fitting import initial, loop, progress
 from npica_jax.presets import paper
 from npica_jax.runtime import meshes
 from npica_jax.runtime.rows import Rows
@@ -193,6 +193,18 @@ def test_a_notebooks_finished_bar_is_full(monkeypatch):
     result = npica.fit(KEY, X, 2, PAPER, progress=True)
     widget = bars[0].container.children[1]
     assert widget.value == widget.max == int(result.n_iter) < PAPER.max_iter
+
+
+def test_a_finished_bar_gives_the_true_rate(monkeypatch):
+    bars = []
+    monkeypatch.setattr(tqdm.auto, "tqdm", lambda **s: bars.append(tqdm.tqdm(**s)) or bars[0])
+    with progress.reporter(True, 300, traced=False) as report:
+        report("fit", 0, None)
+        bars[0].start_t -= 100
+        report("fit", 50, 1.0)
+    shown = bars[0].format_dict
+    assert (shown["n"], shown["total"], shown["rate"]) == (50, 50, None)  # so n / elapsed is shown
+    assert shown["elapsed"] >= 100
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

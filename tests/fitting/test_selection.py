@@ -37,6 +37,18 @@ def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
     assert npica.select_n_components(KEY, SIM.X, [2, 1]).n_components == expected
 
 
+def test_a_candidate_that_fails_is_named_with_its_cause():
+    X = SIM.X.copy()
+    X[:10] = 50  # a component of these rows alone has no covariance
+    with pytest.warns(
+        UserWarning, match="with 3 components, in fold 1, a covariance went singular"
+    ):
+        found = npica.select_n_components(
+            KEY, X, [1, 3], npica.Config.paper(grid_size=128), n_folds=2
+        )
+    assert (found.n_components, found.scores[1]) == (1, -np.inf)
+
+
 def test_refusals():
     for candidates in ([], 3, [0, 1], [1.5]):
         with pytest.raises(ValueError, match="candidate"):

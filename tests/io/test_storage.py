@@ -5,6 +5,7 @@ import os
 import pickle
 import types
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import jax
@@ -47,13 +48,12 @@ def test_every_version_opens(version):
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def full_disk(file, **_):
-        file.write(b"PK")
+    def full_disk(_):
         raise OSError("No space left on device")
 
     path = tmp_path / "model.npz"
     path.write_bytes(b"precious")
-    monkeypatch.setattr(np, "savez", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(OSError, match="No space"):
         npica.save(path, npica.load(FIXTURE))
     assert path.read_bytes() == b"precious"
@@ -160,3 +160,19 @@ def test_open_files_pipes_and_either_byte_order(tmp_path):
         chex.assert_trees_all_equal(npica.load(source), state)
     with open(tmp_path / "model") as text, pytest.raises(ValueError, match="binary mode"):
         npica.load(text)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_named_pipe_is_written_to_and_stays_one(tmp_path):
+    state, path = npica.load(FIXTURE), tmp_path / "pipe"
+    os.mkfifo(path)
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(npica.save, path, state)
+        chex.assert_trees_all_equal(npica.load(path), state)
+    assert path.is_fifo()
+
+
+def test_a_path_may_be_bytes(tmp_path):
+    state, path = npica.load(FIXTURE), os.fsencode(tmp_path / "model")
+    npica.save(path, state)
+    chex.assert_trees_all_equal(npica.load(path), state)

@@ -13,6 +13,7 @@ import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 from npica_jax.ica import whitening
 from npica_jax.model import standard_sources
+from npica_jax.reading import draws
 
 from ..common import KEY, PRESETS, near, noisy, pick
 
@@ -143,6 +144,34 @@ def test_a_gap_in_a_relation_is_filled_by_it(relation):
     assert result.status <= npica.Status.MAX_ITER
     filled = np.asarray(npica.impute(result.state, gappy))
     np.testing.assert_allclose(filled[one, 2], X[one, 2], atol=0.05)
+
+
+SPARSE = {
+    "95% missing": lambda y, u: u < 0.95,
+    "99% missing": lambda y, u: u < 0.99,
+    "never in one cluster": lambda y, u: y == 1,
+    "seldom in one cluster": lambda y, u: (y == 1) & (u < 0.99),
+}
+
+
+@pytest.mark.parametrize("ica", ["entropy", "none"])
+@pytest.mark.parametrize("kind", SPARSE)
+def test_a_column_that_is_seldom_seen_falls_back_on_the_other_rows(kind, ica):
+    rng, y = np.random.default_rng(0), np.arange(600) % 2
+    X, gaps = rng.normal(size=(600, 3)) + np.outer(y, [5, 5, 0]), SPARSE[kind](y, rng.random(600))
+    X[gaps, 2] = np.nan
+    result = npica.fit(KEY, X, 2, dataclasses.replace(CONFIG, ica=ica))
+    assert result.status <= npica.Status.MAX_ITER
+    assert npica.error_rate(y, npica.predict(result.state, X)) < 0.01
+    # The column is N(0, 1), and says nothing of the others.
+    assert abs(np.asarray(npica.impute(result.state, X))[gaps, 2]).max() < 3
+    assert npica.summary(result).covariances[:, 2, 2].max() ** 0.5 < 1.5
+
+
+def test_no_draw_is_extreme_in_every_coordinate():
+    points = draws._sobol(8, 4096)
+    assert abs(points).min(0).max() < 3
+    np.testing.assert_allclose(np.cov(points), np.eye(8), atol=0.06)
 
 
 def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():

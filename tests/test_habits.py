@@ -1,0 +1,81 @@
+"""What works elsewhere in JAX works here."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import npica_jax as npica
+
+from .common import KEY, PRESETS, SIM, near, noisy, python
+
+X, START = SIM.X.astype("f4"), noisy(SIM.labels, 0.1)
+runtime_fault = pytest.mark.xfail(strict=True, reason="comes from runtime/")
+
+
+@runtime_fault
+@pytest.mark.parametrize("preset", PRESETS)
+def test_an_encoder_trains_with_a_mixture_behind_it(preset):
+    state = npica.init_from(X, START, PRESETS[preset](grid_size=128))
+
+    def fixed(encoder, state):
+        return -npica.log_density(state, X @ encoder).mean()
+
+    def loss(encoder):
+        new = npica.step(state, X @ encoder)
+        return fixed(encoder, jax.lax.stop_gradient(new)), new
+
+    slope, new = jax.jit(jax.grad(loss, has_aux=True))(jnp.eye(3))
+    np.testing.assert_allclose(new.unmixing, npica.step(state, X).unmixing, atol=1e-3)
+    np.testing.assert_allclose(slope, jax.jit(jax.grad(fixed))(jnp.eye(3), new), atol=1e-4)
+
+
+def test_a_float64_state_goes_on_in_float32():
+    with jax.enable_x64(True):
+        state = npica.init_from(SIM.X, START)
+        expected = np.asarray(npica.step(state, SIM.X).means)
+    for step in (npica.step, jax.jit(npica.step)):
+        assert step(state, X).means.dtype == np.float32
+        np.testing.assert_allclose(step(state, X).means, expected, atol=1e-3)
+    assert npica.run(state, X).status == npica.Status.CONVERGED
+    assert npica.check_descent(state, X, 5).holds
+    assert npica.bootstrap(KEY, state, X, 4).n_failed == 0
+    assert npica.error_rate(SIM.labels, npica.predict(state, X)) < 0.02
+    assert npica.sample(KEY, state, 3)[0].dtype == np.float32
+
+
+@runtime_fault
+def test_a_fit_in_a_thread_that_outlives_the_main_one():
+    code = """
+import os, sys, threading, jax, npica_jax as npica
+def work():
+    threading.main_thread().join()
+    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, tol=0)
+    print(npica.fit(jax.random.key(0), npica.simulate(0, 300, 3, 2).X, 2, config).n_iter)
+    os._exit(0)
+threading.Thread(target=work).start()
+sys.exit()
+"""
+    assert python(code).strip() == "3"
+
+
+@runtime_fault
+def test_device_arrays_need_no_transfer():
+    data, weights = jnp.asarray(X), jnp.ones(300)
+    with jax.transfer_guard("disallow"):
+        result = npica.fit(KEY, data, 2, sample_weight=weights)
+        state = npica.step(result.state, data)
+        logs, descent = npica.log_density(state, data), npica.check_descent(state, data, 5)
+        npica.sample(KEY, state, 3)
+    chex.assert_trees_all_equal(result, npica.fit(KEY, data, 2, sample_weight=weights))
+    assert np.isfinite(logs).all()
+    assert descent.holds
+
+
+@runtime_fault
+def test_clean_rows_make_no_nan_on_the_way():
+    state = npica.init_from(X, START)
+    with jax.disable_jit(), jax.debug_nans():
+        found = npica.log_density(state, X[:5]).sum()
+    assert found == near(npica.log_density(state, X[:5]).sum(), abs=1e-3)
