@@ -32,7 +32,7 @@ def _objects(labels: Any) -> np.ndarray:
     array, marked = missing.unwrapped(np.array(labels, object) if mixed else labels)
     if array.dtype.kind in "fM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
         array = np.asarray(labels, object)
-    return np.where(marked, None, array.astype(object))
+    return np.where(marked, np.array(None), array.astype(object))
 
 
 def memberships(init: Any, n: int, m: int) -> np.ndarray:

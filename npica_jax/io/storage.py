@@ -123,6 +123,7 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
         >>> bool((npica.load("model.npz").means == state.means).all())
         True
     """
+    path = os.fsdecode(path) if isinstance(path, _PATHS) else path
     with _opened(path, max_bytes) as file:
         try:
             with zipfile.ZipFile(file) as archive:
