@@ -40,7 +40,7 @@ def test_iris(clean):
 
 def test_wine_on_all_columns():
     X, labels = load_wine(return_X_y=True)
-    assert mistakes(labels, cluster(X, 3)) <= 8
+    assert mistakes(labels, cluster(X, 3)) <= 2  # 0 or 1, over twelve keys
 
 
 def test_tone_lines():
@@ -68,7 +68,8 @@ def test_awkward_columns(clean, X):
 
 
 def test_row_order(clean):
-    assert mistakes(clean[ORDER], cluster(IRIS[ORDER], 3)) <= 1  # the k-means seeds differ
+    # Another order draws other seeds, and two keys can differ on one borderline row.
+    assert mistakes(clean[ORDER], cluster(IRIS[ORDER], 3)) <= 1
 
 
 def test_duplicate_rows(clean):
@@ -80,7 +81,7 @@ def test_duplicate_rows(clean):
 def test_a_gross_outlier_takes_no_cluster(clean, size, direction):
     X = IRIS.copy()
     X[0] += size * np.array(direction)
-    assert mistakes(clean[1:], cluster(X, 3)[1:]) <= 5
+    assert mistakes(clean[1:], cluster(X, 3)[1:]) <= 3  # only borderline rows move
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,7 +97,8 @@ def test_one_column():
 
 def test_one_component():
     described = npica.summary(npica.fit(KEY, IRIS, 1))
-    np.testing.assert_allclose(described.means[0], IRIS.mean(0), rtol=5e-3)
+    # The means are those of the fitted densities, which the prior moves by far less than chance.
+    assert (abs(described.means[0] - IRIS.mean(0)) < 0.05 * IRIS.std(0) / 150**0.5).all()
     np.testing.assert_allclose(described.covariances[0], np.cov(IRIS.T), rtol=0.15, atol=0.02)
 
 

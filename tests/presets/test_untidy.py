@@ -39,7 +39,7 @@ def test_an_uninformative_tied_column_does_not_take_over(kind):
     X, _, _ = two_clusters(1, 5)
     X[:, 2] = 40 * TIED[kind](X[:, 2]) - 7
     best = 2.5 + np.log(0.65 / 0.35) / 5 < X @ [0.6, 0.8, 0]  # Bayes' rule
-    assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.05
+    assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.025
 
 
 def test_a_binary_column_still_counts_when_it_is_informative():
@@ -114,6 +114,7 @@ def test_a_row_that_breaks_a_relation_is_an_outlier(config, unit, relation):
     )
 
 
+# At 200 rows one fit in five is overconfident, and one in eight of GaussianMixture's.
 @pytest.mark.parametrize("n,draws,allowed", [(N, 6, 0), (200, 12, 3)])
 def test_confidence_is_near_accuracy_on_overlapping_clusters(n, draws, allowed):
     excess = []
