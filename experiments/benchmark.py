@@ -144,9 +144,44 @@ def restarts() -> None:
         report(f"n_restarts={count}", peak_GB=in_new_process(_restart_memory, X, count))
 
 
+def _jitted_step() -> dict[str, float]:
+    X = jax.device_put(data(2000, 4, 3))
+    state = jax.block_until_ready(npica.init(KEY(), X, 3))
+    step = functools.partial(jax.jit(npica.step), state, X)
+    cold, warm = cold_and_warm(step, 1000)
+    return {"jit(step), compile": cold - warm, "jit(step), warm": warm}
+
+
+def _vmapped_fit() -> dict[str, float]:
+    X, keys = data(2000, 4, 3), jax.random.split(KEY(), 16)
+    fit = jax.jit(jax.vmap(lambda key, X: npica.fit(key, X, 3), (0, None)))
+    cold, warm = cold_and_warm(lambda: fit(keys, X), 2)
+    return {"jit(vmap(fit)), compile": cold - warm, "jit(vmap(fit)), warm": warm}
+
+
+def _first_fit() -> dict[str, float]:
+    X = _iris()
+    cold, warm = cold_and_warm(lambda: npica.fit(KEY(), X, 3), 3)
+    return {"fit of iris, first": cold, "fit of iris, warm": warm}
+
+
+def uses(beside: str | None = None) -> None:
+    """The three uses, each the median of five new processes, in turn with another commit's."""
+    with peers.commit(beside) as theirs:
+        for use in (_jitted_step, _vmapped_fit, _first_fit):
+            runs = [(in_new_process(use), theirs(use) if beside else {}) for _ in range(5)]
+            for name in runs[0][0]:
+                figures = {"seconds": np.median([ours[name] for ours, _ in runs])}
+                if beside:
+                    figures["ratio"] = np.median([a[name] / b[name] for a, b in runs])
+                report(name, **figures)
+
+
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (tall, wide, small, whole, scaling, restarts)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    for name in parser.parse_args().only:
-        parts[name]()
+    parser.add_argument("--only", nargs="+", choices=["uses", *parts], default=["uses", *parts])
+    parser.add_argument("--beside", metavar="COMMIT", help="time `uses` at this commit too")
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        parts[name]() if name in parts else uses(arguments.beside)

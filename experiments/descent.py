@@ -6,6 +6,7 @@ Given folders of labelled CSV files, it checks descent on each file instead.
 import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +22,23 @@ from sklearn.preprocessing import scale
 import npica_jax as npica
 from npica_jax import ica, plot
 from npica_jax.densities import grid, kernels
-from npica_jax.ica import whitening
+from npica_jax.ica import guard, whitening
 from npica_jax.presets import smoothed
 
 from . import common, datasets, tone
 
-_UNGUARDED = smoothed.STEPS._replace(whiten=whitening.whiten, unmix=ica.as_configured())
+
+def _unguarded(members: Any, c: Any, expected: Any, marginals: Any) -> tuple:
+    """The smoothed preset's M-step, but taking whatever rotation FastICA proposes."""
+    white = whitening.whiten(members, c, whitening.centre(members, c, expected.sums))
+    refit = guard.refit(members, c.bandwidths / c.scale)
+    return refit(ica.rotate(members, white)).component, jnp.bool_(True)
+
+
 VARIANTS = {
     "published": npica.Config.paper(),
     "smoothed, plain FastICA": npica.Config.smoothed(
-        ica="fastica", _preset=smoothed.PRESET._replace(steps=_UNGUARDED)
+        ica="fastica", _preset=smoothed.PRESET._replace(update=_unguarded)
     ),
     "guaranteed": npica.Config.smoothed(),
 }
@@ -103,13 +111,13 @@ def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
     r, n = sources.shape
     config = VARIANTS["guaranteed"]
     size = config.grid_size
-    smooth, solver = kernels.shared(width[None], config), optax.lbfgs()
+    smooth, solver = kernels.smoother(width[None], config), optax.lbfgs()
 
     def entropies(angles: jax.Array) -> jax.Array:
         bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full(n, 1 / n), size)
         # The densities are optimal for the bins, so they add nothing to the gradient.
-        log_q = kernels.log_estimate(jax.lax.stop_gradient(bins), smooth)
-        return drop - (bins * smooth(log_q, True)).sum()
+        masses = smooth(jax.lax.stop_gradient(bins), False) + kernels.NEGLIGIBLE_SHARE
+        return drop - (bins * smooth(jnp.log(masses / grid.quadrature(size)), True)).sum()
 
     def iterate(carry: tuple, _: None) -> tuple:
         angles, memory = carry

@@ -1,15 +1,18 @@
 """Seconds per iteration of the other implementations. Each returns NaN if it is not installed."""
 
+import contextlib
 import importlib.util
 import multiprocessing
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -27,6 +30,21 @@ def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
+
+
+@contextlib.contextmanager
+def commit(name: str | None) -> Iterator[Callable[..., Any]]:
+    """An `in_new_process` that imports the library as it was at this commit."""
+
+    def run(function: Callable[..., Any], *args: Any) -> Any:
+        with mock.patch.object(sys, "path", [folder, *sys.path]):  # new processes inherit it
+            return in_new_process(function, *args)
+
+    with tempfile.TemporaryDirectory() as folder:
+        if name:
+            files = subprocess.check_output(["git", "archive", name, "npica_jax"])
+            subprocess.run(["tar", "-xC", folder], input=files, check=True)
+        yield run
 
 
 def _per_iteration(fit: Callable[[int], Any], extra: int, repeats: int) -> float:

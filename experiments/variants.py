@@ -4,9 +4,8 @@ import functools
 from typing import Any
 
 import npica_jax as npica
-from npica_jax.inputs import survey
 from npica_jax.presets import default
-from npica_jax.starts import elliptical, kmeans
+from npica_jax.starts import elliptical, kmeans, survey
 
 
 def _swap(**parts: Any) -> npica.Config:
@@ -23,7 +22,7 @@ VARIANTS = {
     "no_straightening": _start(straighten=False),
     "no_consensus": _start(agreement=0.0, vote=1e-6),
     "no_swaps": _start(swaps=0),
-    "no_piles": _swap(survey=survey.with_rounding),
+    "no_point_masses": _swap(survey=survey.with_rounding),
     "no_warm_up": _swap(warm_up=0),
     "no_rivals": npica.Config(),
     "fastica": npica.Config(ica="fastica"),

@@ -5,14 +5,14 @@ The public interface is the names below and the modules `estimator`, `plot` and 
 
 from .config import Config
 from .evaluation import amari_distance, error_rate, simulate
-from .fitting.initial import init
+from .fitting.initial import init, init_from
 from .fitting.loop import run
 from .fitting.resampling import bootstrap
 from .fitting.restarts import fit
 from .fitting.selection import select_n_components
 from .io.report import summary
 from .io.storage import load, save
-from .mm import init_from, step
+from .mm import log_joint, m_step, step, step_with_info
 from .objective import check_descent, smoothed_objective
 from .prediction import (
     impute,
@@ -42,6 +42,8 @@ __all__ = [
     "init_from",
     "load",
     "log_density",
+    "log_joint",
+    "m_step",
     "marginal_density",
     "predict",
     "predict_proba",
@@ -53,5 +55,6 @@ __all__ = [
     "smoothed_objective",
     "sources",
     "step",
+    "step_with_info",
     "summary",
 ]

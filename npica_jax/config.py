@@ -5,12 +5,13 @@ import math
 import numbers
 import types
 import typing
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
-# Each is a module of `ica`.
 Ica = Literal["fastica", "entropy", "none", "ics"]
+Rule = Callable[[Any, Any], Any]  # of the sources (n, r) and their weights (n,)
 MAX_GRID_SIZE = 8192
+_MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -36,7 +37,12 @@ def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {allowed}, got {value!r}.")
 
 
-def _blocks(blocks: Any, ica: str) -> tuple[int, ...]:
+def _check_rule(name: str, rule: Any) -> None:
+    if not isinstance(rule, Hashable):
+        raise ValueError(f"The {name} rule must be hashable, as a function is; got {rule!r}.")
+
+
+def _blocks(blocks: Any, ica: Any) -> tuple[int, ...]:
     if ica != "none":
         raise ValueError(
             f'blocks needs ica="none", not {ica!r}: unmixed sources are combinations of the '
@@ -53,8 +59,12 @@ class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
     Args:
-        ica: "entropy", "fastica", "ics", or "none" for identity unmixing in the units of X.
+        ica: "entropy", "fastica", "ics", or "none" for identity unmixing in the units of X. Or a
+            function of whitened `sources` (n, r) and their `weights` (n,) that returns a rotation
+            R (r, r), the new sources being `sources @ R.T`.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
+            Or a function of `sources` and `weights` that returns one for each source (r,).
+        shrinkage: multiplies the default's penalty. The other presets have none.
         grid_size: the number of nodes on which each marginal density is held.
         max_iter, tol: the outer loop's limit and tolerance.
         ica_max_iter, ica_tol: the same for the ICA passes within one iteration.
@@ -68,8 +78,9 @@ class Config:
         50
     """
 
-    ica: Ica = "entropy"
-    bandwidth: float | None = None
+    ica: Ica | Rule = "entropy"
+    bandwidth: float | Rule | None = None
+    shrinkage: float = 1.0
     grid_size: int = 256
     max_iter: int = 300
     tol: float = 2e-5
@@ -120,7 +131,12 @@ class Config:
         return cls(**{**preset, "_preset": "smoothed", **overrides})
 
     def __post_init__(self) -> None:
-        _one_of("ica", self.ica, typing.get_args(Ica))
+        if callable(self.ica):
+            _check_rule("ica", self.ica)
+        elif not isinstance(self.ica, str) or self.ica not in typing.get_args(Ica):
+            raise ValueError(
+                f"ica must be one of {typing.get_args(Ica)} or a function, got {self.ica!r}."
+            )
         _one_of("nonlinearity", self.nonlinearity, ("tanh", "gauss"))
         _one_of("missing", self.missing, ("raise", "marginalise"))
         checked: dict[str, Any] = {
@@ -130,8 +146,13 @@ class Config:
             "tol": _real("tol", self.tol, 0),
             "ica_tol": _real("ica_tol", self.ica_tol, 0),
             "alpha": _real("alpha", self.alpha, 1, 2),
+            "shrinkage": _real("shrinkage", self.shrinkage, 0, _MOST_SHRINKAGE),
         }
-        if self.bandwidth is not None:
+        if self.shrinkage != 1 and self._preset in ("paper", "smoothed"):
+            raise ValueError(f"shrinkage scales a penalty, and the {self._preset} preset has none.")
+        if callable(self.bandwidth):
+            _check_rule("bandwidth", self.bandwidth)
+        elif self.bandwidth is not None:
             checked["bandwidth"] = _real("bandwidth", self.bandwidth, 0)
             if self.bandwidth == 0:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
@@ -146,6 +167,27 @@ class Config:
         if "_recipe" in fields:
             fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
         vars(self).update(fields)
+
+
+def has_rules(config: Config) -> bool:
+    """Whether it holds a function of the user's."""
+    return callable(config.ica) or callable(config.bandwidth)
+
+
+@dataclasses.dataclass(frozen=True)
+class UnsavedRule:
+    """Stands for a user's function in a loaded model, since a file holds no code."""
+
+    setting: str
+    name: str
+
+    def __call__(self, sources: Any, weights: Any) -> Any:
+        raise ValueError(
+            f"This model was fitted with the {self.setting} rule {self.name}, which a file cannot "
+            "hold. To go on fitting, put it back: dataclasses.replace(state, config="
+            f"dataclasses.replace(state.config, {self.setting}=rule)), or on an estimator, "
+            f"set_params({self.setting}=rule)."
+        )
 
 
 def preset_name(config: Config) -> str:

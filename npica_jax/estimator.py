@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from . import mm, prediction
-from .config import Config, integer
+from . import prediction
+from .config import Config, Rule, UnsavedRule, integer
 from .densities import blocks
-from .fitting import loop, resampling, restarts, selection
+from .fitting import initial, loop, resampling, restarts, selection
 from .inputs import arrays, classes, frames, missing, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, summary
@@ -39,7 +39,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n_components: the number of clusters; or a list to choose from by `select_n_components`;
             or "auto", which is 1 to 6.
         preset: "default", "paper" or "smoothed".
-        ica, bandwidth, grid_size, max_iter, tol: as in `Config`; None means the preset's own.
+        ica, bandwidth, shrinkage, grid_size, max_iter, tol: as in `Config`; None means the
+            preset's own.
         missing, blocks: as in `Config`.
         n_init: the number of restarts; None means the preset's own.
         warm_start: go on from the last fit.
@@ -69,8 +70,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n_components: int | str | Iterable[int] = 1,
         *,
         preset: str = "default",
-        ica: str | None = None,
-        bandwidth: float | None = None,
+        ica: str | Rule | None = None,
+        bandwidth: float | Rule | None = None,
+        shrinkage: float | None = None,
         grid_size: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
@@ -85,6 +87,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.preset = preset
         self.ica = ica
         self.bandwidth = bandwidth
+        self.shrinkage = shrinkage
         self.grid_size = grid_size
         self.max_iter = max_iter
         self.tol = tol
@@ -169,8 +172,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                 result = loop.run(self._resumed(config, m), data, **given)
             elif init is not None:
                 start = classes.memberships(init, n, m)
-                rows, posterior = validation.rows_and_posterior(data, start, config, weights, known)
-                state = mm.from_posterior(rows, posterior, config)
+                rows, _ = validation.rows_to_fit(data, m, config, weights, known, start)
+                state = initial.from_posterior(rows, config)
                 result = loop.run_rows(rows, state, self.progress)
             else:
                 result = restarts.fit(self._key(), data, m, config, n_restarts=n_init, **given)
@@ -268,13 +271,15 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _config(self) -> Config:
         if self.preset not in list(_PRESETS):
             raise ValueError(f"preset must be one of {list(_PRESETS)}, got {self.preset!r}.")
-        names = "ica", "bandwidth", "grid_size", "max_iter", "tol", "missing", "blocks"
+        names = "ica", "bandwidth", "shrinkage", "grid_size", "max_iter", "tol", "missing", "blocks"
         overrides = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return _PRESETS[self.preset](**overrides)
 
     def _resumed(self, config: Config, m: int) -> State:
         old = self.state_
-        same = dataclasses.replace(old.config, max_iter=config.max_iter, tol=config.tol) == config
+        unsaved = [k for k, v in vars(old.config).items() if isinstance(v, UnsavedRule)]
+        free = ["max_iter", "tol", *(k for k in unsaved if callable(getattr(config, k)))]
+        same = dataclasses.replace(old.config, **{k: getattr(config, k) for k in free}) == config
         if not same or m != len(old.weights):
             raise ValueError("With warm_start, only max_iter and tol may change between fits.")
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))

@@ -1,63 +1,62 @@
-"""One iteration: Steps 1-4 of Zhu and Hunter's algorithm, by the rules that the preset names."""
+"""One iteration of Zhu and Hunter's algorithm: whole, or as its E-step and its M-step."""
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from . import presets
-from .component import Component, Expected, renew_all
-from .config import Config
-from .ica import whitening
-from .ica.whitening import Moments
-from .inputs import advice, health, validation
-from .presets.base import Preset, Steps
-from .reading.expectation import Held, expect, first_moments, mean_log_likelihood
-from .runtime.compiling import on_rows
+from . import health, presets
+from .component import Component, components, with_components
+from .e_step import expectation
+from .e_step.expectation import Expected
+from .inputs import validation
+from .runtime.compiling import on_rows, public
+from .runtime.padding import trim
 from .runtime.rows import Rows
-from .starts.base import blank_state, finite_or
-from .starts.preparation import Shared, prepare
-from .state import State
+from .runtime.trees import choose
+from .state import State, Status
 
-_FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
 _COARSE_GRID = 256  # up to here, unoptimised code takes milliseconds a step
 
 
-def iterate(rows: Rows, state: State, held: Held | None = None) -> State:
+class Info(NamedTuple):
+    """What `step_with_info` saw on its way."""
+
+    objective: Float[Array, ""]  # the preset's own, at the state that went in
+    accepted: Bool[Array, " m"]  # whether each component took the rotation proposed to it
+
+
+def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> tuple[State, Info]:
+    """The algorithm. If `held`, the responsibilities that came with the rows replace Step 1's."""
     preset = presets.of(state.config)
+
+    # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
     marginals = preset.marginals(state)
-    # Step 1: each row's memberships. The same pass takes the sums for Steps 2 and 3.
-    log_likelihood, expected, sums = expect(rows, state, marginals, preset.steps.moments, held)
-    new = _update(preset.steps, rows, state, expected, sums)
-    value = preset.objective(state, marginals, log_likelihood / new.n_rows)
-    new = dataclasses.replace(new, solver=new.solver._replace(last_objective=value))
-    return health.unless_failed(new, state)
+    log_likelihood, n, expected = expectation.expect(rows, state, marginals, preset.statistic, held)
+    objective = preset.objective(state, marginals, log_likelihood / n)
 
-
-def _update(steps: Steps, rows: Rows, old: State, expected: Expected, sums: Moments) -> State:
     # Step 2: the mixing weights.
-    n_rows = sums.mass.sum()
-    weights = sums.mass / n_rows
+    n_rows = expected.mass.sum()
+    weights = expected.mass / n_rows
 
-    # Step 3a: centring. The covariances are taken here too, as they may borrow from each other.
-    spread, old = steps.shrink(whitening.centre(sums, old.means, old.to_grid, old.columns), old)
+    # Steps 3 and 4: each component's unmixing matrix and densities.
+    def update(c: Component, own: Expected, tables: Float[Array, "r G"]) -> tuple:
+        return preset.update(own.members(rows, state, n_rows), c, own, tables)
 
-    def renew(c: Component) -> Component:
-        c = steps.whiten(c)  # Step 3b: decorrelating.
-        c = steps.unmix(steps.bandwidths(c))  # Step 3c: ICA.
-        return steps.densities(c)  # Step 4: kernel estimates of the sources' densities.
+    updated, accepted = jax.vmap(update)(components(state), expected, marginals)
 
-    new, singular = renew_all(renew, rows, old, expected, spread)
-    new = dataclasses.replace(new, weights=weights, n_rows=n_rows)
-    return health.with_status(new, old.weights, sums.mass, singular)
-
-
-def objective(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
-    marginals = preset.marginals(state)
-    return preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
+    solver = state.solver._replace(last_objective=objective)
+    new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
+    new = with_components(new, updated)
+    status = health.status(new, state, expected.mass, valid=jnp.isfinite(n))
+    sound = status == Status.RUNNING  # or else the old state stays, frozen
+    new = dataclasses.replace(choose(sound, new, state), status=status)
+    return new, Info(objective, accepted & sound)
 
 
+@public
 def step(
     state: State,
     X: Real[ArrayLike, "n r"],
@@ -65,7 +64,7 @@ def step(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """One whole iteration.
+    """One whole iteration: `m_step` on the softmax of `log_joint`, in one pass less.
 
     Args:
         state: from `init`, `init_from`, an earlier step or a result.
@@ -84,36 +83,100 @@ def step(
         >>> npica.step(state, X).means.shape
         (2, 2)
     """
-    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)
+    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)[0]
 
 
-def init_from(
+@public
+def step_with_info(
+    state: State,
     X: Real[ArrayLike, "n r"],
-    posterior: Real[ArrayLike, "n m"],
-    config: Config = Config(),
-    *,
     sample_weight: Real[ArrayLike, " n"] | None = None,
-) -> State:
-    """Steps 2-4 on given memberships.
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
+) -> tuple[State, Info]:
+    """`step`, and what it saw on its way, at no further cost.
 
     Args:
-        X: the rows.
-        posterior: each row's memberships, which sum to one.
-        config: the settings.
-        sample_weight: how many rows each counts for.
+        state, X, sample_weight, labels: as in `step`.
 
     Returns:
-        A state whose component j comes from column j of `posterior`.
+        The next state, and an `info`. `info.objective` is the preset's own, at the state that went
+        in. `info.accepted` (m,) says whether each component took the rotation proposed to it.
 
     Example:
         >>> import jax, npica_jax as npica
-        >>> sim = npica.simulate(0, 250, 2, 2)
-        >>> state = npica.init_from(sim.X, jax.nn.one_hot(sim.labels, 2))
-        >>> bool(abs(state.weights[1] - sim.labels.mean()) < 1e-6)
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state, before = npica.step_with_info(npica.init(jax.random.key(0), X, 2), X)
+        >>> state, after = npica.step_with_info(state, X)
+        >>> bool(after.objective <= before.objective), after.accepted.shape
+        (True, (2,))
+    """
+    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)
+
+
+@public
+def log_joint(
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
+) -> Float[Array, "n m"]:
+    """The E-step before its softmax: each component's log weight plus its log density.
+
+    The presets that descend read the smoothed density, N_h q, which integrates to less than one.
+
+    Args:
+        state: a mixture.
+        X: any rows, seen or new.
+        sample_weight: as in `step`, though it changes no row's terms.
+        labels: a labelled row gets minus infinity in every component but its own.
+
+    Returns:
+        An array (n, m). Under jit, a row that would have been refused gets NaN.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> npica.log_joint(npica.init(jax.random.key(0), X, 2), X).shape
+        (250, 2)
+    """
+    rows, n = validation.rows_to_score(state, X, sample_weight, labels)
+    return trim(row_log_joints(rows, state), n)
+
+
+@public
+def m_step(
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    posterior: Real[ArrayLike, "n m"],
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+    *,
+    labels: Real[ArrayLike, " n"] | None = None,
+) -> State:
+    """Steps 2-4 on responsibilities from anywhere, going on from `state`.
+
+    Args:
+        state: its matrices are the warm start, and its bandwidths and penalty carry on.
+        X: the rows.
+        posterior: each row's responsibilities. They may sum to less than one: the rest of the row
+            is not the mixture's, and the new weights sum to one without it.
+        sample_weight: how many rows each counts for.
+        labels: a labelled row's responsibilities all go to its own component.
+
+    Returns:
+        The next state, or as in `step` the same with a failure's `status`.
+
+    Example:
+        >>> import jax, numpy as np, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.init(jax.random.key(0), X, 2)
+        >>> new = npica.m_step(state, X, jax.nn.softmax(npica.log_joint(state, X)))
+        >>> np.allclose(new.means, npica.step(state, X).means, atol=1e-4)
         True
     """
-    rows, memberships = validation.rows_and_posterior(X, posterior, config, sample_weight)
-    return from_posterior(rows, memberships, config)
+    rows = validation.rows_to_refit(state, X, sample_weight, labels, posterior)
+    return _m_step(rows, state)
 
 
 def has_fine_grid(state: State) -> bool:
@@ -122,38 +185,16 @@ def has_fine_grid(state: State) -> bool:
 
 
 @on_rows(busy=lambda _, state: has_fine_grid(state))
-def _step(rows: Rows, state: State) -> State:
-    return iterate(rows.counted(), health.flag_invalid(state, rows.valid()))
+def _step(rows: Rows, state: State) -> tuple[State, Info]:
+    return iterate(rows, state)
 
 
-def from_posterior(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
-    """`init_from`, on rows that have passed validation."""
-    rows, shared = prepare(rows, posterior.shape[1], *presets.surveying(config))
-    state = begin(rows, posterior, shared, config=config, steps=presets.of(config).given_steps)
-    return advice.on_bandwidth(warm_up(rows, posterior, state))
+@on_rows(busy=lambda _, state: has_fine_grid(state))
+def _m_step(rows: Rows, state: State) -> State:
+    return iterate(rows, state, held=True)[0]
 
 
-@on_rows(sharded_inputs=2)
-def begin(
-    rows: Rows, memberships: Float[Array, "n m"], shared: Shared, *, config: Config, steps: Steps
-) -> State:
-    """Steps 2-4 on given memberships, with no earlier state to start from."""
-    m = memberships.shape[1]
-    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
-    blank = blank_state(m, shared.survey, patient)
-    weights = jnp.where(jnp.arange(m) < shared.used, blank.weights, 0)
-    blank = dataclasses.replace(blank, weights=weights)
-    new = _update(steps, rows, *first_moments(rows, blank, memberships.T, steps.moments))
-    state = dataclasses.replace(finite_or(new, blank), config=config)
-    return health.flag_invalid(state, shared.valid)
-
-
-def warm_up(rows: Rows, memberships: Float[Array, "n m"], state: State) -> State:
-    """The preset's steps with the memberships held, if it takes any."""
-    return _warm_up(rows, memberships, state) if presets.of(state.config).warm_up else state
-
-
-@on_rows(sharded_inputs=2)
-def _warm_up(rows: Rows, memberships: Float[Array, "n m"], state: State) -> State:
-    held, count = Held(memberships.T, jnp.bool_(True)), presets.of(state.config).warm_up
-    return lax.fori_loop(0, count, lambda _, s: iterate(rows, s, held), state)
+@on_rows(row_axis=0)
+def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
+    joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
+    return joint.T + rows.flaws()[:, None]

@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import mm, presets
 from .config import integer
-from .inputs import health, validation
-from .runtime.compiling import on_rows
+from .e_step.expectation import mean_log_likelihood
+from .inputs import validation
+from .presets.base import Preset
+from .runtime.compiling import on_rows, public
 from .runtime.rows import Rows
 from .state import State, Status
 
@@ -26,6 +28,7 @@ class Descent(NamedTuple):
     status: Int[Array, ""]  # the last state's: RUNNING, unless a step failed
 
 
+@public
 def smoothed_objective(
     state: State,
     X: Real[ArrayLike, "n r"],
@@ -51,9 +54,10 @@ def smoothed_objective(
         >>> bool(npica.smoothed_objective(state, X) > 1 - npica.log_density(state, X).mean())
         True
     """
-    return _smoothed_objective(validation.rows_for(state, X, sample_weight, labels), state)
+    return _smoothed_objective(validation.rows_to_score(state, X, sample_weight, labels)[0], state)
 
 
+@public
 def check_descent(
     state: State,
     X: Real[ArrayLike, "n r"],
@@ -86,24 +90,28 @@ def check_descent(
     return _check_descent(rows, state, n_steps=integer("n_steps", n_steps, 1))
 
 
+def evaluate(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
+    """A preset's objective at any state."""
+    marginals = preset.marginals(state)
+    return preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
+
+
 def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
     preset = presets.of(state.config)
-    return mm.objective(rows, state, preset.smoothed or preset)
+    return evaluate(rows, state, preset.smoothed or preset)
 
 
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    return jnp.where(rows.valid(to_fit=False), _evaluate(rows, state), jnp.nan)
+    return _evaluate(rows, state) + rows.total(rows.flaws().sum())
 
 
 @on_rows()
 def _check_descent(rows: Rows, state: State, *, n_steps: int) -> Descent:
-    counted = rows.counted()
-
     def advance(state: State, _: None) -> tuple[State, Float[Array, ""]]:
-        return mm.iterate(counted, state), _evaluate(rows, state)
+        return mm.iterate(rows, state)[0], _evaluate(rows, state)
 
-    last, values = lax.scan(advance, health.flag_invalid(state, rows.valid()), length=n_steps)
+    last, values = lax.scan(advance, state, length=n_steps)
     values = jnp.append(values, _evaluate(rows, last))
     rises = jnp.diff(values)
     relative = _SLACK_32 * jnp.maximum(jnp.abs(values[1:]), 1)

@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 from . import model, presets
 from .config import integer
 from .densities import grid
-from .inputs import arrays, validation
-from .reading.terms import expected_rows, reader
-from .runtime.compiling import Program, on_rows
+from .e_step.terms import evaluator, expected_rows
+from .inputs import validation
+from .runtime.compiling import Program, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
 from .runtime.padding import trim
 from .runtime.rows import Rows
@@ -20,6 +20,7 @@ from .state import Densities, State
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
 
 
+@public
 def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"]:
     """Each row's memberships, under the fitted density, or under N_h for the smoothed preset.
 
@@ -40,6 +41,7 @@ def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"
     return _each_row(_predict_proba, state, X)
 
 
+@public
 def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
     """Each row's most probable component.
 
@@ -60,6 +62,7 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
     return _each_row(_predict, state, X)
 
 
+@public
 def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
     """The log of the fitted density, which integrates to one. Differentiable in X.
 
@@ -80,6 +83,7 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
     return _each_row(row_log_densities, state, X)
 
 
+@public
 def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
     """Every row's sources in every component.
 
@@ -101,6 +105,7 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
     return _each_row(_sources, state, X, axis=1)
 
 
+@public
 def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
     """Fill each gap with its mean under the mixture, given the rest of its row.
 
@@ -122,6 +127,7 @@ def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
     return _each_row(_impute, state, X, gaps=True)
 
 
+@public
 def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m r k"]:
     """Each source's density.
 
@@ -142,6 +148,7 @@ def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m 
     return source_densities(state.densities, points)
 
 
+@public
 def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:
     """Draw from the mixture.
 
@@ -168,18 +175,17 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
 def _each_row(
     program: Program, state: State, X: Any, axis: int = 0, gaps: bool = False
 ) -> Shaped[Array, "..."]:
-    table = arrays.table(X, allow_empty=True)
-    rows = validation.rows_for(state, table, gaps=gaps)
-    return trim(program(rows, state), table.values.shape[0], axis)
+    rows, n = validation.rows_to_score(state, X, gaps=gaps)
+    return trim(program(rows, state), n, axis)
 
 
 def _evaluate(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-    """Memberships and log densities. A row that is not sound gets NaN."""
-    read, sound = reader(rows, state, tables, fitting=False), rows.sound()
-    p, logs = rows.map(lambda x, _: model.normalise(read(x).joint))
-    return jnp.where(sound[None], p, jnp.nan), jnp.where(sound, logs, jnp.nan)
+    """Responsibilities and log densities. A flawed row gets NaN."""
+    evaluate, flaws = evaluator(rows, state, tables, fitting=False), rows.flaws()
+    p, logs = rows.map(lambda x, _: model.normalise(evaluate(x).joint))
+    return p + flaws[None], logs + flaws
 
 
 def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
@@ -192,7 +198,7 @@ _predict_proba = on_rows(row_axis=0)(_memberships)
 
 @on_rows(row_axis=0)
 def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
-    return jnp.where(rows.sound(), _memberships(rows, state).argmax(1), -1)
+    return jnp.where(rows.flaws() == 0, _memberships(rows, state).argmax(1), -1)
 
 
 @on_rows(row_axis=0)
@@ -205,24 +211,24 @@ def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
 def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
     if not rows.gaps:
         return rows.X
-    read = reader(rows, state, model.log_marginals(state), fitting=False)
+    evaluate = evaluator(rows, state, model.log_marginals(state), fitting=False)
 
     def block(x: Float[Array, "r k"], _: Float[Array, " k"]) -> Float[Array, "r k"]:
-        terms = read(x)
+        terms = evaluate(x)
         means = (model.normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
         return jnp.where(jnp.isnan(x), means, x)
 
-    return jnp.where(rows.sound()[:, None], rows.map(block).T, rows.X)
+    return jnp.where(rows.flaws()[:, None] == 0, rows.map(block).T, rows.X)
 
 
 @on_rows(row_axis=1)
 def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
     if rows.gaps:
-        read = reader(rows, state, model.log_marginals(state), fitting=False)
-        X = rows.map(lambda x, _: expected_rows(state, x, read(x))).mT
+        evaluate = evaluator(rows, state, model.log_marginals(state), fitting=False)
+        X = rows.map(lambda x, _: expected_rows(state, x, evaluate(x))).mT
     found = (X - state.means[:, None]) @ state.unmixing.mT
-    return jnp.where(rows.sound()[None, :, None], found, jnp.nan)
+    return found + rows.flaws()[None, :, None]
 
 
 @Program

@@ -46,7 +46,7 @@ class Penalty(NamedTuple):
     """The default's penalty, as its start settled it. Shares are of all the rows."""
 
     share: Float[Array, "..."]  # what the prior covariance counts for
-    root: Float[Array, "... r r"]  # a square root of the made-up rows' scatter, in standard units
+    root: Float[Array, "... r r"]  # a square root of the prior's scatter, in standard units
     level: Float[Array, "..."]  # a constant, by which the prior costs nothing at best
     reference_share: Float[Array, "..."]  # what the reference density counts for
 
@@ -95,17 +95,6 @@ class State:
     def to_grid(self) -> Float[Array, "... r r"]:
         """`unmixing`, in the units of the grids."""
         return self.unmixing / self.densities.scale[..., None]
-
-    # Pickles go through the saved format too, so that they outlive changes to the fields.
-    def __getstate__(self) -> dict[str, Any]:
-        from .io import schema
-
-        return schema.to_pickle(self)
-
-    def __setstate__(self, pickled: dict[str, Any]) -> None:
-        from .io import schema
-
-        vars(self).update(vars(schema.from_pickle(pickled)))
 
     def __repr__(self) -> str:
         shape: tuple[int, ...] = getattr(self.means, "shape", ())

@@ -30,7 +30,6 @@ jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
 from npica_jax.runtime import compiling, padding
 
-compiling._QUICK.update(xla_cpu_parallel_codegen_split_count=1)
 compiling.SMALL = 2**30
 _level = compiling._level  # here, optimising repays itself only on many rows
 compiling._level = lambda given, busy: _level(given, busy) and int(len(given[0].X) > 8192)

@@ -9,9 +9,10 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import npica_jax as npica
 from npica_jax import distributed
-from npica_jax.fitting import initial
+from npica_jax.fitting import subsample
 
 from . import conftest  # noqa: F401  (for its settings)
+from .common import fourth_moments, scott
 from .pages import LAUNCH, ROOT, examples
 
 
@@ -33,6 +34,8 @@ def compare(config, n, r, mine):
     np.testing.assert_allclose(
         stepped.means, npica.step(single.state, sim.X, weights).means, atol=1e-7
     )
+    parts = jax.jit(lambda s, X, w: npica.m_step(s, X, jax.nn.softmax(npica.log_joint(s, X)), w))
+    np.testing.assert_allclose(parts(result.state, X, w).means, stepped.means, atol=1e-7)
     # The fitted state also serves ordinary rows, in several blocks.
     many = np.resize(sim.X, (4200, r))
     expected = npica.log_density(single.state, many)
@@ -44,7 +47,7 @@ def four_devices(preset, large):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     config = getattr(npica.Config, preset, npica.Config)(grid_size=128, max_iter=10)
-    compare(config, initial.SUBSAMPLE + 4001 if large else 703, 3, slice(None))
+    compare(config, subsample.SUBSAMPLE + 4001 if large else 703, 3, slice(None))
 
 
 def features():
@@ -60,10 +63,22 @@ def features():
     for data, w, known in [(X, None, labels), spread]:
         state = npica.fit(key, data, 2, config, n_restarts=1, sample_weight=w, labels=known).state
         draws = npica.bootstrap(key, state, data, 2, sample_weight=w, labels=known)
-        found.append((state.unmixing, draws.means, np.asarray(npica.impute(state, data))[:203]))
+        posterior = jax.nn.softmax(npica.log_joint(state, data, labels=known))
+        stepped = npica.m_step(state, data, posterior, w, labels=known)
+        filled = np.asarray(npica.impute(state, data))[:203]
+        found.append((state.unmixing, draws.means, filled, stepped.unmixing))
     for single, sharded in zip(*found, strict=True):
         np.testing.assert_allclose(sharded, single, atol=1e-6)
     print("equal", flush=True)
+
+
+def rules():
+    """A user's rules see all the rows, wherever those lie."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4)
+    compare(
+        npica.Config.paper(ica=fourth_moments, bandwidth=scott, grid_size=32), 203, 2, slice(None)
+    )
 
 
 def meshes():

@@ -13,7 +13,7 @@ def test_four_devices(preset, large):
     assert "equal" in python(f"from tests.sharded import *; four_devices({preset!r}, {large})")
 
 
-@pytest.mark.parametrize("case", ["features", "meshes"])
+@pytest.mark.parametrize("case", ["features", "meshes", "rules"])
 def test_on_four_devices(case):
     assert "equal" in python(f"from tests.sharded import *; {case}()")
 

@@ -26,7 +26,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     for code in examples(page):
         if LAUNCH not in code:
-            with jax.numpy_dtype_promotion("standard"):  # as optax needs
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
                 exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")
     fit = namespace["result"] if "result" in namespace else namespace["model"].result_
@@ -67,3 +67,9 @@ def test_docstrings_give_arguments_results_and_examples_that_run(tmp_path, monke
         assert outcome.attempted, name
         assert not outcome.failed, name
         plt.close("all")
+
+
+def test_recipes_are_short():
+    recipes = [code for code in examples(ROOT / "docs" / "recipes.md") if "m_step" in code]
+    assert len(recipes) == 4
+    assert max(code.count("\n") for code in recipes) <= 25

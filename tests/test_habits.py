@@ -11,10 +11,8 @@ import npica_jax as npica
 from .common import KEY, PRESETS, SIM, near, noisy, python
 
 X, START = SIM.X.astype("f4"), noisy(SIM.labels, 0.1)
-runtime_fault = pytest.mark.xfail(strict=True, reason="comes from runtime/")
 
 
-@runtime_fault
 @pytest.mark.parametrize("preset", PRESETS)
 def test_an_encoder_trains_with_a_mixture_behind_it(preset):
     state = npica.init_from(X, START, PRESETS[preset](grid_size=128))
@@ -45,7 +43,6 @@ def test_a_float64_state_goes_on_in_float32():
     assert npica.sample(KEY, state, 3)[0].dtype == np.float32
 
 
-@runtime_fault
 def test_a_fit_in_a_thread_that_outlives_the_main_one():
     code = """
 import os, sys, threading, jax, npica_jax as npica
@@ -60,7 +57,6 @@ sys.exit()
     assert python(code).strip() == "3"
 
 
-@runtime_fault
 def test_device_arrays_need_no_transfer():
     data, weights = jnp.asarray(X), jnp.ones(300)
     with jax.transfer_guard("disallow"):
@@ -73,7 +69,6 @@ def test_device_arrays_need_no_transfer():
     assert descent.holds
 
 
-@runtime_fault
 def test_clean_rows_make_no_nan_on_the_way():
     state = npica.init_from(X, START)
     with jax.disable_jit(), jax.debug_nans():

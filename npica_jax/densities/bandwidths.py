@@ -1,29 +1,29 @@
-"""Bandwidths that a formula or the user sets."""
-
-import dataclasses
+"""Bandwidths: by the paper's rule, a fixed number, or a rule of the user's."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from ..component import Component
+from .. import custom
+from ..component import Component, Members
 from ..runtime.linalg import TINY
-from ..state import State
+from . import blocks
 
-_RATE = -0.2  # the best bandwidth falls as this power of the number of rows
+RATE = -0.2  # the best bandwidth falls as this power of the number of rows
 _PAPER_FACTOR = 0.5
 
 
-def by_rule(c: Component) -> Component:
-    """`config.bandwidth`, or else the paper's rule of thumb."""
-    if c.config.bandwidth is None:
-        return c._replace(bandwidths=_PAPER_FACTOR * (c.mass + TINY) ** _RATE * c.scale)
-    return c._replace(bandwidths=jnp.full_like(c.scale, c.config.bandwidth))
+def choose(members: Members, c: Component) -> Component:
+    """The bandwidths that `config.bandwidth` gives to the component's present sources."""
+    given = members.config.bandwidth
+    if given is None:
+        return c._replace(bandwidths=_PAPER_FACTOR * (members.mass + TINY) ** RATE * c.scale)
+    if callable(given):
+        h = jnp.where(members.unseen, c.scale, custom.bandwidths(members, c.mean, c.unmixing))
+        return c._replace(bandwidths=blocks.pooled(h, members.config))
+    return c._replace(bandwidths=jnp.full_like(c.scale, given))
 
 
-def for_more_rows(state: State, n_rows: Float[Array, ""]) -> State:
-    """A state fitted to a subsample, with the rule's bandwidths for all the rows."""
-    factor = 1 if state.config.bandwidth else (n_rows / jnp.maximum(state.n_rows, 1)) ** _RATE
-    # A step size of zero has the next step renew the densities, whatever that costs.
-    solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
-    bandwidths = factor * state.bandwidths
-    return dataclasses.replace(state, bandwidths=bandwidths, n_rows=n_rows, solver=solver)
+def within_the_grids(members: Members, c: Component) -> Component:
+    """With no unmixing, a user's bandwidth may dwarf its column. The grid must hold them both."""
+    if members.config.ica != "none" or members.config.bandwidth is None:
+        return c
+    return c._replace(scale=jnp.where(members.unseen, c.scale, jnp.hypot(c.scale, c.bandwidths)))

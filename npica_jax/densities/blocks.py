@@ -1,16 +1,19 @@
 """Columns that share a density. They share its grid too, so their sums are simply averaged."""
 
-from typing import Any
+from typing import TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from ..config import Config
 
+T = TypeVar("T")
 
-def pooled(sums: Float[Array, " r *rest"], config: Config) -> Float[Array, " r *rest"]:
-    """Each column's entry, replaced by the mean over its block."""
+
+def pooled(sums: T, config: Config) -> T:
+    """Each column's entry, along the first axis of each array, replaced by its block's mean."""
     if config.blocks is None:
         return sums
-    together: Any = np.equal.outer(config.blocks, config.blocks)
-    return (together / together.sum(1, keepdims=True)).astype(sums.dtype) @ sums
+    together = np.equal.outer(config.blocks, config.blocks)
+    shares = together / together.sum(1, keepdims=True)
+    return jax.tree.map(lambda a: shares.astype(a.dtype) @ a, sums)

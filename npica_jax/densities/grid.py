@@ -48,25 +48,52 @@ def _locate(
 ) -> tuple[Int[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"]]:
     """For each value: the flat index of the node below, the fraction on, the tail's drop."""
     # asinh by hand is several times faster, and this form has the right gradient at zero.
-    sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
-    half = sign * v / BEND
-    t = jnp.log(half + jnp.sqrt(half * half + 1))
-    position = (sign * jnp.minimum(t, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
+    half = v / BEND
+    far = jnp.where(v < 0, -half, half) + jnp.sqrt(half * half + 1)
+    t = jnp.log(jnp.where(v < 0, 1 / far, far))
+    position = (jnp.clip(t, -_T_MAX, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
     below = jnp.clip(position.astype(jnp.int32), 0, size - 2)
     first = size * jnp.arange(math.prod(v.shape[:-1]), dtype=jnp.int32).reshape(*v.shape[:-1], 1)
-    return below + first, position - below.astype(v.dtype), TAIL_POWER * jnp.maximum(t - _T_MAX, 0)
+    drop = TAIL_POWER * jnp.maximum(jnp.abs(t) - _T_MAX, 0)
+    return below + first, position - below.astype(v.dtype), drop
+
+
+def _linear(
+    tables: list[Float[Array, "*batch G"]], v: Float[Array, "*batch k"]
+) -> tuple[list[Float[Array, "*batch k"]], Float[Array, "*batch k"]]:
+    """Each kind of table at v, and the tail's drop. One flat gather beats a vmapped one."""
+    (index, fraction, drop), count = _locate(v, tables[0].shape[-1]), len(tables)
+    flat = jnp.stack(tables, -1).ravel()
+
+    def at(offset: int) -> Float[Array, "*batch k"]:
+        return flat.at[count * index + offset].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    pairs = [(at(i), at(count + i)) for i in range(count)]
+    return [below + fraction * (above - below) for below, above in pairs], drop
 
 
 def interpolate(
     tables: Float[Array, "*batch G"], v: Float[Array, "*batch k"]
 ) -> Float[Array, "*batch k"]:
-    """Evaluate each table at its values. One flat gather beats a vmapped one."""
-    index, fraction, drop = _locate(v, tables.shape[-1])
-    # One gather fetches a node's value and its slope, packed as a complex number.
-    packed = lax.complex(tables, jnp.roll(tables, -1, -1) - tables).ravel()
-    pair = packed.at[index.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    pair = pair.reshape(v.shape)
-    return pair.real + fraction * pair.imag - drop
+    """Evaluate each table at its values."""
+    (values,), drop = _linear([tables], v)
+    return values - drop
+
+
+def interpolate_with_slopes(
+    tables: Float[Array, "*batch G"], v: Float[Array, "*batch k"]
+) -> tuple[Float[Array, "*batch k"], Float[Array, "*batch k"]]:
+    """The slopes are central differences, interpolated, and zero past the ends.
+
+    The interpolant's own slope jumps at each node, which would make Newton's method chaotic.
+    """
+    at, leading = nodes(tables.shape[-1]), v.ndim - 1
+    spans = (at[2:] - at[:-2]).astype(tables.dtype).reshape((1,) * leading + (-1,))
+    slopes = jnp.pad((tables[..., 2:] - tables[..., :-2]) / spans, [(0, 0)] * leading + [(1, 1)])
+    (values, slopes), drop = _linear([tables, slopes], v)
+    return values - drop, slopes
 
 
 def bin_rows(
@@ -128,10 +155,3 @@ def quantile(
     beyond = jnp.minimum(probabilities / masses[0], (1 - probabilities) / masses[-1])
     stretch = jnp.clip(beyond, _THINNEST_TAIL, 1) ** (-1 / (TAIL_POWER - 1))
     return jnp.interp(probabilities, upto[:-1], v) * stretch
-
-
-def slopes(tables: Float[Array, "r G"]) -> Float[Array, "r G"]:
-    """Derivatives at the nodes, by central differences; zero at the ends."""
-    v = nodes(tables.shape[-1])
-    inner = (tables[:, 2:] - tables[:, :-2]) / jnp.asarray(v[2:] - v[:-2], tables.dtype)[None]
-    return jnp.pad(inner, ((0, 0), (1, 1)))

@@ -24,7 +24,7 @@ SPAN = math.sqrt(2 * _LARGEST_EXPONENT)  # which is this many bandwidths out
 _LARGEST_IN_64 = 660  # the same for float64, where a kernel of endless reach is asked for
 _STRIPS = 4  # more would hardly narrow the widest
 
-# Applies S_h to tables (r, G), or its adjoint if the second argument is true.
+# Applies S_h, or if the second argument is true its adjoint, to tables (r, G) or to one for all.
 Smoother = Callable[[Float[Array, "r G"], bool], Float[Array, "r G"]]
 
 
@@ -65,7 +65,8 @@ def smoother(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
     """
     if widths.ndim:
         return lambda tables, adjoint: lax.map(
-            lambda each: smoother(each[0], size, reach)(each[1], adjoint), (widths, tables[:, None])
+            lambda each: smoother(each[0], size, reach)(each[1], adjoint),
+            (widths, jnp.broadcast_to(tables, (len(widths), size))[:, None]),
         )[:, 0]
 
     band = _band(size, reach)

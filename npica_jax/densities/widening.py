@@ -19,16 +19,17 @@ def smoother(width: Float[Array, ""], size: int) -> Smoother:
     length, dtype = -(-size // _BLOCKS), width.dtype
     offsets = np.arange(-length, 2 * length)[:, None] - np.arange(length)
     cells = width / (grid.BEND * grid.cell(size))
-    block = bells(jnp.asarray(offsets, dtype), 1, cells) * (abs(offsets) <= length)
-    windows = np.arange(-length, 2 * length) + length * np.arange(_BLOCKS)[:, None]
-    totals = (((windows >= 0) & (windows < size)).astype(dtype) @ block).reshape(1, -1)[:, :size]
+    bell = bells(jnp.arange(2 * length, dtype=dtype), 1, cells)
+    block = jnp.where(abs(offsets) <= length, bell[abs(offsets)], 0)
 
     def convolve(tables: Float[Array, "r G"]) -> Float[Array, "r G"]:
-        padded = jnp.pad(tables, ((0, 0), (length, length * (_BLOCKS + 1) - size)))
-        blocks = padded.reshape(len(tables), _BLOCKS + 2, length)
-        near = jnp.concatenate([blocks[:, :-2], blocks[:, 1:-1], blocks[:, 2:]], axis=2)
-        return (near @ block).reshape(len(tables), -1)[:, :size]
+        """Each block of nodes gathers from itself and its two neighbours."""
+        own = jnp.pad(tables, ((0, 0), (0, length * _BLOCKS - size))).reshape(-1, _BLOCKS, length)
+        wider = jnp.pad(own, ((0, 0), (1, 1), (0, 0)))
+        windows = jnp.concatenate([wider[:, :-2], own, wider[:, 2:]], 2)
+        return (windows @ block).reshape(len(tables), -1)[:, :size]
 
+    totals = convolve(jnp.asarray(np.ones((1, size), dtype)))
     return lambda tables, adjoint: (
         convolve(tables) / totals if adjoint else convolve(tables / totals)
     )

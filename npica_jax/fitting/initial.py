@@ -1,4 +1,4 @@
-"""Random starting states, and the subsample that they are sought in."""
+"""First states: from given responsibilities, or from those that a preset's start finds."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,22 +10,26 @@ import numpy as np
 from jax.scipy.special import entr
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from .. import mm, presets
+from .. import health, presets
+from ..component import Component, components, with_components
 from ..config import Config
-from ..inputs import advice, health, validation
-from ..runtime.compiling import on_rows
+from ..e_step.expectation import Expected
+from ..ica.whitening import Spread
+from ..inputs import advice, validation
+from ..runtime.compiling import on_rows, public
 from ..runtime.rows import Rows
-from ..starts import preparation
-from ..starts.base import Task
-from ..starts.preparation import Shared
+from ..runtime.trees import choose
+from ..starts import moments, survey
+from ..starts.base import Task, blank_state
+from ..starts.survey import Survey, Surveyor
 from ..state import State
-from .loop import count_rows
+from . import loop, subsample
 
-SUBSAMPLE = 16384  # starts are sought among at most this many rows
-_LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
-_OVERLAP = 0.15  # of the weights' entropy: clusters overlap if the memberships keep this much
+_FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
+_OVERLAP = 0.15
 
 
+@public
 def init(
     key: PRNGKeyArray,
     X: Real[ArrayLike, "n r"],
@@ -55,85 +59,121 @@ def init(
         (2, 2, 2)
     """
     validation.check_key(key)
-    whole, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    whole, valid, few = search_rows(whole, key, config)
-    rows, sample, shared = prepare(few, key, m, config)
-    start, steps = presets.of(config).start, presets.of(config).first_steps
-    p, _ = partition(rows, sample, shared, key, np.int32(0), np.False_, m=m, start=start)
-    state = mm.warm_up(rows, p, mm.begin(rows, p, shared, config=config, steps=steps))
-    return advice.on_bandwidth(state if few is whole else for_all_rows(whole, valid, state))
+    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
+    few = subsample.to_search(rows, key, config)
+    first = start(few, key, np.int32(0), np.False_, surveyed(few, config), m, m, config)
+    state = loop.warm_up(*first[:2])
+    return advice.on_bandwidth(state if few is rows else subsample.for_all_rows(rows, state))
 
 
-def is_large(rows: Rows) -> bool:
-    """Whether the data outnumber a subsample. For whole arrays, not one device's part."""
-    return len(rows.X) > SUBSAMPLE
+@public
+def init_from(
+    X: Real[ArrayLike, "n r"],
+    posterior: Real[ArrayLike, "n m"],
+    config: Config = Config(),
+    *,
+    sample_weight: Real[ArrayLike, " n"] | None = None,
+) -> State:
+    """Steps 2-4 on given responsibilities, with no earlier state to go on from.
 
+    Args:
+        X: the rows.
+        posterior: each row's responsibilities, which sum to one.
+        config: the settings.
+        sample_weight: how many rows each counts for.
 
-def search_rows(rows: Rows, key: PRNGKeyArray, config: Config) -> tuple[Any, Any, Any]:
-    """All the rows, whether they are valid, and those on which restarts are run and compared.
+    Returns:
+        A state whose component j comes from column j of `posterior`.
 
-    If the last are a subsample, the first have been counted. If not, that is left to `prepare`.
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> sim = npica.simulate(0, 250, 2, 2)
+        >>> state = npica.init_from(sim.X, jax.nn.one_hot(sim.labels, 2))
+        >>> bool(abs(state.weights[1] - sim.labels.mean()) < 1e-6)
+        True
     """
-    if presets.of(config).from_subsample is None or not is_large(rows):
-        return rows, None, rows
-    rows, valid = count_rows(rows)
-    return rows, valid, dataclasses.replace(_draw(rows, key), mesh=rows.mesh)
+    rows, _ = validation.rows_to_fit(X, None, config, sample_weight, None, posterior)
+    return from_posterior(rows, config)
+
+
+def from_posterior(rows: Rows, config: Config) -> State:
+    """`init_from`, on rows that have passed the door."""
+    found, used = surveyed(rows, config), np.int32(rows.posterior.shape[1])
+    return advice.on_bandwidth(
+        loop.warm_up(rows, begin(rows, found, used, np.False_, config=config))
+    )
+
+
+def surveyed(rows: Rows, config: Config) -> Survey:
+    """What all restarts need to know of the columns."""
+    plain = dataclasses.replace(rows, posterior=None)
+    return _survey(plain, surveyor=presets.of(config).survey, unmixed=config.ica != "none")
 
 
 @on_rows()
-def _draw(rows: Rows, key: PRNGKeyArray) -> Any:
-    """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
-    jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
-    quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
-    w, n = rows.weights, rows.total(rows.weights.sum())
-    each = jnp.full(SUBSAMPLE, jnp.minimum(n / SUBSAMPLE, 1))
-    if rows.labels is None:
-        return Rows(rows.pick(w, quantiles), each, gaps=rows.gaps)
-    # A few labels among many rows must not be lost, so they are drawn more often and weigh less.
-    known = rows.total(jnp.where(rows.labels >= 0, w, 0).sum())
-    boost = jnp.maximum(_LABELLED * n / jnp.maximum(known, 1), 1)
-    joined = rows.with_values(jnp.column_stack([rows.X, rows.labels.astype(w.dtype)]))
-    picked = joined.pick(jnp.where(rows.labels >= 0, boost * w, w), quantiles)
-    shares, labels = jnp.where(picked[:, -1] >= 0, 1 / boost, 1), picked[:, -1].astype(jnp.int32)
-    return Rows(picked[:, :-1], each * shares / shares.mean(), gaps=rows.gaps, labels=labels)
+def _survey(rows: Rows, *, surveyor: Surveyor, unmixed: bool) -> Survey:
+    return survey.of(rows, surveyor, unmixed)
 
 
-@on_rows()
-def for_all_rows(rows: Rows, valid: Bool[Array, ""], state: State) -> State:
-    """A state that was fitted to a subsample, made ready for these counted rows."""
-    ready: Any = presets.of(state.config).from_subsample
-    return health.flag_invalid(ready(state, rows.total(rows.weights.sum())), valid)
-
-
-def anticipate(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> tuple[Any, Any, Any]:
-    """Begin compiling a start. Returns the shapes of its memberships, state and validity."""
-    shared = preparation.anticipate(rows, *presets.surveying(config))
-    sample = _draw.anticipate(rows, key) if is_large(rows) else None
-    start, steps = presets.of(config).start, presets.of(config).first_steps
-    p, _ = partition.anticipate(rows, sample, shared, key, np.int32(0), np.False_, m=m, start=start)
-    return p, mm.begin.anticipate(rows, p, shared, config=config, steps=steps), shared.valid
-
-
-def prepare(rows: Rows, key: PRNGKeyArray, used: int, config: Config) -> tuple[Rows, Any, Shared]:
-    """The counted rows; a subsample to search, if they are many; and what the starts share."""
-    rows, shared = preparation.prepare(rows, used, *presets.surveying(config))
-    return rows, _draw(rows, key) if is_large(rows) else None, shared
+def start(
+    rows: Rows,
+    key: PRNGKeyArray,
+    restart: Any,
+    rival: Any,
+    found: Survey,
+    m: int,
+    used: int,
+    config: Config,
+) -> tuple[Rows, State, Any]:
+    """The rows with the start's responsibilities, and the state before its warm-up."""
+    sample = subsample.draw(rows, key) if subsample.is_large(rows) else None
+    count = np.int32(used)
+    p, overlap = _partition(
+        rows, sample, found, key, count, restart, rival, m=m, start=presets.of(config).start
+    )
+    rows = dataclasses.replace(rows, posterior=p)
+    return rows, begin(rows, found, count, np.True_, config=config), overlap
 
 
 @on_rows(row_axis=(0, None))
-def partition(
+def _partition(
     rows: Rows,
     sample: Any,
-    shared: Shared,
+    found: Survey,
     key: PRNGKeyArray,
+    used: Int[Array, ""],
     restart: Int[Array, ""],
     rival: Bool[Array, ""],
     *,
     m: int,
     start: Callable[[Task], Float[Array, "m n"]],
 ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
-    """The memberships that this restart begins from, and whether their clusters overlap."""
     key, rival = jax.random.fold_in(key, restart), jnp.where(rival, restart, 0)
-    p = start(Task(key, m, shared.used, rival, shared.survey, rows, sample or rows))
+    p = start(Task(key, m, used, rival, found, rows, sample or rows))
     mass, doubt = rows.total((p @ rows.weights, entr(p).sum(0) @ rows.weights))
     return p.T, doubt > _OVERLAP * mass.sum() * entr(mass / mass.sum()).sum()
+
+
+@on_rows()
+def begin(
+    rows: Rows, found: Survey, used: Int[Array, ""], trusted: Bool[Array, ""], *, config: Config
+) -> State:
+    """Steps 2-4 on the rows' responsibilities, which are `trusted` if they are a fit's."""
+    preset, m = presets.of(config), rows.posterior.shape[1]
+    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
+    blank = blank_state(m, used, found, patient)
+    state, expected, spread = moments.first(rows, blank, preset.moments)
+    if preset.prior is not None:
+        spread = preset.prior(spread, state.columns.active, trusted)
+    n_rows = expected.mass.sum()
+
+    def first(c: Component, own: Expected, spread: Spread) -> Component:
+        return preset.first(own.members(rows, state, n_rows), c, spread)
+
+    new = with_components(state, jax.vmap(first)(components(state), expected, spread))
+    new = dataclasses.replace(new, weights=expected.mass / n_rows, n_rows=n_rows)
+    valid = jnp.isfinite(rows.total(rows.weights.sum())) & found.columns.active.any()
+    status = health.status(new, blank, expected.mass, valid)
+    # A start that broke down has no earlier state to keep, so the blank one stands in.
+    kept = choose(health.is_finite(new), new, blank)
+    return dataclasses.replace(kept, config=config, status=status)

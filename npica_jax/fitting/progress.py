@@ -1,10 +1,10 @@
 """The progress bar of an eager fit."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Iterator
 
 from ..runtime.extras import require
+from ..runtime.warning import warn
 
 # Called with the stage's name, its iterations so far and the objective, if known.
 Report = Callable[[str, int, float | None], None]
@@ -17,7 +17,7 @@ def silent(stage: str, n_iter: int, objective: float | None) -> None:
 @contextlib.contextmanager
 def reporter(wanted: bool, max_iter: int, traced: bool) -> Iterator[Report]:
     if wanted and traced:
-        warnings.warn("progress=True shows nothing under jit or vmap.", stacklevel=4)
+        warn("progress=True shows nothing under jit or vmap.")
     if traced or not wanted:
         yield silent
         return

@@ -1,7 +1,6 @@
 """The bootstrap: refits from a fitted state under random weights."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from .. import model, presets
+from .. import health, model, presets
 from ..config import integer
-from ..ica import newton
-from ..inputs import health, validation
-from ..reading.terms import reader
-from ..runtime.compiling import Program, is_traced, on_rows
-from ..runtime.linalg import restrict
+from ..e_step.expectation import log_joint
+from ..inputs import validation
+from ..runtime import control
+from ..runtime.compiling import Program, is_traced, on_rows, public
+from ..runtime.linalg import exponential, restrict
 from ..runtime.rows import Rows
+from ..runtime.warning import warn
 from ..state import Densities, State
 from . import loop
 from .matching import matched
@@ -72,6 +72,7 @@ def _quantiles(values: Float[Array, " replicates *rest"], shares: Any) -> Float[
     return jnp.nanquantile(values, jnp.clip(ranks, 0, 1), axis=0)
 
 
+@public
 def bootstrap(
     key: PRNGKeyArray,
     state: State,
@@ -112,43 +113,34 @@ def bootstrap(
     with reporter(progress, count, traced) as report:
         draws = (_traced if traced else _bootstrap)(rows, key, state, count=count, report=report)
     if not traced and draws.n_failed:
-        warnings.warn(
+        warn(
             f"{draws.n_failed} of {count} replicates failed, and are NaN; see their status. "
-            "Intervals leave them out, and so may be too narrow.",
-            stacklevel=2,
+            "Intervals leave them out, and so may be too narrow."
         )
     return draws
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows, valid = loop.count_rows(rows)
-    memberships = _memberships(rows, state)
+    rows = dataclasses.replace(rows, posterior=_responsibilities(rows, state))
+    traced = is_traced(rows, key, state)
 
     def replicate(index: Any) -> Any:
         weights, start = _disturb(rows, key, index, state)
-        result = loop.converge(rows.reweighted(weights), valid, start, memberships, silent, "")
-        return _match(rows, memberships, result.state, result.status, state)
+        result = loop.converge(rows.reweighted(weights), start, silent, "")
+        report("replicates", index + 1, None)
+        return _match(rows, result.state, result.status, state)
 
-    if is_traced(rows, key, state):
-        return _gather(lax.map(replicate, np.arange(count, dtype=np.int32)))
-    found = []
-    for i in range(count):
-        found.append(jax.device_get(replicate(np.int32(i))))
-        report("replicates", i + 1, None)
-    return _gather(jax.tree.map(lambda *each: np.stack(each), *found))
+    return _gather(control.stacked(replicate, count, traced))
 
 
-_traced = Program(_bootstrap)
+_traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
 
 
 def _posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
-    read = reader(rows, state, presets.of(state.config).marginals(state), fitting=True)
-    return rows.map(
-        lambda x, _, labels: model.normalise(model.pinned(read(x).joint, labels))[0], rows.labels
-    ).T
+    return model.normalise(log_joint(rows, state, presets.of(state.config).marginals(state)))[0].T
 
 
-_memberships = on_rows(row_axis=0)(_posterior)
+_responsibilities = on_rows(row_axis=0)(_posterior)
 
 
 @on_rows(row_axis=(0, None))
@@ -170,9 +162,7 @@ def _disturb(
         return weights, state
 
     noise = jax.random.normal(for_turns, (m, r, r), w.dtype) * (_TURN / max(2 * r - 2, 1) ** 0.5)
-    turns = jax.vmap(lambda a: newton.exponential(restrict(a - a.T, state.columns.active, 0)))(
-        noise
-    )
+    turns = jax.vmap(lambda a: exponential(restrict(a - a.T, state.columns.active, 0)))(noise)
     solver = state.solver._replace(step_size=jnp.ones_like(state.weights))
     return weights, dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)
 
@@ -185,11 +175,11 @@ class _Replicate(NamedTuple):
     cosines: Float[Array, "... m r"]
 
 
-@on_rows(sharded_inputs=2)
+@on_rows()
 def _match(
-    rows: Rows, memberships: Float[Array, "n m"], new: State, status: Int[Array, ""], old: State
+    rows: Rows, new: State, status: Int[Array, ""], old: State
 ) -> tuple[Any, Int[Array, ""]]:
-    shared_rows = rows.total(memberships.T * rows.weights[None] @ _posterior(rows, new))
+    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ _posterior(rows, new))
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
     return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status

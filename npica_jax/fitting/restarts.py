@@ -4,31 +4,29 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, Real
 
-from .. import mm, presets
+from .. import health, presets
 from ..config import Config, integer
-from ..inputs import advice, health, validation
-from ..runtime import meshes
-from ..runtime.compiling import Program, is_traced
+from ..inputs import advice, validation
+from ..runtime import control, meshes
+from ..runtime.compiling import Program, is_traced, public, rehearse
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts.base import TIE
 from ..state import Result
-from . import initial, loop
-from .progress import Report, reporter
+from . import initial, loop, subsample
+from .progress import Report, reporter, silent
 
 
 class _Search(NamedTuple):
     best: Any  # a `Result`
     overlap: Any  # whether the first start's clusters do, so that the later ones are rivals
-    done: Any  # restarts
 
 
+@public
 def fit(
     key: PRNGKeyArray,
     X: Real[ArrayLike, "n r"],
@@ -94,13 +92,17 @@ def fit_rows(
     count: int | None,
     report: Report,
 ) -> Result:
-    """`fit`, on rows that have passed validation. Components past `used` are spare."""
-    rows, valid, few = initial.search_rows(rows, key, config)
-    best = _best_run(few, key, m, used, config, count, report)
-    if few is rows:
-        return best
-    state = initial.for_all_rows(rows, valid, best.state)
-    return loop.converge(rows, valid, state, None, report, "all rows")
+    """`fit`, on rows that have passed the door. Components past `used` get no rows."""
+
+    def work(count: int | None, report: Report) -> Result:
+        few = subsample.to_search(rows, key, config)
+        best = _best_run(few, key, m, used, config, count, report)
+        if few is rows:
+            return best
+        return loop.converge(rows, subsample.for_all_rows(rows, best.state), report, "all rows")
+
+    rehearse(lambda: work(1, silent), rows, (m, config))
+    return work(count, report)
 
 
 @Program  # so that a bare `jax.vmap(fit)` compiles once too
@@ -123,40 +125,27 @@ def _best_run(
     report: Report,
 ) -> Result:
     """One restart after another, so that memory does not grow with their number."""
-    traced, preset = is_traced(rows, key), presets.of(config)
-    rivals = preset.rivals
-    if rows.mesh is None and not traced:
-        loop.anticipate(rows, *initial.anticipate(rows, key, m, config))
-    rows, sample, shared = initial.prepare(rows, key, used, config)
+    rivals, found = presets.of(config).rivals, initial.surveyed(rows, config)
+    traced = is_traced(rows, key)
 
-    def restart(so_far: _Search, label: str = "") -> _Search:
+    def restart(i: Any, so_far: _Search | None) -> _Search:
+        label = "" if traced else f"start {i + 1}" + (f"/{count}" if count else "")
         report(label, 0, None)
-        p, overlap = initial.partition(
-            rows, sample, shared, key, so_far.done, so_far.overlap, m=m, start=preset.start
-        )
-        state = mm.begin(rows, p, shared, config=config, steps=preset.first_steps)
-        return _Search(loop.converge(rows, shared.valid, state, p, report, label), overlap, None)
+        rival = np.False_ if so_far is None else so_far.overlap
+        held, state, overlap = initial.start(rows, key, i, rival, found, m, used, config)
+        new = _Search(loop.converge(held, state, report, label), overlap if rivals else np.False_)
+        return new if so_far is None else _keep(i, new, so_far)
 
-    def wanted(so_far: _Search) -> Any:
-        return so_far.done < (count or 1 + rivals * so_far.overlap.astype(np.int32))
+    def going(i: Any, so_far: _Search) -> Any:
+        return i < (count or 1 + rivals * so_far.overlap.astype(np.int32))
 
-    def keep_best(so_far: _Search) -> _Search:
-        new, first = restart(so_far), so_far.done == 0
-        best = choose(first | _beats(new.best, so_far), new.best, so_far.best)
-        return _Search(best, so_far.overlap | (first & new.overlap & (rivals > 0)), so_far.done + 1)
+    return control.do_while(restart, going, traced).best
 
-    so_far = _Search(None, np.False_, np.int32(0))
-    if traced and (count or 1 + rivals) > 1:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart, so_far).best)
-        return lax.while_loop(wanted, keep_best, so_far._replace(best=blank)).best
-    total = f"/{count}" if count else ""
-    best, overlap, _ = restart(so_far, f"start 1{total}")
-    so_far = _Search(best, np.bool_(not traced and rivals and overlap), np.int32(1))
-    while wanted(so_far):
-        new = restart(so_far, f"start {so_far.done + 1}{total}").best
-        best = new if _beats(*jax.device_get((new, so_far))) else so_far.best
-        so_far = _Search(best, so_far.overlap, so_far.done + np.int32(1))
-    return so_far.best
+
+@Program
+def _keep(i: Any, new: _Search, so_far: _Search) -> _Search:
+    kept = _Search(choose(_beats(new.best, so_far), new.best, so_far.best), so_far.overlap)
+    return choose(i == 0, new, kept)
 
 
 def _beats(new: Result, so_far: _Search) -> Bool[Array, ""]:

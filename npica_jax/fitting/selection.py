@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
 
@@ -11,10 +10,12 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
 from .. import prediction, presets
-from ..config import Config, integer
+from ..config import Config, has_rules, integer
 from ..inputs import advice, arrays, placement, validation
-from ..runtime.compiling import is_traced
+from ..inputs.admission import admit
+from ..runtime.compiling import is_traced, public
 from ..runtime.padding import trim
+from ..runtime.warning import warn
 from ..state import Result, Status
 from .progress import reporter, silent
 from .restarts import fit_rows, restart_count
@@ -33,6 +34,7 @@ class Selection(NamedTuple):
     result: Result  # the chosen model, fitted to all rows
 
 
+@public
 def select_n_components(
     key: PRNGKeyArray,
     X: Real[ArrayLike, "n r"],
@@ -78,7 +80,7 @@ def select_n_components(
         )
     table = arrays.table(X)
     X = table.values
-    rows, _ = validation.rows_to_fit(table, max(sizes), config, sample_weight)
+    rows, _ = validation.rows_to_fit(table, max(sizes), config, sample_weight, None)
     weights = np.asarray(rows.weights)[: len(X)]
     used = np.flatnonzero(weights)
     n_folds = integer("n_folds", n_folds, 2, len(used))
@@ -91,13 +93,14 @@ def select_n_components(
 
     count = restart_count(n_restarts)
     # Where compiling outweighs fitting, all candidates share the program of the largest.
-    spare = presets.of(config).spare_components and rows.X.size <= _SHARED_PROGRAM
+    shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
 
     def fitted(m: int, kept: np.ndarray) -> Result:
         """Zero weights leave the shapes alone, so the folds share their programs too."""
         placed = placement.place(weights * kept, rows.X)
         some = dataclasses.replace(rows, weights=placed, reused=True)
-        return fit_rows(some, key, max(sizes) if spare else m, m, config, count, silent)
+        some = admit(some, 1, weighted=True, needed=2)
+        return fit_rows(some, key, max(sizes) if shared else m, m, config, count, silent)
 
     held_out, failures = np.zeros((len(sizes), len(weights))), {}
     with reporter(progress, len(sizes) * n_folds, traced=False) as report:
@@ -118,7 +121,7 @@ def select_n_components(
             f"Every candidate's fit failed: {reasons}. Try fewer components, or the default preset."
         )
     if failures:
-        warnings.warn(f"Some candidates failed, and score -inf: {reasons}.", stacklevel=2)
+        warn(f"Some candidates failed, and score -inf: {reasons}.")
     shares = weights / weights.sum(dtype=float)
     scores = np.where(np.isnan(held_out).any(1), -np.inf, held_out @ shares)
     gaps = held_out - held_out[scores.argmax()]
@@ -128,7 +131,7 @@ def select_n_components(
         for m, s, e in zip(sizes, scores, errors, strict=True)
         if s + _STANDARD_ERRORS * e >= scores.max()
     )
-    result = _without_spares(fitted(chosen, folds >= 0), chosen)
+    result = _without_unused(fitted(chosen, folds >= 0), chosen)
     advice.on_bandwidth(result.state)
     return Selection(chosen, sizes, scores, errors, result)
 
@@ -143,7 +146,7 @@ def _failure(result: Result, held_out: np.ndarray) -> str | None:
     return reasons.get(Status(int(result.status)), impossible)
 
 
-def _without_spares(result: Result, m: int) -> Any:
+def _without_unused(result: Result, m: int) -> Any:
     """A `Result` of m components."""
 
     def cut(tree: Any) -> Any:

@@ -1,27 +1,22 @@
-"""Step 3: centring, whitening and unmixing.
+"""Step 3: centring, whitening, the rules that propose a rotation, and the guard on them."""
 
-Each value of `Config.ica` is a module here. Its rule `unmix` is given a whitened component, and
-renews the unmixing matrix.
-"""
+from collections.abc import Callable
+from typing import Any
 
-import importlib
+from jaxtyping import Array, Float
 
-from ..component import Component, Rule
-from ..densities import kernels
+from .. import custom
+from ..component import Component, Members
+from ..runtime.linalg import restrict
+from . import fastica, ics
+
+# From the rows, their mean and a whitener, to a rotation of the whitened sources.
+Rule = Callable[[Members, Float[Array, " r"], Float[Array, "r r"]], Float[Array, "r r"]]
+_RULES: dict[Any, Rule] = {"fastica": fastica.rotation, "ics": ics.rotation}
 
 
-def bin_sources(c: Component) -> Component:
-    """Take the matrix as it is, and bin its sources for Step 4."""
-    binned, _ = kernels.binned(c)
-    return binned
-
-
-def as_configured(accept: Rule = bin_sources, **own: Rule) -> Rule:
-    """Step 3c: `config.ica` proposes a matrix for `accept`, unless it has a rule in `own`."""
-
-    def rule(c: Component) -> Component:
-        if c.config.ica in own:
-            return own[c.config.ica](c)
-        return accept(importlib.import_module(f".{c.config.ica}", __name__).unmix(c))
-
-    return rule
+def rotate(members: Members, c: Component, rule: Rule | None = None) -> Component:
+    """Step 3c: turn a whitened component by `rule`, or else by the one that `config.ica` gives."""
+    rule = rule or _RULES.get(members.config.ica, custom.rotation)
+    rotation = restrict(rule(members, c.mean, c.to_grid), members.columns.active)
+    return c._replace(unmixing=c.scale[:, None] * (rotation @ c.to_grid))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..component import Component
+from ..component import Members
 from ..runtime.linalg import nearest_rotation, project
 
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.
@@ -35,12 +35,24 @@ class _Pass(NamedTuple):
     n_iter: Int[Array, ""]
 
 
-def unmix(c: Component) -> Component:
-    def tanh(s: Float[Array, "r k"]) -> list[Term]:
-        g = jnp.tanh(c.config.alpha * s)
-        return [Term(g, c.config.alpha * (1 - g * g))]
+def rotation(
+    members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
+) -> Float[Array, "r r"]:
+    """By the contrast that the settings name."""
+    config = members.config
 
-    return rotate(c, tanh if c.config.nonlinearity == "tanh" else _gauss)
+    def tanh(s: Float[Array, "r k"]) -> list[Term]:
+        g = jnp.tanh(config.alpha * s)
+        return [Term(g, config.alpha * (1 - g * g))]
+
+    return _fixed_point(members, mean, whitener, tanh if config.nonlinearity == "tanh" else _gauss)
+
+
+def by_negentropy(
+    members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
+) -> Float[Array, "r r"]:
+    """A cold start for entropy ICA, which avoids most of its local minima."""
+    return _fixed_point(members, mean, whitener, _negentropy)
 
 
 def _gauss(s: Float[Array, "r k"]) -> list[Term]:
@@ -48,17 +60,22 @@ def _gauss(s: Float[Array, "r k"]) -> list[Term]:
     return [Term(s * bell, (1 - s * s) * bell)]
 
 
-def negentropy(s: Float[Array, "r k"]) -> list[Term]:
+def _negentropy(s: Float[Array, "r k"]) -> list[Term]:
     """A contrast with an odd term too, so that it sees skewness."""
     bell = jnp.exp(-s * s / 2)
     g, slope = s * bell, (1 - s * s) * bell
     return [Term(g, slope, _EVEN * (0.5**0.5 - bell)), Term(slope, (s * s - 3) * g, _ODD * g)]
 
 
-def rotate(c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]) -> Component:
-    """Rotate the whitener, which is also the warm start, to a fixed point of `contrast`."""
-    whitener, dtype, passes = c.unmixing, c.unmixing.dtype, c.config.ica_max_iter
-    tol = max(c.config.ica_tol, _LEAST_TOL * float(jnp.finfo(dtype).eps))
+def _fixed_point(
+    members: Members,
+    mean: Float[Array, " r"],
+    whitener: Float[Array, "r r"],
+    contrast: Callable[[Float[Array, "r k"]], list[Term]],
+) -> Float[Array, "r r"]:
+    """Iterate from no rotation at all, so that the whitener is the warm start."""
+    dtype, passes = whitener.dtype, members.config.ica_max_iter
+    tol = max(members.config.ica_tol, _LEAST_TOL * float(jnp.finfo(dtype).eps))
 
     def again(last: _Pass) -> _Pass:
         unmixing = last.rotation @ whitener
@@ -66,7 +83,7 @@ def rotate(c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]) 
         def expectations(
             x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]
         ) -> list[tuple[Float[Array, "r r"], Float[Array, " r"]]]:
-            s, shares = project(unmixing, c.mean, x), w * p / c.mass
+            s, shares = project(unmixing, mean, x), w * p / members.mass
             return [
                 (
                     (g * shares[None]) @ s.T - jnp.diag(slope @ shares),
@@ -75,10 +92,10 @@ def rotate(c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]) 
                 for g, slope, weight in contrast(s)
             ]
 
-        terms = c.rows.sum(expectations, c.memberships)
+        terms = members.rows.sum(expectations, members.responsibilities)
         update = sum(weight[:, None] * term for term, weight in terms)
         # Projecting the product, not the factor, stops rounding errors from piling up.
-        rotation = nearest_rotation(update @ last.rotation, c.columns.active)
+        rotation = nearest_rotation(update @ last.rotation, members.columns.active)
         turn, n_iter = _turn(rotation, last.rotation), last.n_iter + 1
         least_at = jnp.where(turn < last.least_turn, n_iter, last.least_at)
         cycling = _turn(rotation, last.previous) < jnp.minimum(tol, _CYCLE * turn)
@@ -90,8 +107,7 @@ def rotate(c: Component, contrast: Callable[[Float[Array, "r k"]], list[Term]]) 
 
     eye, zero = jnp.eye(len(whitener), dtype=dtype), jnp.int32(0)
     first = _Pass(eye, eye, jnp.full((), jnp.inf, dtype), zero, jnp.bool_(False), zero)
-    final = lax.while_loop(lambda last: ~last.done, again, first)
-    return c._replace(unmixing=final.rotation @ whitener)
+    return lax.while_loop(lambda last: ~last.done, again, first).rotation
 
 
 def _turn(new: Float[Array, "r r"], old: Float[Array, "r r"]) -> Float[Array, ""]:

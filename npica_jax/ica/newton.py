@@ -1,71 +1,176 @@
-"""Newton steps on one component's summed marginal entropies, less log |det W|.
+"""Entropy ICA: guarded Newton steps on the sources' summed entropies, less log |det W|.
 
 Steps are relative, `W <- exp(E) W`. Near independence the Hessian splits into 2 x 2 blocks, one
-per pair of sources, so a step costs one pass over the rows. Slopes come from `c.marginals`.
+for each pair of sources, so a step needs only a few sums over the rows. Each preset keeps E within
+its own bounds, by one of the three moves below.
 """
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from ..component import Component
-from ..densities import grid
-from ..runtime.linalg import project, restrict, whole_batch
+from .. import model
+from ..component import Component, Members
+from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGEST_STEP
+from ..densities import blocks, grid
+from ..runtime.linalg import TINY, exponential, products, restrict
+from ..state import State
+from . import guard, penalty, whitening
+from .guard import Candidate, Refit
 
-_LEAST_CURVATURE = 0.1  # a pair of Gaussian sources has none, and would take an endless step
-_LONGEST_STEP = 0.3  # radians: about as far as the quadratic model holds
-_LEAST_VARIANCE = 1e-6  # of a source whose rows all tie
-
-
-def _gradient(c: Component) -> Float[Array, "r r"]:
-    """E[psi(s) s'], where psi is minus the slope of log N_h q."""
-    psi = -grid.slopes(c.marginals)
-
-    def products(
-        x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]
-    ) -> Float[Array, "r r"]:
-        v = jnp.clip(project(c.unmixing, c.centre, x), -grid.REACH, grid.REACH)
-        return (whole_batch(grid.interpolate)(psi, v) * (w * p)[None]) @ v.T
-
-    return c.rows.sum(products, c.memberships) / c.mass
+_LEAST_INFORMATION, _LEAST_VARIANCE = 1e-3, 1e-6  # of a source whose rows all tie
 
 
-def rotation(c: Component, information: Float[Array, " r"]) -> Float[Array, "r r"]:
-    """The step among rotations, which keep whitened sources white."""
-    gradient = _gradient(c)
-    excess = jnp.maximum(information - jnp.diagonal(gradient), 0) + _LEAST_CURVATURE
-    return restrict((gradient.T - gradient) / (excess[:, None] + excess[None]), c.columns.active, 0)
+class Sums(NamedTuple):
+    """Over a component's rows. psi is the score: minus the slope of log N_h q at the source v."""
+
+    psi: Float[Array, " r"]
+    psi_squared: Float[Array, " r"]
+    v_squared: Float[Array, " r"]
+    psi_v: Float[Array, "r r"]
 
 
-def general(c: Component, information: Float[Array, " r"]) -> Float[Array, "r r"]:
-    """The step among all matrices, with the sources' scale pinned.
+class _Quadratic(NamedTuple):
+    """The majoriser near E = 0. Entry (a, b) is for adding source b to source a."""
 
-    Inflating a source imitates a smaller bandwidth and always lowers the criterion, so it is
+    gradient: Float[Array, "r r"]
+    curvature: Float[Array, "r r"]
+    convex: Float[Array, "r r"]  # the curvature, lifted until each pair's Hessian is positive
+
+
+# From a component and its sums: where `step_size` of a step takes it, and how far that turned it.
+Move = Callable[[Members, Component, Sums], tuple[Component, Float[Array, ""]]]
+
+
+def sums(sources: model.Sources, weights: Float[Array, " k"], of: State | Members) -> Sums:
+    """Gross outliers are left out, lest the step turn an axis onto one."""
+    v, psi = jnp.clip(sources.on_grid, -grid.REACH, grid.REACH), sources.scores
+    w = weights * whitening.discounts(v, of.columns.active, of.n_rows)
+    psi, v = (psi, v) if sources.seen is None else (psi * sources.seen, v * sources.seen)
+    return Sums(psi @ w, psi * psi @ w, v * v @ w, products(psi, v, w))
+
+
+def descend(
+    members: Members, current: Candidate, refit: Refit, move: Move, known: Sums | None = None
+) -> tuple[Candidate, Bool[Array, ""]]:
+    """Up to `ica_max_iter` steps, and whether any was taken. A refused one is tried again shorter.
+
+    A single step can do with the `known` sums of `current`.
+    """
+    config = members.config
+
+    def measured(at: Candidate) -> Sums:
+        look_up = model.look_up(at.marginals, jnp.zeros_like(at.component.origin))
+        return members.sum(at.component, lambda v, w, seen: sums(look_up(v, seen), w, members))
+
+    def attempt(current: Candidate, found: Sums) -> tuple[Candidate, Bool[Array, ""], Array]:
+        size = current.component.step_size
+        moved, turn = move(members, current.component, _pooled(found, members))
+        # At rest only the densities are refitted. That cannot raise the majoriser, unless they were
+        # fitted to other rows or bandwidths, and then it is the more needed.
+        resting = size == 0
+        current = current._replace(majoriser=jnp.where(resting, jnp.inf, current.majoriser))
+        best, accepted = guard.better(refit(moved), current)
+        size = jnp.minimum(size * jnp.where(accepted, GROWTH, BACKTRACKING), 1)
+        size = jnp.where(size < LEAST_STEP_SIZE, 0, size)
+        size = jnp.where(resting, LEAST_STEP_SIZE / BACKTRACKING, size)
+        best = best._replace(component=best.component._replace(step_size=size))
+        return best, accepted & ~resting, turn
+
+    if config.ica_max_iter == 1:
+        return attempt(current, known or measured(current))[:2]
+
+    def again(last: tuple) -> tuple:
+        current, any_accepted, _, count = last
+        best, accepted, turn = attempt(current, measured(current))
+        return best, any_accepted | accepted, turn, count + 1
+
+    first = current, jnp.bool_(False), jnp.full_like(members.mass, jnp.inf), 0
+    return lax.while_loop(
+        lambda last: (last[2] > config.ica_tol) & (last[3] < config.ica_max_iter), again, first
+    )[:2]
+
+
+def rotation(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
+    """The paper's move: a rotation, which keeps whitened sources white."""
+    gradient, _, convex = _quadratic(members, found)
+    step, turn = _shortened(members, c, (gradient.T - gradient) / (convex + convex.T - 2))
+    return _changed(c, exponential(step), c.origin), turn
+
+
+def at_unit_variance(spread: whitening.Spread) -> Move:
+    """The smoothed preset's move: to any matrix, with the sources' scale pinned.
+
+    Inflating a source imitates a smaller bandwidth and always lowers the majoriser, so it is
     allowed only as far as unit variance. Deflating would raise it, so is not attempted.
     """
-    gradient, change = _gradient(c), c.unmixing @ c.previous.from_grid
-    variances = jnp.maximum((change @ c.covariance * change).sum(1), _LEAST_VARIANCE)
-    variances = jnp.where(c.columns.active, variances, 1)
-    spread = jnp.sqrt(variances)
-    ratio = spread[:, None] / spread[None]
-    slope, diagonal = gradient * ratio, jnp.maximum(jnp.diagonal(gradient), 0)
-    own = (jnp.maximum(information * variances, diagonal) + _LEAST_CURVATURE)[:, None]
-    coupling = jnp.sqrt(jnp.outer(diagonal, diagonal))
-    step = (coupling * slope.T - own.T * slope) / (own * own.T - coupling**2) * ratio
-    growth = jnp.maximum(-jnp.log(spread), 0)
-    step = jnp.where(jnp.eye(len(spread), dtype=bool), jnp.diag(growth), step)
-    return restrict(step, c.columns.active, 0)
+
+    def move(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
+        change = (c.to_grid * members.columns.scale[None]) @ spread.inverse
+        variances = jnp.maximum((change @ spread.covariance * change).sum(1), _LEAST_VARIANCE)
+        growth = jnp.diag(jnp.maximum(-jnp.log(variances) / 2, 0))
+        step, turn = _shortened(members, c, _mixing(_quadratic(members, found)) + growth)
+        return _changed(c, exponential(step), c.origin), turn
+
+    return move
 
 
-def capped(step: Float[Array, "r r"]) -> tuple[Float[Array, "r r"], Float[Array, ""]]:
-    """The step, shortened if need be, and the largest turn that it asked for."""
+def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
+    """The default's move: to any matrix and any place on the grid. The penalty pins the scale."""
+    config, eye = members.config, jnp.eye(len(c.mean), dtype=c.mean.dtype)
+    prior = penalty.pseudo_observations(c, members.n_rows, members.columns, config)
+    local = _quadratic(members, found, *prior)
+    # A bandwidth that the user gave is in source units, so it fixes their scale too.
+    stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
+    step, turn = _shortened(
+        members, c, stretch if config.ica == "none" else stretch + _mixing(local)
+    )
+    shift = found.psi / (found.psi_squared + _LEAST_INFORMATION * _mass(members) + TINY)
+    shift = jnp.where(members.columns.active, jnp.clip(shift, -LONGEST_STEP, LONGEST_STEP), 0)
+    origin = c.origin - c.step_size * jnp.where(members.unseen, 0, shift)
+    return _changed(c, eye + step + step @ step / 2, origin), turn
+
+
+def _mass(members: Members) -> Float[Array, "*r"]:
+    return members.mass if members.observed is None else members.observed
+
+
+def _pooled(found: Sums, members: Members) -> Sums:
+    if members.config.blocks is None:
+        return found
+    *each, diagonal = blocks.pooled((*found[:3], jnp.diagonal(found.psi_v)), members.config)
+    return Sums._make([*each, jnp.diag(diagonal)])
+
+
+def _quadratic(members: Members, found: Sums, prior_rows: Any = 0, scatter: Any = 0) -> _Quadratic:
+    """With any pseudo-observations, of which `scatter` is the sum of squares on the grid."""
+    eye = jnp.eye(len(found.psi), dtype=found.psi.dtype)
+    rows = (_mass(members) + prior_rows + TINY).reshape(-1, 1)
+    information = found.psi_squared / (_mass(members) + TINY) + _LEAST_INFORMATION
+    curvature = (jnp.outer(information, found.v_squared) + jnp.diagonal(scatter * eye)[None]) / rows
+    convex = curvature * jnp.maximum(CONVEXITY * lax.rsqrt(curvature * curvature.T + TINY), 1)
+    return _Quadratic((found.psi_v + scatter) / rows - eye, curvature, convex)
+
+
+def _mixing(local: _Quadratic) -> Float[Array, "r r"]:
+    """The Newton step off the diagonal."""
+    gradient, _, convex = local
+    step = (gradient.T - convex.T * gradient) / (convex * convex.T - 1)
+    return jnp.where(jnp.eye(len(step), dtype=bool), 0, step)
+
+
+def _shortened(
+    members: Members, c: Component, step: Float[Array, "r r"]
+) -> tuple[Float[Array, "r r"], Float[Array, ""]]:
+    """The part of a step to take, and 1 - cos of the largest turn in it, as FastICA measures."""
+    step = restrict(step, members.columns.active, 0)
     length = jnp.sqrt((step * step).sum(1).max())
-    return step * (_LONGEST_STEP / jnp.maximum(length, _LONGEST_STEP)), length
+    share = c.step_size * LONGEST_STEP / jnp.maximum(length, LONGEST_STEP)
+    return share * step, (c.step_size * length) ** 2 / 2
 
 
-def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """exp(E) for a short step, by products alone: a Taylor series at E / 8, squared three times."""
-    eye = jnp.eye(len(step), dtype=step.dtype)
-    power = eye + step / 32
-    for order in (3, 2, 1):
-        power = eye + step @ power / (8 * order)
-    return jnp.linalg.matrix_power(power, 8)
+def _changed(c: Component, change: Float[Array, "r r"], origin: Float[Array, " r"]) -> Component:
+    return c._replace(unmixing=c.scale[:, None] * (change @ c.to_grid), origin=change @ origin)

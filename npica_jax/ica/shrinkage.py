@@ -6,15 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Spread
+from ..constants import NO_SPREAD, POOLED_FADE, POOLED_ROWS
 from ..runtime.linalg import TINY, cholesky, log_det, restrict
+from .whitening import Spread
 
-_STRENGTH = 0.5  # the target counts for this many times r + 2 rows
-# Past this many times that, a component's own covariance is sound and the target fades, since
-# even a small share of a wide neighbour would swamp a thin cluster.
-_FADE = 20
 _LEAST_DIAGONAL_SHARE = 1e-4  # keeps the pooled covariance invertible in float32
-_NO_SPREAD = 2  # rows: so few say nothing of how wide their component is
 
 
 class Target(NamedTuple):
@@ -38,20 +34,20 @@ def target(
     share = jnp.clip(rank / n, _LEAST_DIAGONAL_SHARE, 1)  # correlations are noisy as r nears n
     pooled = (1 - share) * pooled + share * jnp.diag(variances)
 
-    rows = _STRENGTH * (rank + 2)
+    rows = POOLED_ROWS * (rank + 2)
     ratios = jnp.maximum(jnp.diagonal(covariances, axis1=1, axis2=2) / variances[None], TINY)
-    own = jnp.maximum(mass - _NO_SPREAD, 0) / (mass + rows)
+    own = jnp.maximum(mass - NO_SPREAD, 0) / (mass + rows)
     widths = jnp.where(active[None], ratios ** (own[:, None] / 2), 1)
-    return Target(rows * jnp.exp(-((mass / (_FADE * rows)) ** 2)), widths, pooled)
+    return Target(rows * jnp.exp(-((mass / (POOLED_FADE * rows)) ** 2)), widths, pooled)
 
 
 def scatters(
     spread: Spread, active: Bool[Array, " r"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m r r"], Float[Array, "m r r"]]:
-    """Each component's made-up rows, their scatter, and that of its own, in its coordinates."""
-    own = jax.vmap(restrict, (0, None, None))(spread.covariances, active, 0)
-    rows, widths, pooled = target(spread.inverses @ own @ spread.inverses.mT, spread.mass, active)
-    roots = spread.transforms @ (widths[..., None] * cholesky(pooled)[None])
+    """In each component's coordinates: its pseudo-observations, their scatter and its own."""
+    own = jax.vmap(restrict, (0, None, None))(spread.covariance, active, 0)
+    rows, widths, pooled = target(spread.inverse @ own @ spread.inverse.mT, spread.mass, active)
+    roots = spread.transform @ (widths[..., None] * cholesky(pooled)[None])
     return rows, rows[:, None, None] * roots @ roots.mT, spread.mass[:, None, None] * own
 
 

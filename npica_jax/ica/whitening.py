@@ -4,53 +4,50 @@ Moments are taken in each component's previous source coordinates, where the cov
 the identity. That keeps float32 accurate whatever the units and correlations of the columns.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import FEWEST_OBSERVED, Component, Spread
-from ..config import Config
+from ..component import Component, Members
+from ..constants import OUTLIER_SHARE
 from ..densities import blocks
-from ..inputs.survey import OUTLIER_SHARE
-from ..runtime.linalg import (
-    TINY,
-    cholesky,
-    eigh,
-    inverse,
-    nearest_rotation,
-    restrict,
-    solve_lower,
-    squared_lengths,
-)
-from ..state import Columns, State
-from . import shrinkage
+from ..model import Sources
+from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
+from ..state import State
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest
 _LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
-_LEAST_SHARE = 1e-4  # keeps a covariance invertible in float32
 
 
 class Moments(NamedTuple):
-    """Sums over rows, for one component or stacked for all."""
+    """Weighted sums of the sources, about the component's last mean."""
 
-    mass: Float[Array, "..."]  # of the memberships
-    weight: Float[Array, "..."]  # of the weights in the next two, which may discount far rows
-    first: Float[Array, "... r"]
-    second: Float[Array, "... r r"]
+    weight: Float[Array, ""]
+    first: Float[Array, " r"]
+    second: Float[Array, "r r"]
 
 
-def _moments(
-    v: Float[Array, "r k"], weights: Float[Array, " k"], kept: Float[Array, " k"]
+class Spread(NamedTuple):
+    """Step 3a's result, for one component or stacked for all."""
+
+    mass: Float[Array, "..."]
+    mean: Float[Array, "... r"]
+    covariance: Float[Array, "... r r"]  # in the coordinates that the moments were taken in
+    transform: Float[Array, "... r r"]  # from standardised columns to those coordinates
+    inverse: Float[Array, "... r r"]
+
+
+def moments(sources: Sources, weights: Float[Array, " k"], state: State) -> Moments:
+    v = sources.centred
+    return Moments(weights.sum(), v @ weights, (v * weights[None]) @ v.T)
+
+
+def moments_without_outliers(
+    sources: Sources, weights: Float[Array, " k"], state: State
 ) -> Moments:
-    return Moments(weights.sum(), kept.sum(), v @ kept, (v * kept[None]) @ v.T)
-
-
-def moments(v: Float[Array, "r k"], weights: Float[Array, " k"], state: State) -> Moments:
-    """Every row counts in full."""
-    return _moments(v, weights, weights)
+    kept = discounts(sources.centred, state.columns.active, state.n_rows)
+    return moments(sources, weights * kept, state)
 
 
 def discounts(
@@ -62,107 +59,63 @@ def discounts(
     return (limit / jnp.maximum(squared_lengths(v, active), limit)) ** 2
 
 
-def moments_without_outliers(
-    v: Float[Array, "r k"], weights: Float[Array, " k"], state: State
-) -> Moments:
-    return _moments(v, weights, weights * discounts(v, state.columns.active, state.n_rows))
+def centre(members: Members, c: Component, sums: Moments) -> Spread:
+    """Step 3a. The covariance gains that of the columns' rounding errors."""
+    scale, rounding, active = members.columns
+    if members.observed is not None or members.config.blocks is not None:
+        sums = _by_column(members, sums)
+    total = jnp.maximum(sums.weight, TINY)
+    shift = jnp.where(active, sums.first / total, 0)
+    covariance = restrict(sums.second / total - jnp.outer(shift, shift), active, 0)
+    transform, errors = c.to_grid * scale[None], c.to_grid * rounding[None]
+    back = inverse(transform)
+    mean = c.mean + scale * (back @ shift)
+    return Spread(members.mass, mean, covariance + errors @ errors.T, transform, back)
 
 
-def by_column(sums: Moments, observed: Any, config: Config) -> tuple[Moments, Any]:
-    """With no unmixing: one component's moments from its observed cells, pooled within blocks."""
-    first, squares = (blocks.pooled(a, config) for a in (sums.first, jnp.diagonal(sums.second)))
-    if observed is not None:
-        observed = blocks.pooled(observed, config)
-        first, squares = (a * sums.mass / (observed + TINY) for a in (first, squares))
-        first = jnp.where(observed < FEWEST_OBSERVED, 0, first)
-        squares = jnp.where(observed < FEWEST_OBSERVED, sums.weight, squares)
+def _by_column(members: Members, sums: Moments) -> Moments:
+    """With no unmixing: each column's moments from its observed cells, pooled within blocks."""
+    first, squares = blocks.pooled((sums.first, jnp.diagonal(sums.second)), members.config)
+    if members.observed is not None:
+        first, squares = (a * members.mass / (members.observed + TINY) for a in (first, squares))
+        first = jnp.where(members.unseen, 0, first)
+        squares = jnp.where(members.unseen, sums.weight, squares)
     # Off the diagonal, whatever makes the covariances zero.
     products = jnp.outer(first, first) / jnp.maximum(sums.weight, TINY)
     second = jnp.where(jnp.eye(len(first), dtype=bool), jnp.diag(squares), products)
-    return sums._replace(first=first, second=second), observed
+    return Moments(sums.weight, first, second)
 
 
-def gaussians(sums: Moments, state: State) -> State:
-    """The means, and whiteners if there is unmixing, of Gaussians with these moments.
+def whiten(members: Members, c: Component, spread: Spread, strict: bool = False) -> Component:
+    """Step 3b: the whitener nearest the last matrix, or with no unmixing a change of scale.
 
-    Covariances are shrunk, or a component with few rows would fit them exactly and put their gaps
-    anywhere. The last covariance counts for one row too, which keeps the new one invertible.
+    A singular covariance is given a floor, or if `strict` makes the matrix infinite.
     """
-    spread = centre(sums, state.means, state.to_grid, state.columns)
-    if state.config.ica == "none":
-        return dataclasses.replace(state, means=spread.means)
-    rows, made_up, own = shrinkage.scatters(spread, state.columns.active)
-    total = (sums.mass + rows)[:, None, None]
-    share = jnp.maximum(1 / (1 + total), _LEAST_SHARE)
-    last = jnp.eye(len(state.columns.scale), dtype=share.dtype)
-    covariances = (1 - share) * (own + made_up) / total + share * last[None]
-    roots = cholesky(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
-    return dataclasses.replace(
-        state, means=spread.means, unmixing=solve_lower(roots, state.unmixing)
-    )
+    active, eps = members.columns.active, jnp.finfo(c.mean.dtype).eps
+    c = c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin))
+    if members.config.ica == "none":
+        variances = jnp.where(active, jnp.maximum(jnp.diagonal(spread.covariance), 0), 1)
+        return c._replace(scale=c.scale * jnp.sqrt(variances))
+    values, vectors = eigh(restrict(spread.covariance, active))
+    least = _LEAST_EIGENVALUE * eps * jnp.maximum(values[-1], eps)
+    values = jnp.where(values > least, values, 0 if strict else least)
+    root = restrict((vectors / jnp.sqrt(values)[None]) @ vectors.T, active)
+    return c._replace(unmixing=c.scale[:, None] * (root @ c.to_grid))
 
 
-def unshrunk(spread: Spread, state: State) -> tuple[Spread, State]:
-    return spread, state
+def unless_collapsed(members: Members, c: Component) -> Component:
+    """A component may also go singular by degrees. Its matrix is then made infinite."""
+    narrowest = 1 / jnp.abs(c.to_grid * members.columns.scale[None]).max()
+    collapsed = narrowest < _LEAST_SPREAD * jnp.finfo(c.mean.dtype).eps
+    return c._replace(unmixing=jnp.where(collapsed, jnp.inf, c.unmixing))
 
 
-def centre(
-    sums: Moments, centres: Float[Array, "m r"], to_grid: Float[Array, "m r r"], columns: Columns
-) -> Spread:
-    """Step 3a, from moments of `to_grid @ (x - centres)`. Covariances gain the rounding error's."""
+def symmetric(members: Members, c: Component, units: Float[Array, " r"]) -> Component:
+    """Rotate a whitener into the symmetric one for columns measured in `units`.
 
-    def one(sums: Moments) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
-        total = jnp.maximum(sums.weight, TINY)
-        mean = jnp.where(columns.active, sums.first / total, 0)
-        return mean, restrict(sums.second / total - jnp.outer(mean, mean), columns.active, 0)
-
-    shifts, covariances = jax.vmap(one)(sums)
-    transforms = to_grid * columns.scale[None, None]
-    inverses = inverse(transforms)
-    means = centres + columns.scale[None] * jnp.einsum("jab,jb->ja", inverses, shifts)
-    rounding = to_grid * columns.rounding[None, None]
-    return Spread(sums.mass, means, covariances + rounding @ rounding.mT, transforms, inverses)
-
-
-def whiten_or_fail(c: Component) -> Component:
-    """Step 3b: the whitener nearest the last unmixing matrix. Flags a singular covariance."""
-    active, eps = c.columns.active, jnp.finfo(c.covariance.dtype).eps
-    if c.config.ica == "none":
-        variances = jnp.where(active, jnp.maximum(jnp.diagonal(c.covariance), 0), 1)
-        c = c._replace(scale=jnp.hypot(c.scale * jnp.sqrt(variances), c.config.bandwidth or 0.0))
-    else:
-        values, vectors = eigh(restrict(c.covariance, active))
-        least = _LEAST_EIGENVALUE * eps * jnp.maximum(values[-1], eps)
-        root = (vectors / jnp.sqrt(jnp.maximum(values, least))[None]) @ vectors.T
-        c = c._replace(unmixing=restrict(root, active) @ c.unmixing, singular=~(values[0] > least))
-    # A collapse may also come by degrees.
-    collapsed = _LEAST_SPREAD * eps * jnp.abs(c.to_grid * c.columns.scale[None]).max() > 1
-    return c._replace(singular=c.singular | collapsed)
-
-
-def whiten(c: Component) -> Component:
-    """Step 3b where the covariance has a floor, so that nearly singular is no failure."""
-    return whiten_or_fail(c)._replace(singular=c.singular)
-
-
-def symmetric(
-    whitener: Float[Array, "r r"], units: Float[Array, " r"], active: Bool[Array, " r"]
-) -> Float[Array, "r r"]:
-    """Rotate a whitener into the symmetric one for columns measured in `units`."""
-    return nearest_rotation(whitener * units[None], active).T @ whitener
-
-
-def symmetric_in_raw_units(c: Component) -> Component:
-    """Where the paper begins ICA."""
-    return _symmetric(c, jnp.ones_like(c.scale))
-
-
-def symmetric_in_standard_units(c: Component) -> Component:
-    """A beginning for ICA that depends on neither the columns' units nor their order."""
-    return _symmetric(c, c.columns.scale)
-
-
-def _symmetric(c: Component, units: Float[Array, " r"]) -> Component:
-    if c.config.ica == "none":
+    In standard units, this is a beginning for ICA that depends on neither units nor order.
+    """
+    if members.config.ica == "none":
         return c
-    return c._replace(unmixing=symmetric(c.unmixing, units, c.columns.active))
+    rotation = nearest_rotation(c.unmixing * units[None], members.columns.active)
+    return c._replace(unmixing=rotation.T @ c.unmixing)

@@ -1,11 +1,10 @@
 """Warnings about input that can be fitted, but probably not as its owner means it."""
 
-import warnings
-
 import jax
 import numpy as np
 
 from ..densities import grid, smoothing
+from ..runtime.warning import warn
 from ..state import State
 
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
@@ -22,18 +21,17 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
         # Tallied rows are combinations of few values, and some of the combinations are rare.
         if weights.min() < _SURVEY_WEIGHT or all(2 * len(np.unique(x)) <= len(x) for x in few.T):
             return
-    warnings.warn(
+    warn(
         f"sample_weight averages {mean:.4g} and looks like survey weights. Weights count rows, so "
         "the fit will take each row for that many equal ones, and choose too narrow a bandwidth. "
-        "Unless they are counts, pass sample_weight / sample_weight.mean().",
-        stacklevel=4,
+        "Unless they are counts, pass sample_weight / sample_weight.mean()."
     )
 
 
 def on_bandwidth(state: State) -> State:
     """The state, with a warning if the bandwidth that was asked for is finer than its grids."""
     config, scale = state.config, state.densities.scale
-    if config.bandwidth is None:
+    if config.bandwidth is None or callable(config.bandwidth):
         return state
     least = smoothing.NARROWEST * grid.BEND * grid.cell(config.grid_size)
     if config.ica == "none" and not isinstance(scale, jax.core.Tracer):
@@ -41,9 +39,8 @@ def on_bandwidth(state: State) -> State:
     elif config.ica == "none":
         return state  # the columns' units are not known yet
     if config.bandwidth < least:
-        warnings.warn(
+        warn(
             f"bandwidth={config.bandwidth:g} is finer than the grid, and acts as {least:.2g}. "
-            f"Widen it, or raise grid_size from {config.grid_size}.",
-            stacklevel=3,
+            f"Widen it, or raise grid_size from {config.grid_size}."
         )
     return state

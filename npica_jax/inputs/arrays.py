@@ -1,6 +1,5 @@
 """One argument at a time: its type and shape always, and its values when they are concrete."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..runtime.warning import warn
 from . import frames, missing
 
 _WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal fit in float32
@@ -131,7 +131,7 @@ def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
         )
         if fatal:
             raise ValueError(message)
-        warnings.warn(message, stacklevel=4)
+        warn(message)
 
 
 def real(value: Any, name: str, fill: float = np.nan) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 
-from ..config import Config
+from ..config import Config, has_rules
 
 MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 2048
@@ -29,6 +29,8 @@ def check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
     }
     if config.missing == "marginalise" and config.ica != "none":
         needs["completed rows: shard them, or use fewer"] = 2 * FIT_DRAWS * m * n * (r + 1)
+    if has_rules(config):
+        needs["sources that a rule of yours is given: use fewer rows"] = 3 * m * n * r
     total, memory = itemsize * sum(needs.values()), _physical_memory()
     if total > memory:
         raise ValueError(

@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
 from ..runtime import meshes
-from ..runtime.compiling import is_traced, on_rows
+from ..runtime.compiling import is_traced
 from ..runtime.padding import pad, padded_length
 from ..runtime.rows import Rows
 from .arrays import inspectable
@@ -17,30 +17,19 @@ from .arrays import inspectable
 _FEWEST_GAPS = 4  # the bound is a power of two from here, so that similar data share programs
 
 
-def rows(X: Any, w: Any, labels: Any, dtype: np.dtype, missing: bool, m: int) -> Rows:
-    """Eager calls on one device get their rows padded."""
+def rows(
+    X: Any, w: Any, labels: Any, posterior: Any, dtype: np.dtype, missing: bool, padded: bool
+) -> Rows:
+    """If `padded`, eager calls on one device get further rows of weight zero."""
     (mesh, axis), (n, r) = meshes.of_rows(X), X.shape
-    traced, gaps = is_traced(X, w, labels), _most_gaps(X) if missing else 0
+    traced, gaps = is_traced(X, w, labels, posterior), _most_gaps(X) if missing else 0
     spread = isinstance(X, Array) and not traced and len(X.sharding.device_set) > 1
-    length = n if traced or spread or mesh is not None else padded_length(n, r)
+    length = n if traced or spread or mesh is not None or not padded else padded_length(n, r)
     X = on_device(X, dtype) if length == n else pad(X, length, dtype)
     if w is None:
         w = jnp.ones(n, dtype) if traced else np.ones(n, dtype)
-    found = Rows(X, place(w, X), mesh, axis, gaps=gaps)
-    if labels is None and not gaps:
-        return found
-    weights, labels = _usable(found, None if labels is None else place(labels, X), m=m)
-    return Rows(X, weights, mesh, axis, gaps=gaps, labels=labels)
-
-
-@on_rows(sharded_inputs=2, row_axis=0)
-def _usable(rows: Rows, labels: Any, *, m: int) -> tuple[Any, Any]:
-    """An empty row says nothing, so weighs nothing. A bad label makes its weight invalid."""
-    w = jnp.where(jnp.isnan(rows.X).all(1), 0, rows.weights) if rows.gaps else rows.weights
-    if labels is None:
-        return w, None
-    whole = jnp.clip(labels, -1, m - 1).astype(jnp.int32)
-    return jnp.where(whole == labels, w, jnp.nan), whole
+    w, labels, posterior = (None if a is None else place(a, X) for a in (w, labels, posterior))
+    return Rows(X, w, mesh, axis, gaps=gaps, labels=labels, posterior=posterior)
 
 
 def _most_gaps(X: Any) -> int:

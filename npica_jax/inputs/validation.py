@@ -1,22 +1,19 @@
-"""Checks of a call's arguments together, which turn its data into `Rows`."""
+"""The door. A public function's data are checked here once, and go on as `Rows`."""
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..config import Config, integer
+from ..config import Config, has_rules, integer
 from ..runtime import meshes
-from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..state import State
 from . import advice, arrays, placement
+from .admission import SUM_TOLERANCE, admit
 from .arrays import Table, inspectable, working_dtype
 from .limits import MAX_COMPONENTS, check_size
-
-_SUM_TOLERANCE = 1e-2  # how far a row of given memberships may be from summing to one
 
 
 def check_key(key: Any) -> None:
@@ -38,86 +35,99 @@ def check_state(state: Any) -> None:
 
 
 def rows_to_fit(
-    X: Any,
-    n_components: Any,
-    config: Any,
-    sample_weight: Any,
-    labels: Any = None,
-    dtype: np.dtype | None = None,
+    X: Any, n_components: Any, config: Any, sample_weight: Any, labels: Any, *posterior: Any
 ) -> tuple[Rows, int]:
-    """Rows for a new fit, and the number of components."""
+    """Rows for a new fit, and the number of components, which `posterior` may give instead."""
     if not isinstance(config, Config):
         raise ValueError(f"config must be a Config, such as Config.paper(); got {config!r}.")
-    m, table = integer("n_components", n_components, 1, MAX_COMPONENTS), arrays.table(X)
-    X, (n, r), missing = table.values, table.values.shape, config.missing == "marginalise"
-    if config.blocks is not None and len(config.blocks) != r:
-        raise ValueError(f"blocks has {len(config.blocks)} entries, but X has {r} columns.")
-    dtype = working_dtype(X) if dtype is None else dtype
-    mine = n if meshes.of_rows(X)[0] is None else n // jax.process_count()
-    check_size(mine, r, m, config, dtype.itemsize)
-    w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
+    table = arrays.table(X)
+    given = _posterior(posterior[0], len(table.values), None) if posterior else None
+    n_components = n_components if given is None else given.shape[1]
+    m, dtype = integer("n_components", n_components, 1, MAX_COMPONENTS), working_dtype(table.values)
+    return _to_fit(table, sample_weight, labels, given, m, config, dtype, whole=True), m
+
+
+def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> Rows:
+    """Rows for further steps from `state`, in its precision."""
+    table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
+    given = _posterior(posterior[0], len(table.values), m) if posterior else None
+    return _to_fit(table, sample_weight, labels, given, m, state.config, dtype, whole=False)
+
+
+def rows_to_score(
+    state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
+) -> tuple[Rows, Any]:
+    """Rows to evaluate under `state`, and their number. `gaps` allows NaN whatever the setting."""
+    table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
+    X, n, missing = (
+        table.values,
+        table.values.shape[0],
+        gaps or state.config.missing == "marginalise",
+    )
     if inspectable(X):
         arrays.check_values(table, dtype, gaps=missing)
-        if w is None or inspectable(w):
-            kept = np.asarray(X)
-            if w is not None and not np.asarray(w).all():
-                kept = kept[np.asarray(w) > 0]
-            arrays.check_precision(kept, dtype)
-            _check_enough_rows(_observed(table, kept) if missing else kept, m)
-            if w is not None:
-                advice.on_weights(kept, np.asarray(w)[np.asarray(w) > 0])
-    return placement.rows(X, w, labels, dtype, missing, m), m
-
-
-def rows_and_posterior(
-    X: Any, posterior: Any, config: Any, sample_weight: Any, labels: Any = None
-) -> tuple[Rows, Float[Array, "n m"]]:
-    X, posterior = arrays.table(X), arrays.real(posterior, "posterior")
-    n = len(X.values)
-    if posterior.ndim != 2 or len(posterior) != n:
-        raise ValueError(
-            f"posterior must have shape ({n}, n_components), got {posterior.shape}. "
-            "Turn labels into memberships with jax.nn.one_hot."
-        )
-    rows, _ = rows_to_fit(X, posterior.shape[1], config, sample_weight, labels)
-    if inspectable(posterior):
-        p = np.asarray(posterior)
-        arrays.check_values(Table(p), rows.X.dtype, "posterior")
-        bad = (p < 0).any(1) | (np.abs(p.sum(1) - 1) >= _SUM_TOLERANCE)
-        bad &= np.asarray(rows.weights)[: len(p)] > 0 if inspectable(rows.weights) else False
-        if bad.any():
-            raise ValueError(
-                "Each row of posterior must be non-negative and sum to 1; "
-                f"row {bad.argmax()} is {p[bad.argmax()]}."
-            )
-    posterior = placement.place(posterior, rows.X)
-    return rows.reweighted(_unless_unsound(rows, posterior)), posterior
-
-
-@on_rows(sharded_inputs=2, row_axis=0)
-def _unless_unsound(rows: Rows, posterior: Float[Array, "n m"]) -> Float[Array, " n"]:
-    """The weights, made invalid where the memberships are: traced ones cannot raise."""
-    sound = (posterior >= 0).all(1) & (jnp.abs(posterior.sum(1) - 1) < _SUM_TOLERANCE)
-    return jnp.where(sound | (rows.weights == 0), rows.weights, jnp.nan)
-
-
-def rows_for(
-    state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
-) -> Rows:
-    """Rows to evaluate under `state`, in its precision. `gaps` allows NaN whatever the setting."""
-    table, dtype = matching(state, X), working_dtype(state.means)
-    n, m = table.values.shape[0], len(state.means)
-    missing = gaps or state.config.missing == "marginalise"
-    if inspectable(table.values):
-        arrays.check_values(table, dtype, gaps=missing)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
-    return placement.rows(table.values, w, labels, dtype, missing, m)
+    rows = placement.rows(X, w, labels, None, dtype, missing, padded=True)
+    plain = w is None and labels is None and not rows.gaps
+    return rows if plain else admit(rows, m, w is not None, needed=0), n
 
 
-def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any) -> Rows:
-    """Rows for further steps from `state`."""
-    X, dtype = matching(state, X), working_dtype(state.means)
-    return rows_to_fit(X, len(state.means), state.config, sample_weight, labels, dtype)[0]
+def _to_fit(
+    table: Table,
+    sample_weight: Any,
+    labels: Any,
+    posterior: Any,
+    m: int,
+    config: Config,
+    dtype: np.dtype,
+    whole: bool,
+) -> Rows:
+    X, (n, r), missing = table.values, table.values.shape, config.missing == "marginalise"
+    if n == 0:
+        raise ValueError("X is empty: it has 0 rows.")
+    if config.blocks is not None and len(config.blocks) != r:
+        raise ValueError(f"blocks has {len(config.blocks)} entries, but X has {r} columns.")
+    mine = n if meshes.of_rows(X)[0] is None else n // jax.process_count()
+    check_size(mine, r, m, config, dtype.itemsize)
+    w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
+    if inspectable(X):
+        arrays.check_values(table, dtype, gaps=missing)
+    if inspectable(X) and inspectable(w):
+        used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
+        kept = np.asarray(X)[used]
+        arrays.check_precision(kept, dtype)
+        _check_enough_rows(_observed(table, kept) if missing else kept, m)
+        if w is not None:
+            advice.on_weights(kept, np.asarray(w)[used])
+    if posterior is not None and inspectable(posterior) and inspectable(w):
+        _check_sums(np.asarray(posterior), w, dtype, whole)
+    # A user's rule must see the rows as they were given.
+    rows = placement.rows(X, w, labels, posterior, dtype, missing, padded=not has_rules(config))
+    plain = inspectable(X) and w is None and labels is None and posterior is None and not rows.gaps
+    return rows if plain else admit(rows, m, w is not None, needed, whole)
+
+
+def _posterior(given: Any, n: int, m: int | None) -> Any:
+    found = arrays.real(given, "posterior")
+    if found.ndim != 2 or len(found) != n or m not in (None, found.shape[1]):
+        raise ValueError(
+            f"posterior must have shape ({n}, {m or 'n_components'}), got {found.shape}. "
+            "Turn labels into responsibilities with jax.nn.one_hot."
+        )
+    return found
+
+
+def _check_sums(p: np.ndarray, w: Any, dtype: np.dtype, whole: bool) -> None:
+    arrays.check_values(Table(p), dtype, "posterior")
+    excess = p.sum(1, dtype=float) - 1
+    bad = (p < 0).any(1) | ((abs(excess) if whole else excess) >= SUM_TOLERANCE)
+    bad &= w is None or np.asarray(w) > 0
+    if bad.any():
+        total = "1" if whole else "at most 1"
+        raise ValueError(
+            f"Each row of posterior must be non-negative and sum to {total}; "
+            f"row {bad.argmax()} is {p[bad.argmax()]}."
+        )
 
 
 def matching(state: State, X: Any) -> Table:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..fitting.selection import Selection
 from ..state import Result, State
+from . import schema
 
 _ARRAYS = "offset_", "feature_names_in_", "classes_", "labels_"
 _RESULT = "status", "n_iter", "history", "score"
@@ -20,7 +21,7 @@ def describe(model: Any) -> tuple[State, np.ndarray]:
         )
     arrays = {name: getattr(model, name) for name in _ARRAYS if hasattr(model, name)}
     described = {
-        "parameters": model.get_params(),
+        "parameters": schema.without_rules(model.get_params()),
         "result": {name: getattr(model.result_, name) for name in _RESULT},
         "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
         "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
@@ -40,7 +41,7 @@ def restore(state: State, stored: np.ndarray) -> Any:
     from ..estimator import NPICAMixture
 
     described = json.loads(stored.tobytes())
-    model = NPICAMixture(**described["parameters"])
+    model = NPICAMixture(**schema.with_stand_ins(described["parameters"]))
     if isinstance(model.random_state, dict):
         saved, model.random_state = model.random_state["RandomState"], np.random.RandomState()
         model.random_state.set_state(tuple(saved))

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..config import Config, preset_of_recipe
+from ..config import Config, UnsavedRule, preset_of_recipe
 from ..ica import penalty
 from ..presets import NAMED
 from ..runtime.compiling import Program
 from ..state import Columns, Densities, Penalty, Result, Solver, State
 
-VERSION = 2
+VERSION = 3
 Arrays = dict[str, Any]
 
 # For each version, the arrays that a file must have, with their axes. G is the grid size.
@@ -53,9 +53,10 @@ REQUIRED = {
         "n_rows": "",
     },
 }
+REQUIRED[3] = REQUIRED[2]  # it differs in its settings
 # The solver's memory, which lets a fit go on exactly. An entry that is absent starts afresh and an
-# unknown one is ignored, so these may come and go with no new version. Never reuse a name.
-# Those of earlier releases: pilot, information, last_step, overfit, prior_rows and correlation.
+# unknown one is ignored, so these may come and go with no new version. A file may hold these
+# names, so they are taken: pilot, information, last_step, overfit, prior_rows, correlation.
 OPTIONAL = {
     "solver.step_size": "m",
     "solver.share": "m",
@@ -131,22 +132,38 @@ def to_settings(config: Config) -> dict[str, Any]:
     if not isinstance(config._preset, str):
         raise ValueError("A state of a custom preset cannot be saved, as it holds functions.")
     names = [field.name for field in dataclasses.fields(config) if field.name != "_preset"]
-    return {**{name: getattr(config, name) for name in names}, "preset": config._preset}
+    settings = {name: getattr(config, name) for name in names}
+    return {**without_rules(settings), "preset": config._preset}
+
+
+def without_rules(settings: dict[str, Any]) -> dict[str, Any]:
+    """A function is saved by its name alone."""
+
+    def named(rule: Any) -> dict[str, str]:
+        kind = rule.name if isinstance(rule, UnsavedRule) else type(rule).__name__
+        return {"rule": getattr(rule, "__name__", kind)}
+
+    return {k: named(v) if callable(v) else v for k, v in settings.items()}
+
+
+def with_stand_ins(settings: dict[str, Any]) -> dict[str, Any]:
+    named = [k for k in ("ica", "bandwidth") if isinstance(settings.get(k), dict)]
+    return {**settings, **{k: UnsavedRule(k, str(settings[k]["rule"])) for k in named}}
 
 
 def from_settings(version: int, settings: dict[str, Any]) -> Config:
-    settings = {**settings}
+    settings = with_stand_ins({**settings})
     preset = preset_of_recipe(settings.pop("_recipe")) if version == 1 else settings.pop("preset")
     if preset not in NAMED:
         raise KeyError(preset)
     return Config(**settings, _preset=preset)
 
 
-def to_pickle(state: State) -> dict[str, Any]:
+def _to_pickle(state: State) -> dict[str, Any]:
     return {"version": VERSION, "config": state.config, "arrays": to_arrays(state)}
 
 
-def from_pickle(pickled: dict[str, Any]) -> State:
+def _from_pickle(state: Any, pickled: dict[str, Any]) -> None:
     version, arrays = pickled.get("version", 1), pickled.get("arrays", {})
     if version > VERSION:
         raise ValueError(f"This pickle has format version {version}. Upgrade npica_jax.")
@@ -155,10 +172,14 @@ def from_pickle(pickled: dict[str, Any]) -> State:
         for field, value in pickled.items():
             names = [name for name in REQUIRED[1] if name.split(".")[0] == field]
             arrays.update(zip(names, value if isinstance(value, tuple) else [value], strict=False))
-    if version < VERSION:
         migrated = migrate(version, {name: np.asarray(array) for name, array in arrays.items()})
         arrays = {name: jnp.asarray(array) for name, array in migrated.items()}
-    return from_arrays(pickled["config"], arrays)
+    vars(state).update(vars(from_arrays(pickled["config"], arrays)))
+
+
+# Pickles go through the saved format too, so that they outlive changes to the fields. Python looks
+# for these hooks on the class itself.
+State.__getstate__, State.__setstate__ = _to_pickle, _from_pickle  # type: ignore
 
 
 def _settings_as_bytes(static: tuple[Config]) -> bytes:

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import secrets
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ from ..config import Config, integer
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.limits import MAX_COLUMNS, MAX_COMPONENTS
+from ..runtime.warning import warn
 from ..state import Status
 from . import estimators, schema
 
@@ -136,10 +136,9 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
         except ValueError as error:
             raise ValueError(f"Cannot load {path}: {error}") from error
     if arrays["means"].dtype != working_dtype(arrays["means"]):
-        warnings.warn(
+        warn(
             f"{path} holds float64, which is being rounded to float32. Enable jax_enable_x64 to "
-            "predict exactly as the saved model did.",
-            stacklevel=2,
+            "predict exactly as the saved model did."
         )
     state = schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
     try:

@@ -1,7 +1,6 @@
-"""The presets. Each names its rules in one file, and shared code only calls them."""
+"""The presets. Each spells out its M-step in one file, and shared code only calls it."""
 
 from ..config import Config
-from ..inputs.survey import Surveyor
 from . import default, paper, smoothed
 from .base import Preset
 
@@ -10,8 +9,3 @@ NAMED = {"default": default.PRESET, "paper": paper.PRESET, "smoothed": smoothed.
 
 def of(config: Config) -> Preset:
     return config._preset if isinstance(config._preset, Preset) else NAMED[str(config._preset)]
-
-
-def surveying(config: Config) -> tuple[Surveyor, bool]:
-    """All of the settings that the survey of columns depends on."""
-    return of(config).survey, config.ica != "none"

@@ -1,45 +1,43 @@
-"""A preset is a record of functions: one rule for each step, a start, a stop and a score."""
+"""A preset is a record of functions: a start, the two halves of a step, an objective and a stop."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..component import Rule, Spread
-from ..ica.whitening import Moments
-from ..inputs.survey import Surveyor
+from ..component import Component, Members
+from ..e_step.expectation import Expected, Statistic
+from ..ica.whitening import Spread
 from ..starts.base import Task
+from ..starts.survey import Surveyor
 from ..state import State
 from .stopping import Stop
 
 Tables = Callable[[State], Float[Array, "m r G"]]  # of log densities
-
-
-class Steps(NamedTuple):
-    """The rules for Steps 3 and 4. Step 2 has only one."""
-
-    moments: Callable[[Float[Array, "r k"], Float[Array, " k"], State], Moments]  # 3a
-    shrink: Callable[[Spread, State], tuple[Spread, State]]  # 3b, across components
-    whiten: Rule  # 3b
-    bandwidths: Rule  # for Step 4, but set first, since an ICA criterion may need them
-    unmix: Rule  # 3c; it leaves the sources binned
-    densities: Rule  # 4
+# Steps 3 and 4 of one component, and whether it took the rotation that was proposed to it. They are
+# given what the E-step found, and the tables that it read.
+Update = Callable[
+    [Members, Component, Expected, Float[Array, "r G"]], tuple[Component, Bool[Array, ""]]
+]
 
 
 class Preset(NamedTuple):
+    # The way to a first state.
     survey: Surveyor
-    start: Callable[[Task], Float[Array, "m n"]]  # memberships
-    rivals: int  # how many more starts a fit tries if the clusters of the first overlap
-    first_steps: Steps  # from the start's memberships, with no earlier state
-    given_steps: Steps  # the same from a user's, which may be far from any fit
-    warm_up: int  # how many steps then follow with those memberships held
-    marginals: Tables  # what Step 1 reads
-    steps: Steps
-    # From a state, its `marginals` and the mean log normaliser of its Step 1. It ranks restarts.
+    start: Callable[[Task], Float[Array, "m n"]]  # responsibilities
+    moments: Statistic
+    first: Callable[[Members, Component, Spread], Component]  # Steps 3b to 4, with no warm start
+    # A step.
+    marginals: Tables  # what the E-step reads
+    statistic: Statistic  # and what it sums
+    update: Update
+    # From a state, its `marginals` and the mean log normaliser of its E-step.
     objective: Callable[[State, Float[Array, "m r G"], Float[Array, ""]], Float[Array, ""]]
     stop: Stop
     predictive: Tables  # what `predict` reads
-    smoothed: "Preset | None"  # whose objective is `smoothed_objective`, if not its own
-    spare_components: bool  # whether its rules can carry components of weight zero
-    # Readies a state for this many rows. With it, large data are searched on a subsample.
-    from_subsample: Callable[[State, Float[Array, ""]], State] | None
+    # What only the default has. `prior` replaces the moments that `first` is given, and so lets a
+    # component have no rows, or those of a subsample.
+    prior: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] | None = None
+    warm_up: int = 0  # steps with the start's responsibilities held
+    rivals: int = 0
+    smoothed: "Preset | None" = None  # whose objective is `smoothed_objective`, if not its own

@@ -1,24 +1,22 @@
 """NSMM-ICA proper: a majorisation-minimisation algorithm for the smoothed objective.
 
-Step 1 reads N_h q. Once the first iteration has set them, the bandwidths and grids stay put, and
-an unmixing matrix is taken only if it lowers the majoriser.
+The E-step reads N_h q. Once the start has set them, the bandwidths and grids stay put, and an
+unmixing matrix is taken only if it lowers the majoriser.
 """
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from .. import ica, model
-from ..component import Component, chain, unchanged
-from ..densities import bandwidths, kernels
-from ..ica import entropy, guard, whitening
-from ..inputs import survey
-from ..starts import kmeans
+from ..component import Component, Members
+from ..densities import bandwidths
+from ..e_step.expectation import Expected
+from ..ica import fastica, guard, newton, whitening
+from ..ica.whitening import Spread
+from ..starts import kmeans, survey
 from ..state import State
 from . import stopping
-from .base import Preset, Steps
-
-
-def _whiten_on_the_same_grids(c: Component) -> Component:
-    return whitening.whiten(c)._replace(centre=c.previous.centre, scale=c.scale)
+from .base import Preset
 
 
 def objective(
@@ -28,34 +26,43 @@ def objective(
     return state.weights.sum() - log_likelihood
 
 
-STEPS = Steps(
-    moments=whitening.moments,
-    shrink=whitening.unshrunk,
-    whiten=_whiten_on_the_same_grids,
-    bandwidths=unchanged,
-    unmix=ica.as_configured(guard.if_no_worse, entropy=entropy.descend, none=ica.bin_sources),
-    densities=kernels.estimate,
-)
+def update(
+    members: Members, c: Component, expected: Expected, marginals: Float[Array, "r G"]
+) -> tuple[Component, Bool[Array, ""]]:
+    spread = whitening.centre(members, c, expected.sums)
+    refit = guard.refit(members, c.bandwidths / c.scale)
+    best, accepted = refit(c.recentred(spread.mean)), jnp.bool_(True)
+    if members.config.ica == "entropy":
+        best, accepted = newton.descend(members, best, refit, newton.at_unit_variance(spread))
+    elif members.config.ica != "none":
+        proposal = ica.rotate(members, whitening.whiten(members, c, spread))
+        best, accepted = guard.better(refit(proposal), best)
+    return best.component, accepted
 
-_FIRST = STEPS._replace(
-    whiten=chain(whitening.whiten, whitening.symmetric_in_standard_units),
-    bandwidths=bandwidths.by_rule,
-    unmix=ica.as_configured(entropy=entropy.rotate_from_fastica),
-)
+
+def first(members: Members, c: Component, spread: Spread) -> Component:
+    c = whitening.symmetric(members, whitening.whiten(members, c, spread), members.columns.scale)
+    if members.config.ica == "entropy":
+        c = ica.rotate(members, c, fastica.by_negentropy)
+    c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))
+    refit = guard.refit(members, c.bandwidths / c.scale)
+    best = refit(c)
+    if members.config.ica == "entropy":
+        best, _ = newton.descend(members, best, refit, newton.rotation)
+    elif members.config.ica != "none":
+        best, _ = guard.better(refit(ica.rotate(members, c)), best)
+    return best.component
+
 
 PRESET = Preset(
     survey=survey.with_rounding,
     start=kmeans.start,
-    rivals=0,
-    first_steps=_FIRST,
-    given_steps=_FIRST,
-    warm_up=0,
+    moments=whitening.moments,
+    first=first,
     marginals=model.log_smoothed_marginals,
-    steps=STEPS,
+    statistic=whitening.moments,
+    update=update,
     objective=objective,
     stop=stopping.objective_stalls,
     predictive=model.log_smoothed_marginals,
-    smoothed=None,
-    spare_components=False,
-    from_subsample=None,
 )

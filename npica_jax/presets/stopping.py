@@ -6,14 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..constants import DRIFT, PATIENCE, WIDE
 from ..state import State
 
 _LEAST_TOL = 2  # in rounding errors: a smaller positive tolerance would never be met
-# With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
-# this many columns, the tolerance grows as their square.
-_WIDE = 8
-_PATIENCE = 5  # steps: more than a refused Newton step can hold the objective still for
-_DRIFT = 2  # times `tol`: by default, 200 further steps would move under 1% of the rows
 _ENOUGH = 0.999  # one, less the rounding error in a sum of fractions
 
 
@@ -47,10 +43,10 @@ def weights_settle(evidence: Evidence, old: State, new: State) -> Evidence:
 def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
     """Several steps running fail to beat the best objective by `tol` per column."""
     r, tol = len(new.columns.scale), new.config.tol
-    unit = r * max(r / _WIDE, 1)
+    unit = r * max(r / WIDE, 1)
     now = new.solver.last_objective / unit
     stalled = _below(evidence.lowest / unit - now, now, tol)
-    settled = jnp.where(stalled, evidence.settled + 1 / _PATIENCE, 0)
+    settled = jnp.where(stalled, evidence.settled + 1 / PATIENCE, 0)
     return Evidence(settled, jnp.minimum(evidence.lowest, new.solver.last_objective))
 
 
@@ -58,5 +54,5 @@ def clusters_settle(evidence: Evidence, old: State, new: State) -> Evidence:
     """The objective stalls and the weights are still, as on a plateau they may drift."""
     stalled = objective_stalls(evidence, old, new)
     drift = jnp.abs(new.weights - old.weights).max()
-    still = _below(drift, new.weights.max(), _DRIFT * new.config.tol)
+    still = _below(drift, new.weights.max(), DRIFT * new.config.tol)
     return stalled._replace(settled=jnp.where(still, stalled.settled, 0))

@@ -1,1 +1,1 @@
-"""Blocks of rows, compiling and linear algebra. Nothing here knows of mixtures."""
+"""Blocks of rows, compiling, meshes and linear algebra."""

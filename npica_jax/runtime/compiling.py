@@ -5,30 +5,28 @@ thousands of programs. So every shape gets a `jax.jit` of its own, which frees i
 it drops out of the store here. No cache of the user's is touched.
 """
 
+import contextvars
 import functools
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+import threading
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from . import meshes
 from .rows import Rows
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 KEPT = 64  # programs; a fit and its predictions take about six
-# Up to the second many values in X, compiling takes longer than fitting, so the options below are
-# used: they compile nearly three times as fast, and run 0.6 as fast. Up to the first, LLVM's
-# optimiser is skipped too, which is as great a change again.
+# Up to the second many values in X, compiling takes longer than fitting, so XLA optimises little.
+# Up to the first, LLVM's optimiser is skipped. Each halves the wait for a first fit of iris.
 _TINY, SMALL = 2**12, 2**17
 _BUSY = 32  # a busy program repays full optimisation on data this many times smaller
-_QUICK: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_cpu_use_fusion_emitters": False,
-}
+_REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -39,17 +37,15 @@ def is_traced(*trees: Any) -> bool:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of `_QUICK` that this jaxlib knows: its options come and go between releases."""
-
-    def known(name: str) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile({name: _QUICK[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in _QUICK.items() if known(name)}
+def _options(level: int | None) -> dict[str, Any]:
+    """Those that this jaxlib knows, as they come and go between releases."""
+    wanted: Any = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    known = {}
+    for name, value in () if level is None else wanted.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
@@ -65,12 +61,23 @@ def _level(arguments: tuple[Any, ...], busy: bool) -> int | None:
 
 class _Entry:
     def __init__(self, function: Callable[..., Any], level: int | None) -> None:
-        options = None if level is None else dict(_quick_options())
-        if options and level == 0:
-            options["xla_backend_optimization_level"] = 0
-        self.jitted = jax.jit(function, compiler_options=options)
-        self.outputs: Any = None
-        self.compiling: Future[Any] | None = None
+        self.jitted = jax.jit(function, compiler_options=_options(level))
+        self.thread: threading.Thread | None = None
+
+    def rehearse(self, arguments: tuple[Any, ...]) -> Any:
+        """Begin compiling on another thread, and return zeros for the outputs."""
+        traced = self.jitted.trace(*arguments)
+        if self.thread is None:
+            thread = threading.Thread(target=_compile_quietly, args=[traced.lower()])
+            with suppress(RuntimeError):  # Python starts no thread once it is shutting down
+                thread.start()
+                self.thread = thread
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), traced.out_info)
+
+
+def _compile_quietly(lowered: Any) -> None:
+    with suppress(Exception):  # a failure recurs in the real call, which then says why
+        lowered.compile()
 
 
 @functools.lru_cache(KEPT)
@@ -109,6 +116,11 @@ def _without_users_mesh(arguments: tuple[Any, ...]) -> AbstractContextManager[An
     return jax.set_mesh(None)
 
 
+def _signature(arguments: tuple[Any, ...]) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
+
+
 def _never(*_: Any) -> bool:
     return False
 
@@ -123,50 +135,45 @@ class Program:
         self.function, self.busy = function, busy
 
     def _find(self, arguments: tuple[Any, ...], settings: dict[str, Any]) -> _Entry:
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
-        return _entry(
-            self.function,
-            tuple(settings.items()),
-            _level(arguments, self.busy(*arguments)),
-            (structure, shapes),
-        )
+        level = _level(arguments, self.busy(*arguments))
+        return _entry(self.function, tuple(settings.items()), level, _signature(arguments))
 
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         if not _has_mesh(arguments):
             arguments = jax.tree.map(meshes.off_the_mesh, arguments)
         entry = self._find(arguments, settings)
-        if entry.compiling is not None:
-            wait([entry.compiling])  # if it failed, the call below says why
         with _without_users_mesh(arguments):
+            if _REHEARSING.get():
+                return entry.rehearse(arguments)
+            if entry.thread is not None:
+                entry.thread.join()
             return entry.jitted(*arguments)
 
-    def anticipate(self, *arguments: Any, **settings: Any) -> Any:
-        """Begin compiling on another thread, and return the shapes of the outputs.
 
-        Arguments may be such shapes themselves.
-        """
-        entry = self._find(arguments, settings)
-        if entry.outputs is None:
-            with _without_users_mesh(()):
-                traced = entry.jitted.trace(*arguments)
-                lowered = traced.lower()
-            entry.outputs = jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), traced.out_info
-            )
-            pool = ThreadPoolExecutor(1)
-            entry.compiling = pool.submit(lowered.compile)
-            pool.shutdown(wait=False)
-        return entry.outputs
+def rehearse(work: Callable[[], Any], rows: Rows, settings: Hashable) -> None:
+    """Before a first eager call on small data, go through `work` and compile its programs."""
+    if is_traced(rows) or rows.mesh is not None or rows.X.size > SMALL:
+        return
+    done = _rehearsed(_signature((rows,)), settings)
+    if not done:
+        done.append(True)
+        context = contextvars.copy_context()
+        context.run(_REHEARSING.set, True)
+        context.run(work)
+
+
+@functools.lru_cache(KEPT // 8)
+def _rehearsed(*_: Hashable) -> list[bool]:
+    return []
 
 
 def on_rows(
-    sharded_inputs: int = 1, row_axis: Any = None, busy: Callable[..., bool] = _never
+    row_axis: Any = None, busy: Callable[..., bool] = _never
 ) -> Callable[[Callable[..., Any]], Program]:
     """Compile `fn(rows, *arrays, **settings)`, to run on each device's rows if they are sharded.
 
-    The first `sharded_inputs` arguments have rows on their first axis. The output has them on
-    `row_axis`; with None, every device holds the same output. A tuple describes several outputs.
+    The output has rows on `row_axis`; with None, every device holds the same output. A tuple
+    describes several outputs.
     """
 
     def decorate(fn: Callable[..., Any]) -> Program:
@@ -178,20 +185,21 @@ def on_rows(
             def spec(axis: int | None) -> PartitionSpec:
                 return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, rows.axis)
 
-            given = [rows, *arrays]
             if rows.mesh.explicit_axes:
-                target = NamedSharding(rows.mesh, spec(0))
-                given[:sharded_inputs] = jax.sharding.reshard(given[:sharded_inputs], target)
+                rows = jax.sharding.reshard(rows, NamedSharding(rows.mesh, spec(0)))
             return jax.shard_map(
                 functools.partial(fn, **settings),
                 mesh=rows.mesh,
-                in_specs=tuple(
-                    spec(0 if i < sharded_inputs else None) for i in range(1 + len(arrays))
-                ),
+                in_specs=(spec(0), *[spec(None)] * len(arrays)),
                 out_specs=jax.tree.map(spec, row_axis, is_leaf=lambda axis: axis is None),
                 check_vma=False,
-            )(*given)
+            )(rows, *arrays)
 
         return Program(per_device, busy)
 
     return decorate
+
+
+def public(function: F) -> F:
+    """The checks at the door read arrays on the host, whatever `jax.transfer_guard` allows."""
+    return cast(F, jax.transfer_guard("allow")(function))

@@ -17,6 +17,7 @@ _SMALL_WORK = 4000
 _MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
 _HEADROOM = 0.7  # rows are clipped at this power of the largest float, lest a product overflow
+_SHORT = 8
 TINY = 1e-30  # keeps a division by an empty component's weight finite
 
 
@@ -30,7 +31,10 @@ def whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
         outputs = batched(*(a if m else jnp.broadcast_to(a, (size, *a.shape)) for a, m in pairs))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return batched
+    # `custom_vmap` cannot be differentiated, so derivatives go round it.
+    whole = jax.custom_jvp(lambda *args: batched(*args))
+    whole.defjvp(lambda args, changes: (whole(*args), jax.jvp(fn, args, changes)[1]))
+    return whole
 
 
 def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -47,7 +51,7 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
             return fn(*matrices)
 
         def in_groups(*matrices: Array) -> Any:
-            flat = [a.reshape(-1, r, r) for a in matrices]
+            flat = [a.reshape(-1, *a.shape[-2:]) for a in matrices]
             outputs = lax.map(lambda each: fn(*each), flat, batch_size=group if group > 1 else None)
             return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), outputs)
 
@@ -59,34 +63,39 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
 cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
-_inverse = _in_small_groups(jnp.linalg.inv)
 solve_lower = _in_small_groups(
     functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
 )
-_log_det = _in_small_groups(  # slogdet's sign would take longer to compile than the rest
-    lambda a: jnp.log(jnp.abs(jnp.diagonal(lax.linalg.lu(a)[0], axis1=-2, axis2=-1))).sum(-1)
-)
 
 
-# `custom_vmap` cannot be differentiated, so the two that predictions use get rules of their own.
-@jax.custom_jvp
-def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
-    return _inverse(matrices)
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
-    found = inverse(*primals)
-    return found, -found @ changes[0] @ found
-
-
-@jax.custom_jvp
+@_in_small_groups
 def log_det(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch"]:
-    """log |det|."""
-    return _log_det(matrices)
+    """log |det|. slogdet's sign would take longer to compile than the rest."""
+    upper = lax.linalg.lu(matrices.mT)[0]  # LAPACK's layout is the transpose of JAX's
+    eye = np.eye(matrices.shape[-1], dtype=bool).reshape((1,) * (upper.ndim - 2) + upper.shape[-2:])
+    return jnp.log(jnp.abs(jnp.where(eye, upper, 1))).sum((-2, -1))
 
 
-log_det.defjvps(lambda change, _, matrices: (inverse(matrices).mT * change).sum((-2, -1)))
+@_in_small_groups
+def solve(
+    a: Float[Array, "*batch r r"], b: Float[Array, "*batch r k"]
+) -> Float[Array, "*batch r k"]:
+    """Eliminating on [a b] pivots b too, where `jnp.linalg.solve` compiles a loop to do so."""
+    upper, r = lax.linalg.lu(jnp.concatenate([a, b], -1))[0], a.shape[-1]
+    return lax.linalg.triangular_solve(upper[..., :r], upper[..., r:], left_side=True)
+
+
+def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
+    eye = np.eye(matrices.shape[-1], dtype=matrices.dtype)
+    return solve(matrices, jnp.broadcast_to(eye, matrices.shape))
+
+
+def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
+    """A sum or a maximum along an axis. A short one is unrolled, so that XLA can fuse it."""
+    if array.shape[axis] > _SHORT:
+        return array.sum(axis) if combine is lax.add else array.max(axis)
+    parts = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
+    return functools.reduce(combine, parts)
 
 
 def project(
@@ -106,10 +115,33 @@ def restrict(
 
 
 def squared_lengths(v: Float[Array, "r k"], active: Bool[Array, " r"]) -> Float[Array, " k"]:
-    return jnp.where(active[:, None], v * v, 0).sum(0)
+    return fold(lax.add, jnp.where(active[:, None], v * v, 0))
 
 
 def nearest_rotation(matrix: Float[Array, "r r"], active: Bool[Array, " r"]) -> Float[Array, "r r"]:
     """The polar factor, (M M')^(-1/2) M, which the SVD gives even for a singular M."""
     left, _, right = svd(restrict(matrix, active))
     return restrict(left @ right, active)
+
+
+def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """exp(E) for a short step, by products alone: a Taylor series at E / 8, squared three times."""
+    eye = jnp.eye(len(step), dtype=step.dtype)
+    power = eye + step / 32
+    for order in (3, 2, 1):
+        power = eye + step @ power / (8 * order)
+    return jnp.linalg.matrix_power(power, 8)
+
+
+def once(array: Array) -> Array:
+    """The same values. XLA repeats cheap arithmetic in each place of use, but never a division."""
+    return array / lax.optimization_barrier(jnp.ones_like(array))
+
+
+def products(
+    a: Float[Array, "r k"], b: Float[Array, "r k"], w: Float[Array, " k"]
+) -> Float[Array, "r r"]:
+    """The weighted sums of each row of a times each of b. XLA multiplies thin matrices slowly."""
+    if len(a) > _SHORT // 2:
+        return a * w[None] @ b.T
+    return ((a[:, None] * b[None]).reshape(-1, len(w)) @ w).reshape(len(a), -1)

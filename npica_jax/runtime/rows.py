@@ -1,6 +1,6 @@
 """Weighted rows, and the one way to visit them: in blocks, reducing across devices.
 
-All that a step learns is sums over rows, so the algorithm knows nothing of blocks or meshes.
+A step learns only sums over rows, so few of its parts need know of blocks or meshes.
 """
 
 import dataclasses
@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, Shaped
+
+from .linalg import fold
 
 # A block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
 _BLOCK_WITH_GAPS = 256  # each such row is completed many times over
 _FEW_QUANTILES = 16  # up to here, comparing with every row compiles faster than bisection
 _BELOW_ONE = 1 - 2**-23  # in float32
-_ROUNDING_SLACK = 1.00001  # lest rounding error rescale integer weights
 
 
 class _Scan(NamedTuple):
@@ -31,6 +32,8 @@ class _Scan(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Rows:
     """Data and weights. `axis` names the axis of `mesh` that the rows are split over, if any.
+
+    Weights count rows. An infinite one marks traced input that was invalid.
 
     The methods call `fn(x, w, *extra)` on each block, with `x` of shape (r, block): rows run
     along the last axis of every per-row array, which is the layout that vectorises at small r.
@@ -45,6 +48,7 @@ class Rows:
     # A bound on the missing values, NaN, in any one row.
     gaps: int = dataclasses.field(default=0, metadata={"static": True})
     labels: Int[Array, " n"] | None = None  # each row's component, or -1 if that is unknown
+    posterior: Any = None  # (n, m): responsibilities to use in place of an E-step's
 
     def sum(self, fn: Callable[..., Any], *extra: Shaped[Array, "... n"] | None) -> Any:
         """Add up `fn` over blocks. Rows of weight zero must contribute nothing."""
@@ -118,18 +122,9 @@ class Rows:
         mine = (before <= target) & (target < upto)
         return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
 
-    def counted(self) -> "Rows":
-        """Weights as counts of rows: scaled up, if need be, to Kish's effective sample size.
-
-        Integer weights stay as they are, and weights that sum to one do not mean a single row.
-        """
-        largest = -self.least(-self.weights)
-        unit = self.weights / largest
-        total, squares = self.total((unit.sum(), (unit * unit).sum()))
-        weights = jnp.where(
-            total / squares > _ROUNDING_SLACK * largest, unit * total / squares, self.weights
-        )
-        return self.reweighted(weights)
+    def gathered(self, local: Any) -> Any:
+        """Arrays whose first axis is this device's rows, with every device's."""
+        return local if self.axis is None else lax.all_gather(local, self.axis, tiled=True)
 
     def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
         return dataclasses.replace(self, weights=weights)
@@ -137,14 +132,10 @@ class Rows:
     def with_values(self, X: Float[Array, "n r"]) -> "Rows":
         return dataclasses.replace(self, X=X)
 
-    def sound(self) -> Bool[Array, " n"]:
-        """For each row, whether its values are finite, or missing where that is allowed."""
-        return ~(jnp.isinf(self.X) if self.gaps else ~jnp.isfinite(self.X)).any(1)
+    def flaws(self) -> Float[Array, " n"]:
+        """Zero for each row, or NaN if it holds infinity, a forbidden gap or a bad weight.
 
-    def valid(self, to_fit: bool = True) -> Bool[Array, ""]:
-        """Whether all rows are sound and the weights usable. A fit needs a value of each column."""
-        w = self.weights
-        faults = (~self.sound() | ~jnp.isfinite(w) | (w < 0)).any()
-        seen = w @ (~jnp.isnan(self.X)).astype(w.dtype) if self.gaps and to_fit else w.sum()
-        faults, total = self.total((faults.astype(w.dtype), seen))
-        return (faults == 0) & (total > 0).all()
+        Written with no NaN of its own, which `jax.debug_nans` would take for a fault.
+        """
+        values = jnp.where(jnp.isnan(self.X), 0, self.X) if self.gaps else self.X
+        return lax.stop_gradient(fold(lax.add, 0 * values, 1) + 0 * self.weights)

@@ -1,5 +1,6 @@
 """Small helpers for pytrees."""
 
+import functools
 from typing import TypeVar
 
 import jax
@@ -10,8 +11,8 @@ T = TypeVar("T")
 
 
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    """One of two pytrees whose leaves agree in shape and type."""
+    return jax.tree.map(functools.partial(jax.lax.select, condition), if_true, if_false)
 
 
 def repeat(tree: T, count: int) -> T:

@@ -1,6 +1,5 @@
 """What a start is given, and the state that stands in until it succeeds."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,11 +9,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..config import Config
 from ..densities import blocks, grid
-from ..inputs import health
-from ..inputs.survey import Survey
 from ..runtime.rows import Rows
-from ..runtime.trees import choose, repeat
+from ..runtime.trees import repeat
 from ..state import Columns, Densities, Penalty, Solver, State, Status
+from .survey import Survey
 
 # Scores this close count as equal and the earlier start wins, so that rounding error does not
 # choose between relabellings of one solution.
@@ -26,7 +24,7 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 class Task(NamedTuple):
     key: PRNGKeyArray
     m: int
-    used: Int[Array, ""]  # components; the rest of the m are spare, and get no rows
+    used: Int[Array, ""]  # components; the rest of the m are unused, and get no rows
     rival: Int[Array, ""]  # zero, or the number of a rival: a start that is rough and various
     survey: Survey
     rows: Rows
@@ -43,8 +41,8 @@ def _pooled(survey: Survey, config: Config) -> Survey:
     return survey._replace(centre=centre, columns=Columns(scale, rounding, active))
 
 
-def blank_state(m: int, survey: Survey, config: Config) -> State:
-    """m copies of one Gaussian for all the data."""
+def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) -> State:
+    """m copies of one Gaussian for all the data, of which all but `used` have no weight."""
     survey = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), survey)
     survey = survey if config.blocks is None else _pooled(survey, config)
     r, dtype = len(survey.centre), survey.centre.dtype
@@ -56,7 +54,7 @@ def blank_state(m: int, survey: Survey, config: Config) -> State:
     tables = repeat(jnp.asarray(gaussian, dtype), r)
     return State(
         config=config,
-        weights=jnp.full(m, 1 / m, dtype),
+        weights=(jnp.arange(m) < used).astype(dtype) / used.astype(dtype),
         means=repeat(survey.centre, m),
         unmixing=repeat(unmixing, m),
         bandwidths=repeat(ones, m),
@@ -66,9 +64,3 @@ def blank_state(m: int, survey: Survey, config: Config) -> State:
         n_rows=survey.n_rows,
         solver=Solver(jnp.ones(m, dtype), repeat(Penalty(zero, eye, zero, zero), m), zero),
     )
-
-
-def finite_or(state: State, blank: State) -> State:
-    """A failed start has no earlier state, so `blank` stands in, with the failure's status."""
-    kept = choose(health.is_finite(state), state, blank)
-    return dataclasses.replace(kept, status=state.status)

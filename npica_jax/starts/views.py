@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..inputs.survey import without_outliers
-from ..reading import filling
 from ..runtime.rows import Rows
-from . import skew
+from . import hot_deck, skew
 from .base import Task
+from .survey import without_outliers
 
 _FARTHEST = 1e3  # deviations: only rows of no weight lie further out
 
@@ -26,7 +25,7 @@ class Views(NamedTuple):
 
 def of(task: Task, straighten: bool) -> Views:
     (scale, rounding, active), centre = task.survey.columns, task.survey.centre
-    rows = without_outliers(filling.hot_deck(task.rows), centre, scale)
+    rows = without_outliers(hot_deck.filled(task.rows), centre, scale)
     z = jnp.clip((rows.X - centre[None]) / scale[None], -_FARTHEST, _FARTHEST)
     plain, errors = (
         rows.with_values(jnp.where(active[None], z, 0)),

@@ -14,9 +14,8 @@ import tqdm.notebook
 
 import npica_jax as npica
 from npica_jax import Status, mm
-from npica_jax.densities import bandwidths
-from npica_jax.fitting import initial, loop, progress
-from npica_jax.presets import paper
+from npica_jax.fitting import initial, loop, progress, subsample
+from npica_jax.presets import default
 from npica_jax.runtime import meshes
 from npica_jax.runtime.rows import Rows
 
@@ -149,7 +148,7 @@ def test_too_few_rows_under_jit_is_a_status():
 
 
 def test_large_data_restart_on_a_subsample_then_fit_every_row():
-    sim = npica.simulate(0, initial.SUBSAMPLE + 3001, 2, 2)
+    sim = npica.simulate(0, subsample.SUBSAMPLE + 3001, 2, 2)
     order = np.argsort(sim.labels)  # the first rows alone would miss a cluster
     result = npica.fit(KEY, sim.X[order], 2, n_restarts=1)
     assert result.state.n_rows == near(len(order))
@@ -244,31 +243,23 @@ for name in ("estimator", "plot"):
     assert "pip install matplotlib" in printed
 
 
-@pytest.mark.parametrize("subsample", [False, True])
-def test_a_fit_checks_and_surveys_its_rows_once(subsample):
-    calls, data = [], np.tile(X[:, :1], (5, 1))  # a shape of its own, so that all is traced anew
+@pytest.mark.parametrize("large", [False, True])
+def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
+    calls, data = [], np.tile(X[:, :1], (5 + large, 1))  # shapes of their own, to be traced anew
 
-    def survey(rows, unmixed):
-        jax.debug.callback(lambda: calls.append("survey"))
-        return paper.PRESET.survey(rows, unmixed)
+    def noting(name, original):
+        def call(*given):
+            jax.debug.callback(lambda: calls.append(name))
+            return original(*given)
 
-    def counting(name):
-        def method(rows):
-            if len(rows.X) >= len(data):
-                jax.debug.callback(lambda: calls.append(name))
-            return original(rows)
+        return call
 
-        original = getattr(Rows, name)
-        return method
-
-    ready = bandwidths.for_more_rows if subsample else None
-    preset = paper.PRESET._replace(survey=survey, from_subsample=ready)
-    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, _preset=preset)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loop, "_WORK_PER_CALL", 1)
-        patch.setattr(initial, "SUBSAMPLE", 200 if subsample else 4000)
-        for name in ("valid", "counted"):
-            patch.setattr(Rows, name, counting(name))
-        jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3))
+    preset = default.PRESET._replace(survey=noting("survey", default.PRESET.survey))
+    config = npica.Config(ica="none", grid_size=32, max_iter=3, _preset=preset)
+    monkeypatch.setattr(loop, "_WORK_PER_CALL", 1)
+    monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
+    monkeypatch.setattr(Rows, "flaws", noting("check", Rows.flaws))
+    weights = np.ones(len(data))
+    jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3, sample_weight=weights))
     jax.effects_barrier()
-    assert sorted(calls) == ["counted", "survey", "valid"]
+    assert sorted(calls) == ["check", "survey"]

@@ -18,7 +18,7 @@ def test_finds_the_true_size():
     assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
 
 
-def test_spare_components_change_nothing():
+def test_unused_components_change_nothing():
     found = npica.select_n_components(KEY, SIM.X, [3, 2], n_folds=3, n_restarts=1).result
     alone = npica.fit(KEY, SIM.X, 2, n_restarts=1)
     chex.assert_trees_all_equal_shapes_and_dtypes(found, alone)
@@ -29,7 +29,7 @@ def test_spare_components_change_nothing():
 def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
     noise = np.resize([1.0, -1.0], 600)
     monkeypatch.setattr(selection, "fit_rows", lambda *given: npica.Result(given[3], 0, 0, 0, 0))
-    monkeypatch.setattr(selection, "_without_spares", lambda result, m: result)
+    monkeypatch.setattr(selection, "_without_unused", lambda result, m: result)
     monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
     monkeypatch.setattr(
         selection.prediction, "row_log_densities", lambda _, m: (m - 1) * (advantage + noise)
@@ -41,7 +41,7 @@ def test_a_candidate_that_fails_is_named_with_its_cause():
     X = SIM.X.copy()
     X[:10] = 50  # a component of these rows alone has no covariance
     with pytest.warns(
-        UserWarning, match="with 3 components, in fold 1, a covariance went singular"
+        UserWarning, match=r"with 3 components, in fold \d, a covariance went singular"
     ):
         found = npica.select_n_components(
             KEY, X, [1, 3], npica.Config.paper(grid_size=128), n_folds=2

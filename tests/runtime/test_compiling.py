@@ -63,7 +63,7 @@ def test_run_shares_its_loop_with_fit(compiled):
     state = npica.fit(KEY, SIM.X, 2).state
     compiled.clear()
     npica.run(state, SIM.X)
-    assert set(compiled) <= {"jit(_count_rows)"}
+    assert compiled == []
 
 
 def test_padding_is_modest_and_shared():

@@ -7,9 +7,8 @@ from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
 from npica_jax.ica import shrinkage
-from npica_jax.inputs import ties
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, relocation, skew, student
+from npica_jax.starts import consensus, relocation, skew, student, ties
 
 from ..common import near
 

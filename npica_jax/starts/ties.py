@@ -8,19 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..constants import POINT_MASS_BLUR
 from ..runtime.rows import Rows
 
-_SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a pile of 1%
+_SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a point mass of 1%
 _FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
 _UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
-# A pile's error is this much of its share times the column's deviation. A component of its own
-# then gains about what its mixing weight costs, and no more.
-_PILE_SPREAD = 0.8
-_CHANCE_TIES = 2  # rows; a repeated row is no pile
+_CHANCE_TIES = 2  # rows; a repeated row is no point mass
 
 
 def errors(rows: Rows, scale: Float[Array, " r"]) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """Standard deviations for each column: of its rounding, and of its largest pile."""
+    """Standard deviations for each column: of its rounding, and of its largest point mass."""
     dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
     values = lax.sort(rows.pick(rows.weights, (index.astype(dtype) + 0.5) / _SKETCH), 0, False)
     gaps = jnp.diff(values, axis=0, prepend=values[:1])
@@ -31,4 +29,4 @@ def errors(rows: Rows, scale: Float[Array, " r"]) -> tuple[Float[Array, " r"], F
     commonest = jnp.take_along_axis(values, run.argmax(0)[None], 0)
     tied, n = rows.sum(lambda x, w: (jnp.where(x == commonest.T, w[None], 0).sum(1), w.sum()))
     share = jnp.maximum(tied - _CHANCE_TIES, 0) / n
-    return jnp.where(step < jnp.inf, step, 0) * _UNIFORM_SPREAD, _PILE_SPREAD * share * scale
+    return jnp.where(step < jnp.inf, step, 0) * _UNIFORM_SPREAD, POINT_MASS_BLUR * share * scale

@@ -10,10 +10,13 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
+from npica_jax.e_step import draws
 from npica_jax.estimator import NPICAMixture
+from npica_jax.fitting import initial
 from npica_jax.ica import whitening
-from npica_jax.model import standard_sources
-from npica_jax.reading import draws
+from npica_jax.inputs import validation
+from npica_jax.starts import moments
+from npica_jax.starts.base import blank_state
 
 from ..common import KEY, PRESETS, near, noisy, pick
 
@@ -175,18 +178,15 @@ def test_no_draw_is_extreme_in_every_coordinate():
 
 
 def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
-    X, few = np.asarray(SIM.X, "f4"), np.arange(500) < 2
-    p, state = np.array([~few, few], "f4"), npica.init_from(SIM.X, START)
-    unscaled = state.densities._replace(scale=np.ones((2, 3), "f4"))  # as in a blank state
-    state = dataclasses.replace(state, densities=unscaled)
-
-    def once(_, at):
-        sums = jax.vmap(whitening.moments, (0, 0, None))(standard_sources(at, X.T), p, at)
-        return whitening.gaussians(sums, at)
-
-    roots = np.asarray(jax.lax.fori_loop(0, 12, once, state).mixing)
+    few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
+    rows, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
+    rows = dataclasses.replace(rows, gaps=3)  # as under jit, where complete rows might have gaps
+    blank = blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
+    roots = np.asarray(
+        jax.jit(moments.first, static_argnums=2)(rows, blank, whitening.moments)[0].mixing
+    )
     many, two = roots @ roots.mT
-    np.testing.assert_allclose(many, np.cov(X[2:].T, bias=True), atol=1e-3)
+    np.testing.assert_allclose(many, np.cov(SIM.X[2:].T, bias=True), atol=1e-3)
     assert np.linalg.cond(np.linalg.solve(many, two)) < 10
 
 

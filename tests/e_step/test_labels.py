@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting import initial
+from npica_jax.fitting import subsample
 
 from ..common import IRIS, KEY, PRESETS, SPECIES, near, noisy
 
@@ -63,7 +63,7 @@ def test_every_row_labelled_is_a_classifier():
 
 
 def test_a_subsample_keeps_a_few_labels(monkeypatch):
-    monkeypatch.setattr(initial, "SUBSAMPLE", 512)
+    monkeypatch.setattr(subsample, "SUBSAMPLE", 512)
     sim, config = npica.simulate(0, 5000, 1, 2), npica.Config(max_iter=20)
     for truth in (sim.labels, 1 - sim.labels):
         labels = np.where(np.isin(np.arange(5000), [truth.argmin(), truth.argmax()]), truth, -1)

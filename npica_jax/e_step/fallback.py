@@ -8,14 +8,14 @@ column's observed mean and variance, which borrow from the other components.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
+from ..constants import NO_SPREAD
 from ..densities import grid
-from ..runtime.linalg import FARTHEST, TINY, inverse
+from ..runtime.linalg import FARTHEST, TINY, fold, inverse
 from ..runtime.rows import Rows
 from ..state import State
-
-_NO_SPREAD = 2  # rows: so few say nothing of how wide their component is
 
 
 class Fallback(NamedTuple):
@@ -46,7 +46,7 @@ def observed(rows: Rows, responsibilities: Float[Array, "m n"], state: State) ->
     centre, pooled = ((shares * a).sum(0, keepdims=True) for a in (means, variances))
     prior_rows = len(scale) + 2  # about what a regression on the other columns needs
     # Variances are averaged in logs, so a cluster may be any number of times tighter than another.
-    own = jnp.maximum(seen - _NO_SPREAD, 0) / (seen + prior_rows / 2)
+    own = jnp.maximum(seen - NO_SPREAD, 0) / (seen + prior_rows / 2)
     variances = pooled * (variances / (pooled + TINY)) ** own
     # The overall mean counts for up to one row, and for less as the components lie further apart.
     pull = jnp.minimum(pooled, 1) / (seen + jnp.minimum(pooled, 1) + TINY)
@@ -79,7 +79,7 @@ def tilted(
         return jnp.clip(z, -FARTHEST, FARTHEST) ** 2
 
     ratios = (squares(state.means, deviations) - squares(to.means, to.deviations)) / 2
-    tilts = jnp.where(gaps[None, :, None], to.share[..., None, None] * ratios, 0).sum(1)
-    logs = jnp.log(shares + TINY) + tilts
+    tilts = jnp.where(gaps[None, :, None], to.share[..., None, None] * ratios, 0)
+    logs = jnp.log(shares + TINY) + fold(lax.add, tilts, 1)
     odds = jnp.exp(logs - logs.max(1, keepdims=True))
     return odds / odds.sum(1, keepdims=True)

@@ -1,4 +1,4 @@
-"""What Step 1 makes of a block of rows: complete, or with their gaps left out or drawn."""
+"""The mixture's terms on a block of rows: complete, or with their gaps left out or drawn."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,55 +15,51 @@ from ..runtime.rows import Rows
 from ..state import State
 from . import draws
 
-_PREDICTION_DRAWS = 256
+_PREDICTION_DRAWS = 512
 
 
 class Terms(NamedTuple):
-    """Where gaps are drawn, the D completions of the k rows lie along l."""
+    """Of k rows. Where gaps are drawn, each has D completions."""
 
     joint: Float[Array, "m k"]  # the log of each weight times its density of what was observed
-    v: Float[Array, "m r l"]  # `model.standard_sources`; zero at a gap that is left out
-    logs: Float[Array, "m l"]  # `model.log_products`
+    sources: Any  # each component's `model.Sources`, of the rows or of their completions
     shares: Any = None  # (m, D, k): each completion's share of its row
     completed: Any = None  # (m, r, D, k)
-    seen: Any = None  # (r, k): zero at a gap that is left out, and otherwise one
 
 
-Reader = Callable[[Float[Array, "r k"]], Terms]
-
-
-def reader(rows: Rows, state: State, tables: Float[Array, "m r G"], fitting: bool) -> Reader:
-    factors = model.log_factors(state)
+def evaluator(
+    rows: Rows, state: State, tables: Float[Array, "m r G"], fitting: bool
+) -> Callable[[Float[Array, "r k"]], Terms]:
+    """The terms of a block of these rows, with `tables` as the sources' log densities."""
+    factors, look_up = model.log_factors(state), model.look_up(tables, state.densities.origin)
 
     def complete(x: Float[Array, "r k"]) -> Terms:
-        v = model.standard_sources(state, x)
-        logs = model.log_products(state, tables, v)
-        return Terms(factors[:, None] + logs, v, logs)
+        sources = look_up(model.standard_sources(state, x))
+        return Terms(factors[:, None] + sources.logs, sources)
 
     def leave_out(x: Float[Array, "r k"]) -> Terms:
         """With no unmixing, a gap's factor integrates to one."""
         gaps, seen = jnp.isnan(x), (~jnp.isnan(x)).astype(x.dtype)
         filled = jnp.where(gaps[None], state.means[..., None], x[None])
-        v = jax.vmap(project)(state.to_grid, state.means, filled)
-        logs = (grid.interpolate(tables, v + state.densities.origin[..., None]) * seen[None]).sum(1)
+        sources = look_up(jax.vmap(project)(state.to_grid, state.means, filled), seen)
         jacobians = jnp.log(jnp.abs(jnp.diagonal(state.to_grid, axis1=1, axis2=2))) @ seen
-        return Terms(jnp.log(state.weights)[:, None] + jacobians + logs, v, logs, seen=seen)
+        return Terms(jnp.log(state.weights)[:, None] + jacobians + sources.logs, sources)
 
     def integrate(x: Float[Array, "r k"]) -> Terms:
         gaps, scale = jnp.isnan(x), state.columns.scale
         at = draws.points(x, rows.gaps, FIT_DRAWS if fitting else _PREDICTION_DRAWS, not fitting)
         each = jax.vmap(draws.draw, (None, None, None, 0, 0))
-        sources, log_weights = each(at, x, scale, state.means, state.unmixing)
-        v = (sources / state.densities.scale[..., None, None]).reshape(*state.means.shape, -1)
-        logs = model.log_products(state, tables, v)
-        terms = logs.reshape(log_weights.shape) + log_weights
+        drawn, log_weights = each(at, x, scale, state.means, state.unmixing)
+        v = drawn / state.densities.scale[..., None, None]
+        sources = look_up(v.reshape(*state.means.shape, -1))
+        terms = sources.logs.reshape(log_weights.shape) + log_weights
         shares, integrals = jax.vmap(model.normalise)(terms)
         joint = factors[:, None] + integrals + (jnp.log(scale) @ gaps.astype(x.dtype))[None]
         joint = jnp.where(gaps.all(0)[None], jnp.log(state.weights)[:, None], joint)
         mixing = scale[None, :, None] * inverse(state.unmixing * scale[None, None])
-        drawn = jnp.einsum("jab,jbdk->jadk", mixing, sources) + state.means[..., None, None]
-        completed = jnp.where(gaps[None, :, None], drawn, x[None, :, None])
-        return Terms(joint, v, logs, shares, completed)
+        filled = jnp.einsum("jab,jbdk->jadk", mixing, drawn) + state.means[..., None, None]
+        completed = jnp.where(gaps[None, :, None], filled, x[None, :, None])
+        return Terms(joint, sources, shares, completed)
 
     if not rows.gaps:
         return complete

@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE
 from ..runtime.linalg import project
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..state import Columns
-from . import ties
+from . import hot_deck, ties
 
 # A column is redundant if others determine it to this share of its standard deviation.
 _RESOLUTION = 1e-4
 _LEAST_ERROR = 1e-6  # of a column's standard deviation: near what float32 resolves
 _CONSTANT_SCALE = 1e-15  # of a constant column: so small that any other value is far out
-# A gross outlier accounts for this share of a column's variance on its own, which no group of
-# three rows can do, and lies at least this many deviations out.
-OUTLIER_SHARE, _OUTLIER_DISTANCE = 0.4, 5
+# Of a column's deviation. Gaps hide an exact relation from the survey, so this must keep a
+# component from collapsing onto it.
+_HIDDEN_ERROR = 1e-3
 _ROBUST_ROUNDS = 3  # the second finds outliers that a larger one hid
 _COVARIANCE_ERROR = 100  # in rounding errors: what a single pass cannot tell from zero
 
@@ -46,6 +47,17 @@ class _Regression(NamedTuple):
     active: Bool[Array, " r"]
 
 
+def of(rows: Rows, surveyor: Surveyor, unmixed: bool) -> Survey:
+    """A preset's survey, of rows that may have gaps."""
+    found = surveyor(hot_deck.filled(rows), unmixed)
+    if not rows.gaps or not unmixed:
+        return found
+    scale, rounding, _ = found.columns
+    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
+    least = jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR * scale, 0)
+    return found._replace(columns=found.columns._replace(rounding=jnp.maximum(rounding, least)))
+
+
 def as_given(rows: Rows, unmixed: bool) -> Survey:
     """Every column is taken as exact, and as needed."""
     found = _describe(rows, _standardise(rows, 1), unmixed)
@@ -61,7 +73,7 @@ def with_rounding(rows: Rows, unmixed: bool) -> Survey:
 
 
 def robust(rows: Rows, unmixed: bool) -> Survey:
-    """`with_rounding`, but leaving gross outliers out, and blurring piles of equal values."""
+    """`with_rounding`, but leaving gross outliers out, and blurring point masses."""
     moments = _standardise(rows, _ROBUST_ROUNDS)
     rows = without_outliers(rows, *moments)
     found = _describe(rows, moments, unmixed)
@@ -71,7 +83,7 @@ def robust(rows: Rows, unmixed: bool) -> Survey:
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
     """Give no weight to gross outliers. A small, distant cluster is safe."""
     n = rows.total(rows.weights.sum())
-    limit = jnp.sqrt(jnp.maximum(OUTLIER_SHARE * n, _OUTLIER_DISTANCE**2))
+    limit = jnp.sqrt(jnp.maximum(OUTLIER_SHARE * n, OUTLIER_DISTANCE**2))
     reach = jnp.where(scale > _CONSTANT_SCALE, limit * scale, jnp.inf)
     near = (jnp.abs(rows.X - centre[None]) <= reach[None]).all(1)
     return rows.reweighted(jnp.where(near, rows.weights, 0))

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime.linalg import TINY, project
-from .filling import scrambled
+from .hashing import scrambled
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
 _POOL = 4096  # points that rows take turns at, lest their draws pile up in the kernel estimates

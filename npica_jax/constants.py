@@ -1,0 +1,58 @@
+"""The constants that steer the default preset, each with its reason.
+
+Floors that only keep the arithmetic finite stand beside the arithmetic. Counts of rows are of
+pseudo-observations, and r is the number of columns.
+"""
+
+# The penalty. `Config.shrinkage` multiplies all of it.
+
+# The reference density is Student's t: near a Gaussian, yet no row is impossible under it.
+REFERENCE_FREEDOM = 20
+# Rows of it in each density, plus r, as a search among more directions finds more by chance.
+REFERENCE_ROWS = 10
+# The start's covariance counts for this share of a component's rows. Inflating a source imitates a
+# smaller bandwidth, and this holds its variance on the grid below 1 + 1 / share.
+SCALE_PRIOR = 0.05
+# The pooled covariance counts for this many times r + 2 rows: enough to keep an estimate from fewer
+# rows than columns invertible.
+POOLED_ROWS = 0.5
+# It fades past this many times that, since even a small share of a wide neighbour would swamp a
+# thin cluster that has rows enough.
+POOLED_FADE = 20
+# So few rows say nothing of how wide their component is.
+NO_SPREAD = 2
+
+# Awkward data.
+
+# A gross outlier makes this share of a variance on its own, which no group of three rows can do.
+OUTLIER_SHARE = 0.4
+# It also lies this many deviations out, which matters only on very few rows.
+OUTLIER_DISTANCE = 5
+# A point mass blurs its column by this much of its share times the column's deviation. A component
+# of its own then gains about what its mixing weight costs, and no more.
+POINT_MASS_BLUR = 0.8
+
+# Newton's method.
+
+# In radians or deviations: about as far as the quadratic model holds.
+LONGEST_STEP = 0.3
+# A pair of Gaussian sources has a singular Hessian, whose diagonal is lifted by this factor.
+CONVEXITY = 1.1
+# The step size grows after a success, and shrinks faster after a refusal.
+GROWTH, BACKTRACKING = 1.5, 1 / 3
+# After four refusals running, the matrix rests for a step and the densities alone are refitted.
+LEAST_STEP_SIZE = 0.03
+
+# Running and stopping.
+
+# Steps with the start's responsibilities held, so that the sources are found before the rows move.
+WARM_UP = 20
+# Steps without progress that end a run: more than refusals can hold the objective still for.
+PATIENCE = 5
+# Weights may move by this many times `tol`. Then 200 further steps would move under 1% of the rows.
+DRIFT = 2
+# With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
+# this many columns, the tolerance grows as their square.
+WIDE = 8
+# Starts are sought among at most this many rows, which still show a cluster of one in a thousand.
+SUBSAMPLE = 16384

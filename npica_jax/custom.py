@@ -1,0 +1,67 @@
+"""Calling a user's rule, which sees all of a component's rows as plain arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .component import Members
+from .runtime.linalg import project
+
+_RESULTS = {"ica": "a matrix (r, r)", "bandwidth": "one bandwidth for each source, (r,)"}
+
+
+def rotation(
+    members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
+) -> Float[Array, "r r"]:
+    sources, weights, _ = _gathered(members, mean, whitener)
+    return _checked(members, "ica", whitener.shape)(sources, weights)
+
+
+def bandwidths(
+    members: Members, mean: Float[Array, " r"], unmixing: Float[Array, "r r"]
+) -> Float[Array, " r"]:
+    """Infinity in place of one that is not positive, so that the step fails."""
+    sources, weights, gaps = _gathered(members, mean, unmixing)
+    rule = _checked(members, "bandwidth", mean.shape)
+    if members.observed is None:
+        found = rule(sources, weights)
+    else:  # each column's bandwidth comes from the rows that hold a value of it
+        found = jnp.diagonal(jax.lax.map(lambda g: rule(sources, jnp.where(g, 0, weights)), gaps.T))
+    return jnp.where(found > 0, found, jnp.inf)
+
+
+def _gathered(
+    members: Members, mean: Float[Array, " r"], unmixing: Float[Array, "r r"]
+) -> tuple[Array, Array, Array]:
+    """The sources (n, r), the weights and the gaps, from every device."""
+    rows = members.rows
+    gaps = jnp.isnan(rows.X)
+    # A row of weight zero may hold anything, which the rule should not have to guard against.
+    X = jnp.where(gaps | (rows.weights == 0)[:, None], mean[None], rows.X)
+    found = project(unmixing, mean, X.T).T, rows.weights * members.responsibilities, gaps
+    return rows.gathered(found)
+
+
+def _checked(members: Members, name: str, shape: tuple[int, ...]) -> Callable[..., Array]:
+    rule: Any = getattr(members.config, name)
+
+    def call(sources: Float[Array, "n r"], weights: Float[Array, " n"]) -> Array:
+        try:
+            found = rule(sources, weights)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise ValueError(
+                f"The {name} rule runs under jit, so it must be written in jax.numpy, with no "
+                "Python branch on a value. Call other code through jax.pure_callback."
+            ) from error
+        if getattr(found, "shape", None) != shape or jnp.iscomplexobj(found):
+            what = f"{found.dtype} of shape {found.shape}" if hasattr(found, "shape") else found
+            raise ValueError(
+                f"The {name} rule must return {_RESULTS[name]}: real numbers of shape {shape}. "
+                f"It returned {what}."
+            )
+        return jnp.asarray(found, sources.dtype)
+
+    return call

@@ -1,0 +1,70 @@
+"""Large data: the subsample that starts are sought in, and the way back to all the rows."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .. import model, presets
+from ..component import Component, components
+from ..config import Config
+from ..constants import SUBSAMPLE
+from ..densities import bandwidths
+from ..e_step.expectation import Expected, expect
+from ..runtime.compiling import on_rows
+from ..runtime.rows import Rows
+from ..runtime.trees import choose
+from ..state import State, Status
+
+_LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
+
+
+def is_large(rows: Rows) -> bool:
+    """Whether the data outnumber a subsample. For whole arrays, not one device's part."""
+    return len(rows.X) > SUBSAMPLE
+
+
+def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
+    """The `Rows` on which restarts are run and compared."""
+    if presets.of(config).prior is None or not is_large(rows):
+        return rows
+    return dataclasses.replace(draw(rows, key), mesh=rows.mesh)
+
+
+@on_rows()
+def draw(rows: Rows, key: PRNGKeyArray) -> Any:
+    """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
+    jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
+    quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
+    w, n = rows.weights, rows.total(rows.weights.sum())
+    each = jnp.full(SUBSAMPLE, jnp.where(jnp.isfinite(n), jnp.minimum(n / SUBSAMPLE, 1), jnp.inf))
+    if rows.labels is None:
+        return Rows(rows.pick(w, quantiles), each, gaps=rows.gaps)
+    # A few labels among many rows must not be lost, so they are drawn more often and weigh less.
+    known = rows.total(jnp.where(rows.labels >= 0, w, 0).sum())
+    boost = jnp.maximum(_LABELLED * n / jnp.maximum(known, 1), 1)
+    joined = rows.with_values(jnp.column_stack([rows.X, rows.labels.astype(w.dtype)]))
+    picked = joined.pick(jnp.where(rows.labels >= 0, boost * w, w), quantiles)
+    shares, labels = jnp.where(picked[:, -1] >= 0, 1 / boost, 1), picked[:, -1].astype(jnp.int32)
+    return Rows(picked[:, :-1], each * shares / shares.mean(), gaps=rows.gaps, labels=labels)
+
+
+@on_rows()
+def for_all_rows(rows: Rows, state: State) -> State:
+    """A state that was fitted to a subsample, with the bandwidths for all these rows."""
+    n, h = rows.total(rows.weights.sum()), state.bandwidths
+    if state.config.bandwidth is None:
+        h *= (n / jnp.maximum(state.n_rows, 1)) ** bandwidths.RATE
+    elif callable(state.config.bandwidth):
+        expected = expect(rows, state, model.log_marginals(state), lambda *_: None)[2]
+
+        def again(c: Component, own: Expected) -> Float[Array, " r"]:
+            return bandwidths.choose(own.members(rows, state, n), c).bandwidths
+
+        h = jax.vmap(again)(components(state), expected)
+    # A step size of zero has the next step refit the densities, whatever that costs.
+    solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
+    new = dataclasses.replace(state, bandwidths=h, n_rows=n, solver=solver)
+    return choose(state.status == Status.INVALID_INPUT, state, new)

@@ -1,1 +1,0 @@
-"""Step 1: reading rows, which may have labels or gaps."""
