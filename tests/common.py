@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.datasets import load_iris
@@ -40,16 +39,6 @@ def noisy(labels, share, seed=0):
     rng, m = np.random.default_rng(seed), labels.max() + 1
     wrong = rng.random(len(labels)) < share
     return np.eye(m)[(labels + wrong * rng.integers(1, max(m, 2), len(labels))) % m]
-
-
-def fourth_moments(sources, weights):
-    scatter = (sources * (weights * (sources**2).sum(1))[:, None]).T @ sources
-    return jnp.linalg.eigh(scatter)[1].T[::-1]
-
-
-def scott(sources, weights):
-    mean = weights @ sources / weights.sum()
-    return jnp.sqrt(weights @ (sources - mean[None]) ** 2 / weights.sum()) * weights.sum() ** -0.2
 
 
 def near(scalar, **tolerance):

@@ -12,8 +12,8 @@ from npica_jax import distributed
 from npica_jax.fitting import subsample
 
 from . import conftest  # noqa: F401  (for its settings)
-from .common import fourth_moments, scott
 from .pages import LAUNCH, ROOT, examples
+from .rules import fourth_moments, scott
 
 
 def compare(config, n, r, mine):

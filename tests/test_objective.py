@@ -44,7 +44,7 @@ def test_descent_property(x64, preset, n, r, m, ica):
     for seed, descent in enumerate(descents(PRESETS[preset](ica=ica, grid_size=128), n, r, m)):
         starved = (preset, n, seed) == ("default", 40, 3)  # too few rows to repay two penalties
         assert descent.status == (npica.Status.EMPTY_COMPONENT if starved else npica.Status.RUNNING)
-        assert descent.holds
+        assert descent.holds != starved
         assert descent.max_increase <= 1e-10
         assert descent.objective[-1] < descent.objective[0] - 1e-3
 

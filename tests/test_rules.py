@@ -10,7 +10,8 @@ import pytest
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 
-from .common import IRIS, PRESETS, SIM, fourth_moments, near, noisy, scott, steps
+from .common import IRIS, PRESETS, SIM, near, noisy, steps
+from .rules import fourth_moments, scott
 
 START = noisy(SIM.labels, 0.2)
 

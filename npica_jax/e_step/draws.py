@@ -37,15 +37,15 @@ class Draws(NamedTuple):
 
 @functools.cache
 def _sobol(slots: int, count: int) -> Float[np.ndarray, "slots count"]:
-    """Multivariate t. More slots leave the earlier coordinates as they were."""
+    """Multivariate t, each coordinate given those before, so that one gap gets even quantiles."""
     from scipy import stats  # slow to import
 
-    cells = (stats.qmc.Sobol(slots + 1, scramble=False).random(count).T * count).astype(int)
+    cells = (stats.qmc.Sobol(slots, scramble=False).random(count).T * count).astype(int)
     # A digital shift: unshifted, the first point is the most extreme in every coordinate at once.
-    shifts = (np.arange(1, slots + 2) * _GOLDEN % 1 * count).astype(int)
-    u = ((cells ^ shifts[:, None]) + 0.5) / count
-    radii = np.sqrt((_FREEDOM - 2) / stats.chi2.ppf(u[1], _FREEDOM))
-    return stats.norm.ppf(np.delete(u, 1, 0)) * radii
+    shifts = (np.arange(1, slots + 1) * _GOLDEN % 1 * count).astype(int)
+    freedom = _FREEDOM + np.arange(slots)[:, None]
+    t = stats.t.ppf(((cells ^ shifts[:, None]) + 0.5) / count, freedom) / np.sqrt(freedom)
+    return t * np.sqrt((_FREEDOM - 2) * np.cumprod(1 + t**2, 0) / (1 + t**2))
 
 
 def points(x: Float[Array, "r k"], slots: int, count: int, shared: bool) -> Points:

@@ -73,7 +73,7 @@ def expect(
         # The completions' weights depend on sums over all rows, so they need a pass of their own.
         to, gaps = fallback.observed(rows, p, state), jnp.isnan(rows.X.T)
         p = (p[:, None] * fallback.tilted(shares, completed, gaps, to, state)).reshape(len(p), -1)
-        completed = completed.reshape(*state.means.shape, -1).mT
+        completed = jnp.moveaxis(completed, 1, -1).reshape(*p.shape, -1)
 
         def one(X: Any, p: Any, to_grid: Any, mean: Any, table: Any, origin: Any) -> tuple:
             look_up = model.look_up(table, origin)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..constants import NO_SPREAD
 from ..densities import grid
-from ..runtime.linalg import FARTHEST, TINY, fold, inverse
+from ..runtime.linalg import FARTHEST, TINY, inverse
 from ..runtime.rows import Rows
 from ..state import State
 
@@ -74,12 +74,15 @@ def tilted(
     variances = grid.moments(state.densities.log_density)[1]
     deviations = scale[None] * jnp.sqrt(jnp.einsum("jab,jb->ja", mixing**2, variances))
 
-    def squares(means: Float[Array, "m r"], deviations: Float[Array, "m r"]) -> Array:
-        z = (completed - means[..., None, None]) / deviations[..., None, None]
-        return jnp.clip(z, -FARTHEST, FARTHEST) ** 2
+    def tilt(k: Int[Array, ""], logs: Float[Array, "m D n"]) -> Float[Array, "m D n"]:
+        def squares(means: Float[Array, "m r"], deviations: Float[Array, "m r"]) -> Array:
+            z = (completed[:, k] - means[:, k, None, None]) / deviations[:, k, None, None]
+            return jnp.clip(z, -FARTHEST, FARTHEST) ** 2
 
-    ratios = (squares(state.means, deviations) - squares(to.means, to.deviations)) / 2
-    tilts = jnp.where(gaps[None, :, None], to.share[..., None, None] * ratios, 0)
-    logs = jnp.log(shares + TINY) + fold(lax.add, tilts, 1)
+        ratios = (squares(state.means, deviations) - squares(to.means, to.deviations)) / 2
+        return logs + jnp.where(gaps[k][None, None], to.share[:, k, None, None] * ratios, 0)
+
+    # A column at a time, or all the completions would be copied.
+    logs = lax.fori_loop(0, len(scale), tilt, jnp.log(shares + TINY))
     odds = jnp.exp(logs - logs.max(1, keepdims=True))
     return odds / odds.sum(1, keepdims=True)

@@ -15,7 +15,7 @@ from ..runtime.rows import Rows
 from ..state import State
 from . import draws
 
-_PREDICTION_DRAWS = 512
+_PREDICTION_DRAWS = 256
 
 
 class Terms(NamedTuple):
