@@ -49,6 +49,8 @@ def groups(
         "ica": simulations.ica_sets,
         "ica_held_out": lambda: simulations.ica_sets(7000),
         "overlapping": lambda: list(simulations.ica_sets())[::2],
+        "overlapping_2": lambda: simulations.overlapping_sets(2),
+        "overlapping_4": lambda: simulations.overlapping_sets(4),
         "gaussian": simulations.gaussian_sets,
     }
     kinds = f"folders of CSV files with a column 'label', or any of {', '.join(built_in)}"

@@ -25,7 +25,9 @@ from .variants import VARIANTS
 LARGE = 2000  # rows
 
 
-def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str, float]:
+def score(
+    data: datasets.Labelled, variants: list[str], seeds: int, restarts: int
+) -> dict[str, float]:
     X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
     keys = [jax.random.key(seed) for seed in range(seeds)]
 
@@ -40,8 +42,7 @@ def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str,
     if data.bayes is not None:
         row["Bayes"] = ari(data.labels, data.bayes)
     for name in variants:
-        count = 1 if name == "no_rivals" else None
-        results = [npica.fit(key, X, data.m, VARIANTS[name], n_restarts=count) for key in keys]
+        results = [npica.fit(key, X, data.m, VARIANTS[name], n_restarts=restarts) for key in keys]
         ours = [npica.predict(result.state, X) for result in results]
         row[name] = mean_ari(ours)
         if name == "default" and seeds > 1:
@@ -70,9 +71,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--restarts", type=int, default=1)
     args, groups = common.groups(parser, ["held_out", "ica_held_out", "gaussian"])
     for title, sets in groups.items():
-        rows = [score(data, args.variants, args.seeds) for data in common.progress(sets, title)]
+        rows = [
+            score(data, args.variants, args.seeds, args.restarts)
+            for data in common.progress(sets, title)
+        ]
         report(title, pd.DataFrame(rows, [data.name for data in sets]), args.variants[0])
 
 

@@ -47,6 +47,12 @@ def ica_sets(first_seed: int = 1000) -> Iterator[Labelled]:
         yield ica_mixture(first_seed + i, *shape, 3.5 if i % 2 else 1.5)
 
 
+def overlapping_sets(r: int) -> Iterator[Labelled]:
+    """Twelve pairs of clusters whose means are only 1.5 apart."""
+    for seed in range(12):
+        yield ica_mixture(100 * r + seed, 1500, r, 2, 1.5)
+
+
 def gaussian_sets() -> Iterator[Labelled]:
     """Truly Gaussian mixtures, overlapping enough for the methods to differ."""
     shapes = [(100, 2, 2), (300, 3, 3), (300, 8, 3), (1000, 5, 4), (2000, 2, 3), (600, 15, 2)]

@@ -5,26 +5,34 @@ from typing import Any
 
 import npica_jax as npica
 from npica_jax.presets import default
-from npica_jax.starts import elliptical, kmeans, survey
+from npica_jax.starts import kmeans, moves, search, survey, views
 
 
 def _swap(**parts: Any) -> npica.Config:
     return npica.Config(_preset=default.PRESET._replace(**parts))
 
 
-def _start(**settings: Any) -> npica.Config:
-    return _swap(start=functools.partial(elliptical.start, **settings))
+def _plan(**settings: Any) -> npica.Config:
+    return _swap(start=functools.partial(search.start, plan=search.Plan(**settings)))
+
+
+def _candidates(**settings: Any) -> npica.Config:
+    return _plan(candidates=tuple(draw._replace(**settings) for draw in search.PLAN.candidates))
 
 
 VARIANTS = {
     "default": npica.Config(),
     "kmeans_start": _swap(start=kmeans.start),
-    "no_straightening": _start(straighten=False),
-    "no_consensus": _start(agreement=0.0, vote=1e-6),
-    "no_swaps": _start(swaps=0),
+    "no_transform": _candidates(transformed=False),
+    "no_pooling": _candidates(pooling=0.0),
+    "no_whitened_seeds": _candidates(spaces=(views.STANDARD,) * 8),
+    "no_agreement": _plan(agreement=0.0),
+    "no_vote": _plan(vote=1e-6),
+    "one_swap_round": _plan(swap_rounds=1),
+    "no_round_repair": _plan(repairs=(moves.RARE, moves.SPLIT)),
+    "no_other_repairs": _plan(repairs=(moves.ROUND,)),
+    "no_challengers": _plan(least_overlap=9.0),
     "no_point_masses": _swap(survey=survey.with_rounding),
-    "no_warm_up": _swap(warm_up=0),
-    "no_rivals": npica.Config(),
     "fastica": npica.Config(ica="fastica"),
     "paper": npica.Config.paper(),
     "smoothed": npica.Config.smoothed(),

@@ -32,6 +32,33 @@ OUTLIER_DISTANCE = 5
 # of its own then gains about what its mixing weight costs, and no more.
 POINT_MASS_BLUR = 0.8
 
+# The start. Scores are in nats per row and column.
+
+# Degrees of freedom of its Student's t mixtures: heavy-tailed, and nearly Gaussian.
+FREEDOMS = 8.0, 50.0
+# In a third of them the pooled covariance is this share of each component's, as classes are often
+# more alike in shape than the best fit has them.
+POOLING = 0.6
+# A start need only find the basin. So EM stops after this many passes, or a gain this small.
+EM_PASSES, EM_TOL = 20, 2e-4
+# A move begins near an optimum, and later rounds go on with it.
+MOVE_PASSES = 10
+# What full agreement with all the candidates adds to a score.
+AGREEMENT = 0.4
+# So far behind the leader, a candidate has 1 / e of its vote, and of its chance to lend a cluster.
+VOTE = 0.12
+# A rare cluster has at most this share of the rows, whose responsibilities average at least this.
+RARE_SHARE, DISTINCT = 0.05, 0.9
+# This share of a variance lies between two equal Gaussians that are six deviations apart.
+PLAINLY_TWO = 0.9
+# Ellipsoids often cut overlapping clusters in the wrong place. So once the responsibilities keep
+# this share of the weights' entropy another start challenges them, and one more for each so much.
+LEAST_OVERLAP, OVERLAP_PER_CHALLENGER = 0.05, 0.02
+# Parting a column's tied values gains a row up to about its squared error, in deviations.
+TIES_MARGIN = 2
+# Steps after which starts are compared: that picks about as well as at convergence.
+TRIAL_STEPS = 15
+
 # Newton's method.
 
 # In radians or deviations: about as far as the quadratic model holds.

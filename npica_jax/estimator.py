@@ -42,7 +42,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         ica, bandwidth, shrinkage, grid_size, max_iter, tol: as in `Config`; None means the
             preset's own.
         missing, blocks: as in `Config`.
-        n_init: the number of restarts; None means the preset's own.
+        n_init: the number of restarts; None means one.
         warm_start: go on from the last fit.
         progress: show a progress bar.
         random_state: seeds the starts and `sample`.

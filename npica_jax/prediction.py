@@ -188,17 +188,17 @@ def _evaluate(
     return p + flaws[None], logs + flaws
 
 
-def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
+def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
     memberships, _ = _evaluate(rows, state, presets.of(state.config).predictive(state))
     return memberships.T
 
 
-_predict_proba = on_rows(row_axis=0)(_memberships)
+_predict_proba = on_rows(row_axis=0)(responsibilities)
 
 
 @on_rows(row_axis=0)
 def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
-    return jnp.where(rows.flaws() == 0, _memberships(rows, state).argmax(1), -1)
+    return jnp.where(rows.flaws() == 0, responsibilities(rows, state).argmax(1), -1)
 
 
 @on_rows(row_axis=0)

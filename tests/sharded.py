@@ -36,6 +36,9 @@ def compare(config, n, r, mine):
     )
     parts = jax.jit(lambda s, X, w: npica.m_step(s, X, jax.nn.softmax(npica.log_joint(s, X)), w))
     np.testing.assert_allclose(parts(result.state, X, w).means, stepped.means, atol=1e-7)
+    other = npica.fit(key, sim.X[:, ::-1], 2, config, sample_weight=weights)
+    expected = npica.agreement([single, other], sim.X, weights)
+    np.testing.assert_allclose(npica.agreement([single, other], X, w), expected, atol=1e-8)
     # The fitted state also serves ordinary rows, in several blocks.
     many = np.resize(sim.X, (4200, r))
     expected = npica.log_density(single.state, many)

@@ -23,6 +23,8 @@ assert np.diff(values).max() < 1e-5 and values[-1] < values[0]
 results = jax.jit(jax.vmap(lambda key: npica.fit(key, sim.X, 2)))(jax.random.split(key, 3))
 assert (results.status == npica.Status.CONVERGED).all()
 np.testing.assert_allclose(results.score, result.score, atol=0.01)
+assert npica.best(results).score >= results.score.max() - 1e-4
+assert npica.agreement(results, sim.X).min() > 0.95
 print("done")
 """
 

@@ -18,7 +18,7 @@ from ..runtime.linalg import TINY, project
 from .hashing import scrambled
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
-_POOL = 4096  # points that rows take turns at, lest their draws pile up in the kernel estimates
+_POOL = 4096  # points that rows take turns at, lest their draws gather in the kernel estimates
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 
 

@@ -1,14 +1,11 @@
-"""First states: from given responsibilities, or from those that a preset's start finds."""
+"""A first state from given responsibilities."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import entr
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
 from .. import health, presets
 from ..component import Component, components, with_components
@@ -20,50 +17,12 @@ from ..runtime.compiling import on_rows, public
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts import moments, survey
-from ..starts.base import Task, blank_state
+from ..starts.base import blank_state
 from ..starts.survey import Survey, Surveyor
 from ..state import State
-from . import loop, subsample
+from . import loop
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
-_OVERLAP = 0.15
-
-
-@public
-def init(
-    key: PRNGKeyArray,
-    X: Real[ArrayLike, "n r"],
-    n_components: int,
-    config: Config = Config(),
-    *,
-    sample_weight: Real[ArrayLike, " n"] | None = None,
-    labels: Real[ArrayLike, " n"] | None = None,
-) -> State:
-    """A starting state, from k-means or, for the default, a consensus of Student's t mixtures.
-
-    Args:
-        key: a JAX random key.
-        X: the rows.
-        n_components: the number of clusters; static under jit.
-        config: the settings; static under jit.
-        sample_weight: how many rows each counts for.
-        labels: each row's component, or -1 where that is unknown.
-
-    Returns:
-        The state from which `fit`'s first restart would run.
-
-    Example:
-        >>> import jax, npica_jax as npica
-        >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> npica.init(jax.random.key(0), X, 2).unmixing.shape
-        (2, 2, 2)
-    """
-    validation.check_key(key)
-    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    few = subsample.to_search(rows, key, config)
-    first = start(few, key, np.int32(0), np.False_, surveyed(few, config), m, m, config)
-    state = loop.warm_up(*first[:2])
-    return advice.on_bandwidth(state if few is rows else subsample.for_all_rows(rows, state))
 
 
 @public
@@ -115,45 +74,6 @@ def _survey(rows: Rows, *, surveyor: Surveyor, unmixed: bool) -> Survey:
     return survey.of(rows, surveyor, unmixed)
 
 
-def start(
-    rows: Rows,
-    key: PRNGKeyArray,
-    restart: Any,
-    rival: Any,
-    found: Survey,
-    m: int,
-    used: int,
-    config: Config,
-) -> tuple[Rows, State, Any]:
-    """The rows with the start's responsibilities, and the state before its warm-up."""
-    sample = subsample.draw(rows, key) if subsample.is_large(rows) else None
-    count = np.int32(used)
-    p, overlap = _partition(
-        rows, sample, found, key, count, restart, rival, m=m, start=presets.of(config).start
-    )
-    rows = dataclasses.replace(rows, posterior=p)
-    return rows, begin(rows, found, count, np.True_, config=config), overlap
-
-
-@on_rows(row_axis=(0, None))
-def _partition(
-    rows: Rows,
-    sample: Any,
-    found: Survey,
-    key: PRNGKeyArray,
-    used: Int[Array, ""],
-    restart: Int[Array, ""],
-    rival: Bool[Array, ""],
-    *,
-    m: int,
-    start: Callable[[Task], Float[Array, "m n"]],
-) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
-    key, rival = jax.random.fold_in(key, restart), jnp.where(rival, restart, 0)
-    p = start(Task(key, m, used, rival, found, rows, sample or rows))
-    mass, doubt = rows.total((p @ rows.weights, entr(p).sum(0) @ rows.weights))
-    return p.T, doubt > _OVERLAP * mass.sum() * entr(mass / mass.sum()).sum()
-
-
 @on_rows()
 def begin(
     rows: Rows, found: Survey, used: Int[Array, ""], trusted: Bool[Array, ""], *, config: Config
@@ -172,7 +92,7 @@ def begin(
 
     new = with_components(state, jax.vmap(first)(components(state), expected, spread))
     new = dataclasses.replace(new, weights=expected.mass / n_rows, n_rows=n_rows)
-    valid = jnp.isfinite(rows.total(rows.weights.sum())) & found.columns.active.any()
+    valid = jnp.isfinite(rows.mass()) & found.columns.active.any()
     status = health.status(new, blank, expected.mass, valid)
     # A start that broke down has no earlier state to keep, so the blank one stands in.
     kept = choose(health.is_finite(new), new, blank)

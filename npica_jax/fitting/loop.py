@@ -74,35 +74,40 @@ def run_rows(rows: Rows, state: State, progress: bool) -> Result:
 
 def warm_up(rows: Rows, state: State) -> State:
     """The preset's steps with the rows' responsibilities held, if it takes any."""
-    if not presets.of(state.config).warm_up:
-        return state
-    return _advance(*_begin(rows, state), np.int32(0))[0].state
+    held = presets.of(state.config).warm_up
+    return _advance(*_begin(rows, state, held), np.int32(0))[0].state if held else state
 
 
 def converge(rows: Rows, state: State, report: Report, label: str) -> Result:
     """One run. If the rows come with responsibilities, it begins with the warm-up."""
-    limit, traced = state.config.max_iter, is_traced(rows, state)
-    (rows, loop), stride = _begin(rows, state), limit if traced else _stride(rows, state)
-    for until in range(stride, limit + stride, stride):
+    held = 0 if rows.posterior is None else presets.of(state.config).warm_up
+    return steps(rows, state, held, state.config.max_iter, report, label)
+
+
+def steps(rows: Rows, state: State, held: Any, limit: Any, report: Report, label: str) -> Result:
+    """`held` steps with the rows' responsibilities held, then up to `limit` with them free."""
+    rows, loop = _begin(rows, state, held)
+    if is_traced(rows, state):
+        return _finish(rows, _advance(rows, loop, jnp.int32(limit))[0])
+    stride = _stride(rows, state)
+    for until in range(stride, max(limit, 1) + stride, stride):
         loop, going = _advance(rows, loop, np.int32(min(until, limit)))
-        if not traced:
-            report(label, int(loop.n_iter), float(loop.state.solver.last_objective))
-        if traced or not going:
+        report(label, int(loop.n_iter), float(loop.state.solver.last_objective))
+        if not going:
             break
     return _finish(rows, loop)
 
 
-def _begin(rows: Rows, state: State) -> tuple[Rows, _Loop]:
+def _begin(rows: Rows, state: State, held: Any) -> tuple[Rows, _Loop]:
     # NumPy values, since making each one in JAX would compile a program of its own.
-    real, held = state.means.dtype.type, presets.of(state.config).warm_up
-    given: Any = rows.posterior if held else None
-    count = 0 if given is None else held
-    shares = held and rows.mesh is None and not is_traced(rows, state) and rows.X.size <= SMALL
+    real, warms = state.means.dtype.type, presets.of(state.config).warm_up
+    given: Any = rows.posterior if warms else None
+    shares = warms and rows.mesh is None and not is_traced(rows, state) and rows.X.size <= SMALL
     if given is None and shares:  # never read: it lets `run` use the program that `fit` compiled
         given = jax.device_put(np.zeros((len(rows.X), len(state.means)), real))
     none: tuple[Any, ...] = real(0), real(np.inf)
     fresh: tuple[Any, ...] = (
-        np.int32(-count),
+        np.int32(0) - held,
         Evidence(*none),
         np.zeros(state.config.max_iter + 1, real),
     )

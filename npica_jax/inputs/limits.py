@@ -2,7 +2,8 @@
 
 import os
 
-from ..config import Config, has_rules
+from ..config import Config, has_rules, preset_name
+from ..constants import SUBSAMPLE
 
 MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 2048
@@ -27,6 +28,8 @@ def check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
         "columns and components: use fewer": m * r * (40 * r + 12 * min(n, 4096)),
         "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
     }
+    if preset_name(config) == "default":
+        needs["start's candidates: use fewer components"] = m * (100 * min(n, SUBSAMPLE) + 800 * m)
     if config.missing == "marginalise" and config.ica != "none":
         needs["completed rows: shard them, or use fewer"] = 2 * FIT_DRAWS * m * n * (r + 1)
     if has_rules(config):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..component import Component, Members
 from ..e_step.expectation import Expected, Statistic
 from ..ica.whitening import Spread
-from ..starts.base import Task
+from ..starts.base import Starts, Task
 from ..starts.survey import Surveyor
 from ..state import State
 from .stopping import Stop
@@ -24,7 +24,7 @@ Update = Callable[
 class Preset(NamedTuple):
     # The way to a first state.
     survey: Surveyor
-    start: Callable[[Task], Float[Array, "m n"]]  # responsibilities
+    start: Callable[[Task], Starts]
     moments: Statistic
     first: Callable[[Members, Component, Spread], Component]  # Steps 3b to 4, with no warm start
     # A step.
@@ -39,5 +39,4 @@ class Preset(NamedTuple):
     # component have no rows, or those of a subsample.
     prior: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] | None = None
     warm_up: int = 0  # steps with the start's responsibilities held
-    rivals: int = 0
     smoothed: "Preset | None" = None  # whose objective is `smoothed_objective`, if not its own

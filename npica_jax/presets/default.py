@@ -17,7 +17,7 @@ from ..e_step.expectation import Expected
 from ..ica import guard, newton, penalty, whitening
 from ..ica.whitening import Spread
 from ..runtime.linalg import solve
-from ..starts import elliptical, survey
+from ..starts import search, survey
 from ..state import State
 from . import smoothed, stopping
 from .base import Preset
@@ -84,7 +84,7 @@ def _standardised(members: Members, c: Component) -> Component:
 
 PRESET = Preset(
     survey=survey.robust,
-    start=elliptical.start,
+    start=search.start,
     moments=whitening.moments_without_outliers,
     first=first,
     marginals=shrunk.marginals,
@@ -95,5 +95,4 @@ PRESET = Preset(
     predictive=model.log_marginals,
     prior=penalty.settle,
     warm_up=WARM_UP,
-    rivals=3,
 )

@@ -24,7 +24,8 @@ def do_while(body: Callable[[Any, T | None], T], going: Callable[[Any, T], Any],
         while going(i, last):
             i, last = i + np.int32(1), body(i, last)
         return last
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: body(np.int32(0), None)))
+    shapes = jax.eval_shape(lambda: body(np.int32(0), None))
+    zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)  # constants need no kernels
     return lax.while_loop(
         lambda loop: (loop[0] == 0) | going(*loop),
         lambda loop: (loop[0] + 1, body(*loop)),
@@ -38,3 +39,7 @@ def stacked(body: Callable[[Any], T], count: int, traced: bool) -> T:
     if traced:
         return lax.map(body, indices)
     return jax.tree.map(lambda *each: np.stack(each), *(jax.device_get(body(i)) for i in indices))
+
+
+def either(condition: Any, yes: Callable[[], T], no: Callable[[], T], traced: bool) -> T:
+    return lax.cond(condition, yes, no) if traced else yes() if condition else no()

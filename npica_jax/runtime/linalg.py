@@ -63,9 +63,14 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
 cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
-solve_lower = _in_small_groups(
-    functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True)
-)
+
+
+@_in_small_groups
+def whitener(covariances: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
+    """The inverse of the Cholesky factor."""
+    roots = lax.linalg.cholesky(covariances, symmetrize_input=False)
+    eye = jnp.broadcast_to(np.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
+    return lax.linalg.triangular_solve(roots, eye, left_side=True, lower=True)
 
 
 @_in_small_groups

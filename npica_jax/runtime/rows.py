@@ -101,6 +101,10 @@ class Rows:
         """Sum a pytree across devices."""
         return local if self.axis is None else lax.psum(local, self.axis)
 
+    def mass(self) -> Float[Array, ""]:
+        """The total weight. As a product it is one kernel to compile, and as a sum three."""
+        return self.total(self.weights @ jnp.ones_like(self.weights))
+
     def least(self, local: Shaped[Array, " n *rest"]) -> Shaped[Array, "*rest"]:
         """The minimum over all rows of an array whose first axis is this device's rows."""
         value = local.min(0)
@@ -109,16 +113,19 @@ class Rows:
     def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
         """The rows at these quantiles, in [0, 1), of a distribution over all rows."""
         # A parallel cumsum rounds unevenly; a row of no mass must still never be picked.
-        cumulative = lax.cummax(jnp.where(mass > 0, jnp.cumsum(mass), 0))
+        cumulative, few = jnp.where(mass > 0, jnp.cumsum(mass), 0), len(quantiles) <= _FEW_QUANTILES
+        own = cumulative[cumulative.argmax()]
         if self.axis is None:
-            before, upto, total = jnp.zeros_like(mass[0]), cumulative[-1], cumulative[-1]
+            before, upto, total = jnp.zeros_like(own), own, own
         else:
-            edges = jnp.pad(jnp.cumsum(lax.all_gather(cumulative[-1], self.axis)), (1, 0))
+            edges = jnp.pad(jnp.cumsum(lax.all_gather(own, self.axis)), (1, 0))
             device = lax.axis_index(self.axis)
             before, upto, total = edges[device], edges[device + 1], edges[-1]
         target = jnp.minimum(quantiles, _BELOW_ONE) * total
-        method = "compare_all" if len(quantiles) <= _FEW_QUANTILES else "scan"
-        index = jnp.searchsorted(cumulative, target - before, side="right", method=method)
+        if few:
+            index = (cumulative[None] > (target - before)[:, None]).argmax(1)
+        else:
+            index = jnp.searchsorted(lax.cummax(cumulative), target - before, side="right")
         mine = (before <= target) & (target < upto)
         return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..config import Config
 from ..densities import blocks, grid
@@ -25,10 +25,16 @@ class Task(NamedTuple):
     key: PRNGKeyArray
     m: int
     used: Int[Array, ""]  # components; the rest of the m are unused, and get no rows
-    rival: Int[Array, ""]  # zero, or the number of a rival: a start that is rough and various
     survey: Survey
     rows: Rows
     sample: Any  # `Rows` of another length: the same, or a subsample small enough to search
+
+
+class Starts(NamedTuple):
+    """Responsibilities to begin from. The first stands, unless another does clearly better."""
+
+    responsibilities: Float[Array, "starts m n"]
+    n_tried: Int[Array, ""]  # how many of them are worth trying
 
 
 def _pooled(survey: Survey, config: Config) -> Survey:

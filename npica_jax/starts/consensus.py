@@ -1,5 +1,7 @@
 """Comparing partitions of the rows, and voting among them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -7,27 +9,43 @@ from jaxtyping import Array, Float, Int
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 
-_LEAST_ROOM = 1e-4  # two partitions with one class each leave no room to agree
+
+def _classes(labels: Int[Array, "each n"], m: int, like: Array) -> Float[Array, "each m n"]:
+    return jax.nn.one_hot(labels, m, dtype=like.dtype, axis=1)
 
 
 def crossed(
-    rows: Rows, labels: Int[Array, " n"], others: Int[Array, "k n"], m: int
-) -> Float[Array, "k m m"]:
-    """The share of the rows in each class of each other partition and each class of this one."""
-    cells = m * others + labels[None]
-    tables = rows.total(jax.vmap(lambda c: jax.ops.segment_sum(rows.weights, c, m * m))(cells))
-    return tables.reshape(-1, m, m) / tables[0].sum()
+    rows: Rows, labels: Int[Array, "a n"], others: Int[Array, "b n"], m: int
+) -> Float[Array, "a m b m"]:
+    """The weight of the rows in each class of each partition and each class of each other."""
+    ours, theirs = (_classes(each, m, rows.weights) for each in (labels, others))
+    return rows.total(jnp.einsum("ajn,bkn->ajbk", ours * rows.weights[None, None], theirs))
 
 
-def adjusted_rand(tables: Float[Array, "k m m"]) -> Float[Array, " k"]:
-    """From `crossed`, in the limit of many rows."""
-    both, a, b = (tables**2).sum((1, 2)), *((tables.sum(k) ** 2).sum(1) for k in (1, 2))
-    return (both - a * b) / jnp.maximum((a + b) / 2 - a * b, _LEAST_ROOM)
+def adjusted_rand(tables: Float[Array, "a m b m"]) -> Float[Array, "a b"]:
+    """From `crossed`. Two partitions of one class each agree."""
+    n = tables[0, :, 0].sum()
+
+    def together(counts: Array, axes: tuple[int, ...]) -> Array:
+        return (counts / n * (counts - 1) / (n - 1)).sum(axes)
+
+    both = together(tables, (1, 3))
+    a, b = together(tables[:, :, 0].sum(2), (1,))[:, None], together(tables[0].sum(0), (1,))[None]
+    room = (a + b) / 2 - a * b
+    return jnp.where(room > jnp.finfo(n.dtype).eps, (both - a * b) / room, 1)
 
 
-def vote(
-    tables: Float[Array, "k m m"], others: Int[Array, "k n"], shares: Float[Array, " k"]
-) -> Float[Array, "m n"]:
-    """Memberships in one partition's classes. Each voter places a row where its classmates lie."""
-    ballots = shares[:, None, None] * tables / (tables.sum(2, keepdims=True) + TINY)
-    return jax.vmap(lambda ballot, labels: ballot[labels])(ballots, others).sum(0).T
+class Voters(NamedTuple):
+    """Other partitions, beside one's own."""
+
+    labels: Int[Array, "voters n"]
+    tables: Float[Array, "m voters m"]  # from `crossed`
+    shares: Float[Array, " voters"]  # how much each counts
+
+
+def vote(voters: Voters) -> Float[Array, "m n"]:
+    """Responsibilities of one's own classes. Each voter puts a row where its classmates lie."""
+    others, tables, shares = voters
+    ballots = shares[None, :, None] * tables / (tables.sum(0, keepdims=True) + TINY)
+    votes = jnp.einsum("jbk,bkn->jn", ballots, _classes(others, len(tables), shares))
+    return votes / (votes.sum(0, keepdims=True) + TINY)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
-from .base import Task
+from .base import Starts, Task
 
 TRIALS = 3  # candidates for each seed
 _PASSES = 100  # enough to converge on all but the flattest data
@@ -26,7 +26,7 @@ class _Pass(NamedTuple):
     n_iter: Int[Array, ""]
 
 
-def start(task: Task) -> Float[Array, "m n"]:
+def start(task: Task) -> Starts:
     """The paper's start: a k-means partition of the raw columns."""
     centre, dtype = task.survey.centre, task.rows.X.dtype
     draws = jax.random.uniform(task.key, (task.m, TRIALS), "float32").astype(dtype)
@@ -38,11 +38,12 @@ def start(task: Task) -> Float[Array, "m n"]:
         )
 
     centroids = kmeans(draws, task.used, task.sample.with_values(view(task.sample.X.T).T), _PASSES)
-    return task.rows.map(lambda x, _, labels: assign(centroids, view(x), labels), task.rows.labels)
+    p = task.rows.map(lambda x, _, labels: assign(centroids, view(x), labels), task.rows.labels)
+    return Starts(p[None], jnp.int32(1))
 
 
 def kmeans(
-    draws: Float[Array, "m trials"], used: Int[Array, ""], rows: Rows, passes: int
+    draws: Float[Array, "m trials"], used: Int[Array, ""], rows: Rows, passes: Int[Array, ""] | int
 ) -> Float[Array, "m r"]:
     """Centroids, of which all but `used` lie out of reach. `draws` are uniform random numbers.
 

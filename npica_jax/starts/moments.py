@@ -16,7 +16,7 @@ from ..e_step import fallback
 from ..e_step.expectation import Expected, Statistic, expect
 from ..ica import shrinkage, whitening
 from ..ica.whitening import Spread
-from ..runtime.linalg import cholesky, inverse, restrict, solve_lower
+from ..runtime.linalg import inverse, restrict, whitener
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..state import State
@@ -59,10 +59,8 @@ def _gaussians(spread: Spread, state: State) -> State:
     share = jnp.maximum(1 / (1 + total), _LEAST_SHARE)
     last = jnp.eye(len(state.columns.scale), dtype=share.dtype)
     covariances = (1 - share) * (own + prior) / total + share * last[None]
-    roots = cholesky(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
-    return dataclasses.replace(
-        state, means=spread.mean, unmixing=solve_lower(roots, state.unmixing)
-    )
+    whiteners = whitener(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
+    return dataclasses.replace(state, means=spread.mean, unmixing=whiteners @ state.unmixing)
 
 
 def _at_the_fallback(rows: Rows, blank: State) -> State:

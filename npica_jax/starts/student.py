@@ -1,102 +1,148 @@
-"""EM for a mixture of elliptical Student's t distributions, on standardised columns.
+"""EM for mixtures of Student's t distributions, several side by side, on standardised columns.
 
 Its components are unimodal, so one cannot swallow two clusters as flexible marginals can, and its
-tails keep a few stray rows from claiming a component.
+tails keep a few stray rows from claiming a component. Each half of a pass is one matrix product
+with the rows' quadratic terms, which all the mixtures share.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..constants import EM_TOL
 from ..ica import shrinkage
 from ..model import normalise, pinned
-from ..runtime.linalg import TINY, cholesky, restrict, solve_lower
+from ..runtime.linalg import TINY, restrict
 from ..runtime.rows import Rows
-from . import mean_field
-from .mean_field import Guess
 
-_TOL = 1e-4  # in nats per row: a start need only find the basin
-RIDGE = 1e-5  # of each variance: keeps a covariance invertible in float32
+NARROW = 48  # columns: past this, their products would fill the memory, and a pass is dear
+RIDGE = 1e-5  # of each mean square about the origin: keeps a covariance invertible in float32
+
+
+class Family(NamedTuple):
+    """What a mixture may be: for one, or stacked for all."""
+
+    freedom: Float[Array, "..."]
+    pooling: Float[Array, "..."]  # the pooled covariance's share of each component's
+    diagonal: Bool[Array, "..."]
 
 
 class Fit(NamedTuple):
-    memberships: Float[Array, "m n"]
-    squared: Float[Array, "m n"]  # each row's squared distance from each component
-    likelihood: Float[Array, ""]  # the mean log density
-    change: Float[Array, ""]
-    n_iter: Int[Array, ""]
+    responsibilities: Float[Array, "... m n"]
+    squared: Float[Array, "... m n"]  # each row's squared distance from each component
+    likelihood: Float[Array, "..."]  # the mean log density
 
 
 def fit(
     rows: Rows,
-    memberships: Float[Array, "m n"],
+    responsibilities: Float[Array, "lanes m n"],
+    families: Family,
     errors: Float[Array, " r"],
     active: Bool[Array, " r"],
-    freedom: Float[Array, ""],
     max_iter: Int[Array, ""],
-    gaps: Bool[Array, "r n"] | None = None,
-    is_round: Bool[Array, ""] | bool = False,
 ) -> Fit:
-    """Run EM from `memberships`. Each row is blurred by its columns' `errors`.
+    """Run EM from these responsibilities. Each row is blurred by its columns' `errors`."""
+    w, rank = rows.weights, active.sum(dtype=errors.dtype)
+    (summed, evaluated), nu = _quadratic(rows.X), families.freedom[:, None, None]
+    constants = _log_constant(families.freedom, rank)
 
-    The rows hold zero in their `gaps`. If `is_round`, all components share one diagonal covariance.
-    """
-    z, w, dtype = rows.X.T, rows.weights, rows.X.dtype
-    rank, eye = active.sum(dtype=dtype), jnp.eye(len(z), dtype=dtype)
-    seen = rank if gaps is None else rank - gaps.sum(0, dtype=dtype)[None]
-    constant = _log_gamma_ratio(freedom / 2, seen / 2) - seen / 2 * jnp.log(jnp.pi * freedom)
-
-    def iterate(carry: tuple[Fit, Guess | None]) -> tuple[Fit, Guess | None]:
-        last, guess = carry
-        members = last.memberships * w[None]
-        precisions = members * (freedom + seen) / (freedom + last.squared)
-        first = precisions @ z.T if guess is None else (guess.rows * precisions[:, None]).sum(2)
-        mass, weight, first = rows.total((members.sum(1), precisions.sum(1), first))
-        weight = weight[:, None] + TINY
-        # Centring before squaring keeps a tight cluster accurate in float32.
-        means = (first / weight)[..., None]
-        centred = (z[None] if guess is None else guess.rows) - means
-        own = rows.total((centred * precisions[:, None]) @ centred.mT) / weight[..., None]
-        if guess is not None:
-            unseen = rows.total(members @ guess.gaps.T) * guess.variances / weight
-            own += unseen[..., None] * eye[None]
-        own = own * (1 + RIDGE * eye[None]) + jnp.diag(errors**2)[None]
-
-        prior_rows, widths, pooled = shrinkage.target(own, mass, active)
-        share = (prior_rows / (prior_rows + mass))[:, None, None]
-        covariances = (1 - share) * own + share * pooled[None] * widths[:, None] * widths[..., None]
-        covariances = jnp.where(is_round, (pooled * eye)[None], covariances)
-        roots = cholesky(jax.vmap(restrict, (0, None))(covariances, active))
-        whiteners = solve_lower(roots, jnp.broadcast_to(eye, roots.shape))
-        offsets: Any = 0.0
-        if guess is not None:
-            guess, offsets = mean_field.refine(guess, means, whiteners)
-            centred = guess.rows - means
-        blur = ((whiteners * errors[None, None]) ** 2).sum((1, 2))
-        squared = ((whiteners @ centred) ** 2).sum(1) + blur[:, None]
+    def iterate(carry: tuple) -> tuple:
+        (p, squared, likelihood), _, n_iter = carry
+        mass, sums = rows.total((p @ w, summed(p * w[None, None] / (nu + squared))))
+        bordered = jax.vmap(_m_step, (0, 0, 0, None, None))(mass, sums, families, errors, active)
+        forms, log_dets = _swept(bordered)
+        blur = jnp.diagonal(forms, 0, 2, 3)[..., 1:] @ errors**2
+        squared = jnp.maximum(evaluated(forms) + blur[..., None], 0)
         counts = jnp.where(mass > 0, mass + 1, 0)
-        factors = jnp.log(counts / counts.sum())
-        factors += jnp.log(jnp.diagonal(whiteners, axis1=1, axis2=2)).sum(1)
-        falls = (freedom + seen) / 2 * jnp.log1p(squared / freedom)
-        p, logs = normalise(pinned(factors[:, None] + constant + offsets - falls, rows.labels))
-        likelihood = rows.total(w @ logs) / mass.sum()
-        change = jnp.abs(likelihood - last.likelihood)
-        return Fit(p, squared, likelihood, change, last.n_iter + 1), guess
+        factors = jnp.log(counts / counts.sum(1, keepdims=True)) - log_dets / 2 + constants[:, None]
+        joint = factors[..., None] - (nu + rank) / 2 * jnp.log(1 + squared * (1 / nu))
+        p, logs = jax.vmap(lambda each: normalise(pinned(each, rows.labels)))(joint)
+        new = Fit(p, squared, rows.total(logs @ w) / mass.sum(1))
+        return new, (jnp.abs(new.likelihood - likelihood) > EM_TOL * rank).any(), n_iter + 1
 
-    infinite = jnp.full((), jnp.inf, dtype)
-    start = Fit(memberships, jnp.zeros_like(memberships), infinite, infinite, jnp.int32(0))
-    guess = None if gaps is None else mean_field.first(rows, memberships, gaps)
-    return lax.while_loop(
-        lambda last: (last[0].change > _TOL) & (last[0].n_iter < max_iter), iterate, (start, guess)
-    )[0]
+    unknown = jnp.full_like(families.freedom, jnp.inf)
+    first = Fit(responsibilities, jnp.zeros_like(responsibilities), unknown), True, jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] & (carry[2] < max_iter), iterate, first)[0]
 
 
-def _log_gamma_ratio(a: Float[Array, ""], b: Float[Array, "*each"]) -> Float[Array, "*each"]:
-    """log Gamma(a + b) - log Gamma(a) by Stirling's series, to 1e-4 for a >= 4.
+def _quadratic(X: Float[Array, "n r"]) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """For z = (1, x): from the rows' weights to the sum of z z', and from A to each row's z'A z."""
+    z = jnp.hstack([jnp.ones_like(X[:, :1]), X])
+    size, across = z.shape[1], z.T
+    if size > NARROW + 1:
+        return (
+            lambda weights: lax.map(lambda w: across[None] * w[:, None] @ z, weights),
+            lambda forms: lax.map(lambda form: (form @ across * across[None]).sum(1), forms),
+        )
+    a, b = np.triu_indices(size)
+    terms, place = across[a] * across[b], np.zeros((size, size), int)
+    place[a, b] = place[b, a] = np.arange(len(a))
+    by_row, twice = lax.optimization_barrier(terms.T), (1 + (a != b)).astype(X.dtype)
+    return (
+        lambda weights: (weights @ by_row)[..., place],
+        lambda forms: forms[..., a, b] * twice[None, None] @ terms,
+    )
 
-    Unlike a difference of two `gammaln`, it compiles quickly.
+
+def _m_step(
+    mass: Float[Array, " m"],
+    sums: Float[Array, "m s s"],
+    family: Family,
+    errors: Float[Array, " r"],
+    active: Bool[Array, " r"],
+) -> Float[Array, "m s s"]:
+    """From sums of products of (1, x), each component's [[0, mean'], [mean, covariance]]."""
+    moments, eye = sums / (sums[:, :1, :1] + TINY), jnp.eye(len(errors), dtype=errors.dtype)
+    means = moments[:, 1:, :1]
+    own = (
+        moments[:, 1:, 1:] * (1 + RIDGE * eye[None]) - means * means.mT + jnp.diag(errors**2)[None]
+    )
+    prior_rows, widths, pooled = shrinkage.target(own, mass, active)
+    share = (prior_rows / (prior_rows + mass))[:, None, None]
+    own += share * (pooled[None] * widths[:, None] * widths[..., None] - own)
+    own += family.pooling * (pooled[None] - own)
+    own = jnp.where(family.diagonal, own * eye[None], own)
+
+    own = jax.vmap(restrict, (0, None))(own, active)
+    return jnp.block([[0 * means[:, :1], means.mT], [means, own]])
+
+
+def _swept(
+    bordered: Float[Array, "lanes m s s"],
+) -> tuple[Float[Array, "lanes m s s"], Float[Array, "lanes m"]]:
+    """Squared distances, as quadratic forms in (1, x), and the covariances' log determinants.
+
+    By the sweep operator, since a call to LAPACK for each small matrix would take most of the time.
     """
-    return (a - 0.5) * jnp.log1p(b / a) + b * (jnp.log(a + b) - 1) - b / (12 * a * (a + b))
+    *batch, size, _ = bordered.shape
+
+    def pivoting(a: Array, k: Any) -> tuple:
+        own = jnp.arange(size)[:, None] == k
+        return a, jnp.where(own, -1, a[k]), jnp.where(own, 0, jnp.ones_like(a[0])), a[k, k]
+
+    def sweep(k: Int[Array, ""], so_far: tuple) -> tuple:
+        (a, row, rest, pivot), log_dets = so_far  # carried, or XLA would find them for each entry
+        a = a * rest[None] * rest[:, None] - row[None] * (row / pivot[None])[:, None]
+        return pivoting(a, k + 1), log_dets + jnp.log(pivot)
+
+    a = bordered.reshape(-1, size, size).T  # the batch goes last, where it vectorises
+    (a, *_), log_dets = lax.fori_loop(1, size, sweep, (pivoting(a, 1), jnp.zeros_like(a[0, 0])))
+    return -a.T.reshape(bordered.shape), log_dets.reshape(batch)
+
+
+def n_parameters(families: Family, m: Array, rank: Array) -> Float[Array, " lanes"]:
+    """In the covariances. What is pooled counts once."""
+    each = jnp.where(families.diagonal, rank, rank * (rank + 1) / 2)
+    return each * (1 + (m - 1) * (1 - families.pooling) ** 2)
+
+
+def _log_constant(nu: Float[Array, " lanes"], rank: Float[Array, ""]) -> Float[Array, " lanes"]:
+    """Of the t density, by Stirling's series: to 1e-4 for nu >= 8, and quick to compile."""
+    a, b = nu / 2, rank / 2
+    ratio = (a - 0.5) * jnp.log1p(b / a) + b * (jnp.log(a + b) - 1) - b / (12 * a * (a + b))
+    return ratio - b * jnp.log(jnp.pi * nu)

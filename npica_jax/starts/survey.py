@@ -82,7 +82,7 @@ def robust(rows: Rows, unmixed: bool) -> Survey:
 
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
     """Give no weight to gross outliers. A small, distant cluster is safe."""
-    n = rows.total(rows.weights.sum())
+    n = rows.mass()
     limit = jnp.sqrt(jnp.maximum(OUTLIER_SHARE * n, OUTLIER_DISTANCE**2))
     reach = jnp.where(scale > _CONSTANT_SCALE, limit * scale, jnp.inf)
     near = (jnp.abs(rows.X - centre[None]) <= reach[None]).all(1)
@@ -90,7 +90,7 @@ def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array,
 
 
 def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
-    varies, n = moments.scale > 0, rows.total(rows.weights.sum())
+    varies, n = moments.scale > 0, rows.mass()
     scale = jnp.where(varies, moments.scale, _CONSTANT_SCALE)
     whitener, active = jnp.diag(1 / scale), varies
     if unmixed:

@@ -1,40 +1,69 @@
-"""The rows as the default's start sees them: standardised, and also straightened."""
+"""The rows as the default's start sees them: standardised, complete, and also power transformed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from ..runtime.linalg import restrict, whitener
 from ..runtime.rows import Rows
-from . import hot_deck, skew
+from . import hot_deck, kmeans, power, student
 from .base import Task
 from .survey import without_outliers
 
+# The spaces that k-means may run in. Standardising suits round clusters, whitening finds long ones
+# side by side, and the distance from the centre parts those that differ only in spread.
+STANDARD, WHITE, RADIUS = range(3)
 _FARTHEST = 1e3  # deviations: only rows of no weight lie further out
+_NEAR_THE_CENTRE = 0.01  # squared deviations: keeps the log of a radius finite
 
 
 class Views(NamedTuple):
-    """Both hold zero in gaps and in inactive columns. Gross outliers weigh nothing."""
+    """Both hold zero in inactive columns. Gross outliers weigh nothing."""
 
     plain: Rows
-    straight: Float[Array, "n r"]
+    transformed: Float[Array, "n r"]
     log_jacobian: Float[Array, ""]  # from one to the other, per row
     errors: Float[Array, " r"]
-    gaps: Any  # (r, n), if there are any
 
 
-def of(task: Task, straighten: bool) -> Views:
+def of(task: Task) -> Views:
     (scale, rounding, active), centre = task.survey.columns, task.survey.centre
     rows = without_outliers(hot_deck.filled(task.rows), centre, scale)
     z = jnp.clip((rows.X - centre[None]) / scale[None], -_FARTHEST, _FARTHEST)
-    plain, errors = (
-        rows.with_values(jnp.where(active[None], z, 0)),
-        jnp.where(active, rounding / scale, 0),
-    )
-    straight, jacobians = skew.straighten(plain, errors) if straighten else (plain.X, 0 * errors)
-    if not task.rows.gaps:
-        return Views(plain, straight, jacobians.sum(), errors, None)
-    gaps, w = jnp.isnan(task.rows.X) & active[None], rows.weights
-    seen = jnp.divide(*rows.total((w @ (~gaps).astype(w.dtype), w.sum())))
-    plain = plain.with_values(jnp.where(gaps, 0, plain.X))
-    return Views(plain, jnp.where(gaps, 0, straight), jacobians @ seen, errors, gaps.T)
+    plain, errors = rows.with_values(jnp.where(active[None], z, 0)), rounding / scale
+    if task.rows.gaps:
+        plain, blur = hot_deck.from_neighbours(plain, jnp.isnan(task.rows.X))
+        errors = jnp.maximum(errors, blur)
+    errors = jnp.where(active, errors, 0)
+    transformed, jacobians = power.transform(plain, errors)
+    return Views(plain, transformed, jacobians.sum(), errors)
+
+
+def chosen(views: Views, transformed: Bool[Array, ""]) -> Rows:
+    return views.plain.with_values(jnp.where(transformed, views.transformed, views.plain.X))
+
+
+def partitions(
+    rows: Rows,
+    active: Bool[Array, " r"],
+    spaces: Int[Array, " lanes"],
+    uniform: Float[Array, "lanes m draws"],
+    used: Int[Array, ""],
+    passes: Int[Array, " lanes"],
+) -> Float[Array, "lanes m n"]:
+    """k-means in each lane, in its own space."""
+    z, w, eye = rows.X.T, rows.weights, jnp.eye(len(active), dtype=rows.X.dtype)
+    scatter = rows.total((z * w[None]) @ rows.X) / rows.mass()
+    white = whitener(restrict(scatter + student.RIDGE * eye, active)) @ z
+    radius = eye[:, :1] * jnp.log((white**2).sum(0, keepdims=True) + _NEAR_THE_CENTRE)
+
+    def lane(space: Array, uniform: Float[Array, "m draws"], passes: Array) -> Float[Array, "m n"]:
+        view = jnp.where(space == STANDARD, z, jnp.where(space == WHITE, white, radius))
+        # With no passes, the seeds are not greedy either.
+        trials = jnp.where(passes > 0, uniform[:, : kmeans.TRIALS], uniform[:, :1])
+        centroids = kmeans.kmeans(trials, used, rows.with_values(view.T), passes)
+        return kmeans.assign(centroids, view, rows.labels)
+
+    return jax.vmap(lane)(spaces, uniform, passes)

@@ -14,7 +14,7 @@ import tqdm.notebook
 
 import npica_jax as npica
 from npica_jax import Status, mm
-from npica_jax.fitting import initial, loop, progress, subsample
+from npica_jax.fitting import loop, progress, subsample, trials
 from npica_jax.presets import default
 from npica_jax.runtime import meshes
 from npica_jax.runtime.rows import Rows
@@ -82,7 +82,7 @@ def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatc
 def test_eager_calls_do_not_retrace(monkeypatch):
     npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
     monkeypatch.setattr(mm, "iterate", None)
-    monkeypatch.setattr(initial, "Task", None)
+    monkeypatch.setattr(trials, "Task", None)
     result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=128), n_restarts=2)
     assert npica.step(result.state, X + 1).status == Status.RUNNING
 

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
-from npica_jax.fitting import loop
+from npica_jax.fitting import trials
 
 from ..common import KEY, near, noisy, steps
 
@@ -29,7 +29,7 @@ TIED = {
     "mostly zero": lambda z: np.maximum(z - 0.5, 0) ** 2,
     "saturated": lambda z: np.minimum(z, -0.2),
     "binary": lambda z: z > 0.3,
-    "a pile in the middle": lambda z: np.where(abs(z) < 0.7, 0, z),
+    "a point mass in the middle": lambda z: np.where(abs(z) < 0.7, 0, z),
     "three levels": lambda z: np.digitize(z, [-0.5, 0.5]),
 }
 
@@ -169,15 +169,28 @@ def test_a_bandwidth_finer_than_the_grid_warns():
         jax.eval_shape(lambda X: npica.fit(KEY, X, 2, npica.Config(bandwidth=0.01)), X)
 
 
-def test_rivals_help_where_clusters_overlap_and_are_not_tried_elsewhere(monkeypatch):
-    gains = []
-    for seed in range(12):
+def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere(monkeypatch):
+    def accuracy(seed):
         sim = npica.simulate(seed, N, 3, 2, separation=1.5, sources=["bimodal", "uniform"])
-        alone, best = (npica.predict(fitted(sim.X, 2, n_restarts=k), sim.X) for k in (1, None))
-        gains.append(adjusted_rand_score(sim.labels, best) - adjusted_rand_score(sim.labels, alone))
-    assert np.mean(gains) > 0.02
+        return adjusted_rand_score(sim.labels, npica.predict(fitted(sim.X, 2), sim.X))
 
-    runs, converge = [], loop.converge
-    monkeypatch.setattr(loop, "converge", lambda *given: runs.append(1) or converge(*given))
+    counts, starts = [], trials._starts
+
+    def alone(*given):
+        p, count = starts(*given)
+        counts.append(int(count))
+        return p, np.int32(1)
+
+    challenged = np.mean([accuracy(seed) for seed in range(12)])
+    monkeypatch.setattr(trials, "_starts", alone)
+    assert challenged - np.mean([accuracy(seed) for seed in range(12)]) > 0.02
     fitted(two_clusters(0, 6)[0], 2)
-    assert len(runs) == 1
+    assert counts[-1] == 1
+
+
+def test_clusters_that_share_a_centre_and_differ_in_spread():
+    rng = np.random.default_rng(0)
+    labels = rng.binomial(1, 0.5, N)
+    X = rng.laplace(size=(N, 3)) * np.where(labels, 6, 1)[:, None]
+    best = abs(X).sum(1) * 5 / 6 > 3 * np.log(6)  # Bayes' rule
+    assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.05

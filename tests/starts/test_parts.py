@@ -1,14 +1,18 @@
 """The parts of the default's start, against SciPy, scikit-learn and closed forms."""
 
+import functools
+
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 
 from npica_jax.ica import shrinkage
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, relocation, skew, student, ties
+from npica_jax.starts import consensus, hot_deck, moves, power, student, ties
 
 from ..common import near
 
@@ -25,18 +29,19 @@ def test_agreement_and_votes():
 
     @jax.jit
     def compare(labels, others):
-        tables = consensus.crossed(rows(labels[:, None].astype("f4")), labels, others, 3)
-        return consensus.adjusted_rand(tables), consensus.vote(tables, others, jnp.array([1.0, 0]))
+        tables = consensus.crossed(rows(labels[:, None].astype("f4")), labels[None], others, 3)
+        voters = consensus.Voters(others, tables[0], jnp.array([1.0, 0]))
+        return consensus.adjusted_rand(tables)[0], consensus.vote(voters)
 
     rand, votes = compare(labels, others)
-    np.testing.assert_allclose(rand, [adjusted_rand_score(labels, o) for o in others], atol=1e-3)
+    np.testing.assert_allclose(rand, [adjusted_rand_score(labels, o) for o in others], atol=1e-5)
     np.testing.assert_allclose(votes.T, np.eye(3)[labels], atol=1e-6)
 
 
-def test_straightening_suits_each_column_and_knows_its_jacobian():
+def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
     z = RNG.normal(size=2000)
     X = stats.zscore(np.column_stack([-np.exp(z), RNG.uniform(size=2000)]))
-    found, jacobian = jax.jit(skew.straighten)(rows(X), jnp.zeros(2))
+    found, jacobian = jax.jit(power.transform)(rows(X), jnp.zeros(2))
     assert np.corrcoef(found[:, 0], z)[0, 1] > 0.995
     np.testing.assert_allclose(abs(found[:, 1]), abs(X[:, 1]), atol=1e-6)
     order = X[:, 0].argsort()
@@ -44,52 +49,77 @@ def test_straightening_suits_each_column_and_knows_its_jacobian():
     assert jacobian.sum() == near(np.log(abs(slopes)).mean(), abs=0.02)
 
 
-def test_em_finds_a_students_t():
+def em(X, start, passes, *families):
+    """One lane for each (freedom, pooling, diagonal)."""
+    r, family = X.shape[1], student.Family(*map(jnp.array, zip(*families, strict=True)))
+    starts = jnp.stack([jnp.asarray(start)] * len(families))
+    given = starts, family, jnp.zeros(r), jnp.ones(r, bool), jnp.int32(passes)
+    return jax.jit(student.fit)(rows(X), *given)
+
+
+def test_em_finds_a_students_t_in_the_lane_that_has_its_tails():
     truth = stats.multivariate_t([1, -2], [[2, 1], [1, 1]], df=8)
     X = truth.rvs(4000, random_state=0)
-    arguments = jnp.ones((1, 4000)), jnp.zeros(2), jnp.ones(2, bool), jnp.float32(8), jnp.int32(50)
-    found = jax.jit(student.fit)(rows(X), *arguments)
-    assert 0 < found.likelihood - truth.logpdf(X).mean() < 3e-3
+    found = em(X, np.ones((1, 4000)), 50, (8.0, 0.0, False), (50.0, 0.0, False)).likelihood
+    assert 0 < found[0] - truth.logpdf(X).mean() < 3e-3
+    assert found[1] < truth.logpdf(X).mean()
+
+
+def test_wide_data_take_another_path_to_the_same_fit(monkeypatch):
+    X, start = RNG.normal(size=(300, 5)), RNG.dirichlet([0.3, 0.3], 300).T
+    narrow = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False))
+    monkeypatch.setattr(student, "NARROW", 2)
+    monkeypatch.setattr(student, "fit", functools.partial(student.fit))  # to be traced anew
+    wide = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False))
+    chex.assert_trees_all_close(narrow, wide, rtol=1e-3, atol=1e-5)
 
 
 def test_round_components_share_one_diagonal_covariance():
     labels = np.arange(4000) % 2
-    X = (
-        RNG.normal(size=(4000, 2)) @ [[1, 0.5], [0, 2]] * (1 + labels[:, None])
-        + 99 * labels[:, None]
-    )
-    arguments = (
-        jnp.zeros(2),
-        jnp.ones(2, bool),
-        jnp.float32(1e4),
-        jnp.int32(5),
-        None,
-        jnp.bool_(True),
-    )
-    found = jax.jit(student.fit)(rows(X), jnp.eye(2)[labels].T, *arguments)
+    X = RNG.normal(size=(4000, 2)) @ [[1, 0.5], [0, 2]] * (1 + labels[:, None])
+    X += 99 * (labels[:, None] - 0.5)
+    found = em(X, np.eye(2)[labels].T, 5, (1e3, 1.0, True))
     centred = X - np.array([X[labels == j].mean(0) for j in (0, 1)])[labels]
     expected = stats.norm.logpdf(centred, scale=centred.std(0)).sum(1).mean() - np.log(2)
-    assert found.likelihood == near(expected, abs=5e-3)
+    assert found.likelihood[0] == near(expected, abs=5e-3)
 
 
 def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
-    truth = np.arange(300) // 100
-    p = np.array([[0.5, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]], "f4")[truth].T  # the last is spare
+    truth, data = np.arange(300) // 100, rows(np.zeros((300, 1)))
+    p = np.array([[0.5, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]], "f4")[truth].T  # one is unused
     others = jnp.asarray(np.stack([np.minimum(truth, 1), truth]))
-    swap = jax.jit(relocation.swap)
-    for draws in RNG.uniform(0.01, 0.99, (10, 3)).astype("f4"):
-        found = swap(rows(np.zeros((300, 1))), p, jnp.int32(3), others, jnp.ones(2), draws)
-        assert adjusted_rand_score(truth, found.argmax(0)) == 1
-        assert not found[3].any()
+
+    @jax.jit
+    @jax.numpy_dtype_promotion("standard")  # as in the library's own programs
+    def swaps(p, uniform):
+        tables = consensus.crossed(data, p.argmax(0)[None], others, 4)[0]
+        voters = consensus.Voters(others, tables, jnp.ones(2))
+        given = jnp.zeros(1), jnp.int32(3), voters, uniform, jnp.bool_(False)
+        return moves.propose(data, p, jnp.ones_like(p), *given)[0]
+
+    stay, *found = swaps(p, RNG.uniform(0.01, 0.99, (8, 4, 3)).astype("f4"))
+    np.testing.assert_array_equal(stay, p)
+    assert [adjusted_rand_score(truth, each.argmax(0)) for each in found] == [1] * 7
+    assert not np.array(found)[:, 3].any()
+
+
+@pytest.mark.parametrize("hidden", [0.1, 0.5])
+def test_a_gap_takes_a_near_rows_value(hidden):
+    X = RNG.normal(size=(500, 1)) + 0.1 * RNG.normal(size=(500, 3))
+    gaps = (RNG.random(X.shape) < hidden) & [True, False, False]
+    filled, errors = jax.jit(hot_deck.from_neighbours)(rows(np.where(gaps, 9, X)), gaps)
+    np.testing.assert_allclose(filled.X[~gaps], X[~gaps], rtol=1e-6)
+    assert np.std(filled.X[gaps] - X[gaps].astype("f4")) < 0.25
+    np.testing.assert_allclose(errors, gaps.mean(0) ** 2, atol=1e-6)
 
 
 def test_only_a_plain_gap_shows_a_swallowed_cluster():
     half, noise = np.arange(400) % 2, np.random.default_rng(0).normal(size=(400, 2))
-    p, swallowed = np.eye(2, dtype="f4")[np.arange(400) // 200].T, jax.jit(relocation.swallowed)
+    p, swallowed = np.eye(2, dtype="f4")[np.arange(400) // 200].T, jax.jit(moves.swallowed)
 
     def found(column, error=0.0):
         X = np.column_stack([noise[:, 0], np.where(p[1], column, noise[:, 1])])
-        return swallowed(rows(X), p, jnp.array([0, error]))
+        return swallowed(rows(X), p, jnp.array([0, error]))[0]
 
     np.testing.assert_array_equal(found(noise[:, 1] + 8 * half), p[1] * half)
     assert not found(noise[:, 1] + 4 * half).any()
@@ -115,9 +145,9 @@ def test_the_weight_of_a_shared_covariance_is_akaikes():
     assert sharing(own, np.array([60.0, 0]), active)[0] == 0
 
 
-def test_errors_of_rounded_piled_and_continuous_columns():
+def test_errors_of_rounding_of_a_point_mass_and_of_a_continuous_column():
     z = RNG.normal(size=5000)
     X = np.column_stack([(4 * z).round() / 4, np.maximum(z, 0), z])
-    rounding, piles = jax.jit(ties.errors)(rows(X), jnp.asarray(X.std(0)))
+    rounding, masses = jax.jit(ties.errors)(rows(X), jnp.asarray(X.std(0)))
     np.testing.assert_allclose(rounding, [0.25 / 12**0.5, 0, 0], atol=1e-4)
-    np.testing.assert_allclose(piles[1:], [0.8 * np.mean(z < 0) * X[:, 1].std(), 0], atol=1e-3)
+    np.testing.assert_allclose(masses[1:], [0.8 * np.mean(z < 0) * X[:, 1].std(), 0], atol=1e-3)

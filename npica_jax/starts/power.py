@@ -1,4 +1,4 @@
-"""Columns with their skew taken out, in which elliptical components often fit far better."""
+"""Power transforms, which take out a column's skew. Ellipsoids then often fit far better."""
 
 from typing import NamedTuple
 
@@ -13,24 +13,24 @@ from ..runtime.rows import Rows
 _SHIFTS = (0.07, 0.2, 0.7, 2.5)
 
 
-class Straightened(NamedTuple):
+class Transformed(NamedTuple):
     columns: Float[Array, "n r"]  # standardised
     log_jacobians: Float[Array, " r"]  # their means over the rows
 
 
-def straighten(rows: Rows, errors: Float[Array, " r"]) -> Straightened:
+def transform(rows: Rows, errors: Float[Array, " r"]) -> Transformed:
     """Transform each standardised column as best suits a Gaussian, which may be not at all.
 
     The result depends on neither the column's units nor its origin.
     """
-    z, shares = rows.X, rows.weights / rows.total(rows.weights.sum())
+    z, shares = rows.X, rows.weights / rows.mass()
 
     def mean(values: Float[Array, "... n r"]) -> Float[Array, "... r"]:
         return rows.total(shares @ values)
 
     z = jnp.where(mean(z**3)[None] < 0, -z, z)
     end = rows.least(jnp.where(shares[:, None] > 0, z, jnp.inf))
-    # The mean of z is zero, so that of d is -end. The errors keep a pile from being prised open.
+    # The mean of z is zero, so that of d is -end. The errors keep a point mass closed.
     shifts = jnp.outer(jnp.asarray(_SHIFTS, z.dtype), jnp.abs(end)) + errors[None]
     logs = jnp.log(jnp.maximum(z - end[None], 0)[None] + shifts[:, None] + TINY)
     centres = mean(logs)
@@ -39,4 +39,4 @@ def straighten(rows: Rows, errors: Float[Array, " r"]) -> Straightened:
     best = jnp.arange(len(_SHIFTS))[:, None] == gains.argmax(0)[None]
     chosen = jnp.where(best[:, None], (logs - centres[:, None]) / spreads[:, None], 0).sum(0)
     gain = jnp.maximum(gains.max(0), 0)
-    return Straightened(jnp.where(gain[None] > 0, chosen, z), gain)
+    return Transformed(jnp.where(gain[None] > 0, chosen, z), gain)
