@@ -42,7 +42,7 @@ def propose(
     mass, purity = _purity(rows, p)
     doubts = jnp.where(jnp.arange(m) < used, 1 + _TRACE - purity, 0)
     sizes = tables.sum(0)
-    likeness = (tables / (sizes[None] + mass[:, None, None] - tables + TINY)).max(0)
+    likeness = (tables / (sizes[None] + tables.sum(2, keepdims=True) - tables + TINY)).max(0)
     chances = shares[:, None] * sizes * (1 + _TRACE - likeness) ** 2
     # Of exponential waits at these rates, the shortest is a draw in proportion to them.
     lent = (chances[None] / waits[..., 1:].mT).reshape(len(waits), -1).argmax(1)
