@@ -103,7 +103,7 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
         tables = consensus.crossed(
             rows, jnp.where(i == voting, labels[leader], p.argmax(0))[None], labels, m
         )
-        others = consensus.Voters(labels, tables[0], jnp.exp((scores - scores[leader]) / plan.vote))
+        others = consensus.Voters(labels, tables[0], jnp.exp((scores - scores.max()) / plan.vote))
         p = jnp.where(i == voting, consensus.vote(others), p)
         like = jax.tree.map(lambda a: a[leader // _LANES], draws)
         view = views.chosen(seen, like.transformed)
