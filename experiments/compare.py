@@ -2,7 +2,7 @@
 
 We get the raw columns and the true m. GaussianMixture gets standardised columns and ten starts.
 "start" is `init`'s state, "seeds agree" compares the seeds' clusters, and "stays" compares the
-first seed's with those 200 steps later.
+first seed's with those 200 steps later. "time" is that of a compiled fit, over GaussianMixture's.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from sklearn.preprocessing import scale
 import npica_jax as npica
 
 from . import common, datasets
+from .peers import seconds
 from .variants import VARIANTS
 
 LARGE = 2000  # rows
@@ -49,6 +50,8 @@ def score(
             row["start"] = mean_ari([npica.predict(npica.init(k, X, data.m), X) for k in keys])
             row["converged"] = np.mean([int(r.status) == npica.Status.CONVERGED for r in results])
             row["seeds agree"] = np.mean([ari(*two) for two in itertools.combinations(ours, 2)])
+            warm = seconds(lambda: jax.block_until_ready(npica.fit(keys[0], X, data.m)))
+            row["time"] = warm / seconds(lambda: theirs[0].fit(scale(X)))
             endless = dataclasses.replace(
                 results[0].state, config=npica.Config(tol=0, max_iter=200)
             )
@@ -63,8 +66,8 @@ def report(title: str, table: pd.DataFrame, first: str) -> None:
     parts = {"all": table, "small": table[table.n < LARGE], "large": table[table.n >= LARGE]}
     for name, part in parts.items():
         if len(part) > 1 and (name == "all" or len(part) < len(table)):
-            others = part.drop(columns=["n", *scores]).agg(["mean"])
-            common.show(name, common.leads(part[scores], first).join(others))
+            others = part.drop(columns=["n", *scores]).agg(["mean", "median"])
+            common.show(name, pd.concat([common.leads(part[scores], first), others], axis=1))
 
 
 def main() -> None:

@@ -36,8 +36,8 @@ POINT_MASS_BLUR = 0.8
 
 # Degrees of freedom of its Student's t mixtures: heavy-tailed, and nearly Gaussian.
 FREEDOMS = 8.0, 50.0
-# In a third of them the pooled covariance is this share of each component's, as classes are often
-# more alike in shape than the best fit has them.
+# In two thirds of them the pooled covariance is this share of each component's, as classes are
+# often more alike in shape than the best fit has them.
 POOLING = 0.6
 # A start need only find the basin. So EM stops after this many passes, or a gain this small.
 EM_PASSES, EM_TOL = 20, 2e-4
@@ -53,7 +53,7 @@ RARE_SHARE, DISTINCT = 0.05, 0.9
 PLAINLY_TWO = 0.9
 # Ellipsoids often cut overlapping clusters in the wrong place. So once the responsibilities keep
 # this share of the weights' entropy another start challenges them, and one more for each so much.
-LEAST_OVERLAP, OVERLAP_PER_CHALLENGER = 0.05, 0.02
+LEAST_OVERLAP, OVERLAP_PER_CHALLENGER = 0.15, 0.02
 # Parting a column's tied values gains a row up to about its squared error, in deviations.
 TIES_MARGIN = 2
 # Steps after which starts are compared: that picks about as well as at convergence.

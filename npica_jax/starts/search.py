@@ -44,9 +44,9 @@ class Draw(NamedTuple):
 
 class Plan(NamedTuple):
     candidates: tuple[Draw, ...] = (
-        *(Draw(False), Draw(True)) * 2,
-        Draw(False, constants.POOLING),
-        Draw(True, constants.POOLING),
+        Draw(False),
+        Draw(True),
+        *(Draw(False, constants.POOLING), Draw(True, constants.POOLING)) * 2,
     )
     agreement: float = constants.AGREEMENT
     vote: float = constants.VOTE
