@@ -6,6 +6,7 @@ from typing import Any
 import npica_jax as npica
 from npica_jax.presets import default
 from npica_jax.starts import kmeans, moves, search, survey, views
+from npica_jax.starts.plan import PLAN, Plan
 
 
 def _swap(**parts: Any) -> npica.Config:
@@ -13,11 +14,11 @@ def _swap(**parts: Any) -> npica.Config:
 
 
 def _plan(**settings: Any) -> npica.Config:
-    return _swap(start=functools.partial(search.start, plan=search.Plan(**settings)))
+    return _swap(start=functools.partial(search.start, plan=Plan(**settings)))
 
 
 def _candidates(**settings: Any) -> npica.Config:
-    return _plan(candidates=tuple(draw._replace(**settings) for draw in search.PLAN.candidates))
+    return _plan(candidates=tuple(draw._replace(**settings) for draw in PLAN.candidates))
 
 
 VARIANTS = {

@@ -1,65 +1,34 @@
-"""The default's start: a consensus of many Student's t mixtures.
+"""The default's start, by its `plan`.
 
-1. Draw candidates, from k-means.
-2. Let them vote. Then try swapping single clusters of the result for other candidates'.
-3. Try the repairs of `moves`.
-4. Where the clusters overlap, offer rough partitions as challengers.
-
-A mixture scores its AIC and, until the repairs, its agreement with the candidates: the best fit
-alone is often a quirk of the data. Every round runs EM on eight mixtures side by side, and all
-rounds share one compiled loop.
+Every round sets up some mixtures, runs EM on them side by side, and scores them. So all rounds
+share one compiled loop.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import entr
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .. import constants
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from . import consensus, moves, student, views
 from .base import TIE, Starts, Task
+from .plan import LANES, PLAN, Draw, Plan
 from .student import Family, Fit
-from .views import RADIUS, STANDARD, WHITE
 
-_LANES = 8
 _FAILED = -1e9  # the score of a mixture with an empty cluster
-
-
-class Draw(NamedTuple):
-    """One round of mixtures from k-means. Its lanes take heavy and light tails in turn."""
-
-    transformed: Any  # whether the columns are, by their power transforms
-    pooling: Any = 0.0
-    spaces: Any = (STANDARD, STANDARD, WHITE, WHITE) * 2  # where k-means runs
-    kmeans_passes: Any = (10,) * _LANES
-    em_passes: Any = constants.EM_PASSES
-
-
-class Plan(NamedTuple):
-    candidates: tuple[Draw, ...] = (
-        Draw(False),
-        Draw(True),
-        *(Draw(False, constants.POOLING), Draw(True, constants.POOLING)) * 2,
-    )
-    agreement: float = constants.AGREEMENT
-    vote: float = constants.VOTE
-    swap_rounds: int = 4  # at most: one for each component past the first
-    repairs: tuple[int, ...] = moves.ROUND, moves.RARE, moves.SPLIT
-    # Rough and various partitions, from which the ICA mixture may find what ellipsoids cannot.
-    challengers: Draw = Draw(
-        False, 0.0, (WHITE, STANDARD, RADIUS, WHITE) * 2, (10, 10, 10, 0, 10, 0, 0, 0), 1
-    )
-    least_overlap: float = constants.LEAST_OVERLAP
+_FREEDOMS = np.resize(constants.FREEDOMS, LANES)
 
 
 class _Search(NamedTuple):
+    """What the rounds so far have found."""
+
     labels: Int[Array, "drawn n"]
     fits: Float[Array, " drawn"]  # AIC, per row and column
     rand: Float[Array, "drawn voters"]  # adjusted Rand indices, with the earlier ones at least
@@ -67,100 +36,129 @@ class _Search(NamedTuple):
     kept: Fit
 
 
-PLAN = Plan()
+class _Round(NamedTuple):
+    """What EM is given."""
+
+    transformed: Bool[Array, ""]
+    X: Float[Array, "n r"]
+    responsibilities: Float[Array, "lanes m n"]
+    families: Family
+    passes: Int[Array, ""]
 
 
 def start(task: Task, plan: Plan = PLAN) -> Starts:
     """The consensus, then as many challengers as its clusters' overlap calls for."""
-    seen, m, active = views.of(task), task.m, task.survey.columns.active
-    rows, n, dtype, lanes = seen.plain, seen.plain.mass(), seen.errors.dtype, np.arange(_LANES)
-    rank = active.sum(dtype=dtype)
-    freedoms = jnp.asarray(np.resize(constants.FREEDOMS, _LANES), dtype)
-    candidates = plan.candidates if len(active) <= student.NARROW else plan.candidates[:2]
+    seen = views.of(task)
+    rows, (n, r), dtype = seen.plain, seen.plain.X.shape, seen.errors.dtype
+    candidates = plan.candidates if r <= student.NARROW else plan.candidates[:2]
     draws = Draw(*map(jnp.array, zip(*candidates, plan.challengers, strict=True)))
-    voters, voting = len(candidates) * _LANES, len(candidates) + 1
-    repairing = voting + jnp.minimum(jnp.maximum(task.used - 1, 1), plan.swap_rounds)
-    worth = jnp.full(voters, plan.agreement / voters, dtype)
-    shape = voting + PLAN.swap_rounds + 1, _LANES, m, voters + 1
+    voters, vote_round = len(candidates) * LANES, len(candidates) + 1
+    repair_round = vote_round + jnp.clip(task.used - 1, 1, plan.swap_rounds)
+    shape = vote_round + plan.swap_rounds + 1, LANES, task.m, voters + 1
     uniforms = jax.random.uniform(task.key, shape, "float32", TINY).astype(dtype)
 
-    def draw(i: Int[Array, ""], uniform: Array, _: _Search) -> tuple:
-        view = views.chosen(seen, draws.transformed[i])
-        p = views.partitions(
-            view, active, draws.spaces[i], uniform, task.used, draws.kmeans_passes[i]
+    def turn(i: Int[Array, ""], search: _Search) -> _Search:
+        drawing, voting, repairing = i < vote_round, i == vote_round, i == repair_round
+        uniform = uniforms[i]
+        given = lax.cond(
+            drawing,
+            lambda: _draw(task, seen, jax.tree.map(lambda a: a[i], draws), uniform),
+            lambda: _move(task, seen, plan, draws, search, uniform, voting, repairing),
         )
-        families = Family(
-            freedoms, jnp.full(_LANES, draws.pooling[i], dtype), jnp.zeros(_LANES, bool)
-        )
-        return draws.transformed[i], view.X, p, families, draws.em_passes[i]
-
-    def move(i: Int[Array, ""], uniform: Array, search: _Search) -> tuple:
-        """In the view and the family of the leading candidate."""
-        labels, earlier = search.labels[:voters], jnp.tril(search.rand[:voters], -1)
-        p, squared, _ = search.kept
-        scores = search.fits[:voters] + (earlier + earlier.T) @ worth
-        leader = _first_best(scores)
-        tables = consensus.crossed(
-            rows, jnp.where(i == voting, labels[leader], p.argmax(0))[None], labels, m
-        )
-        others = consensus.Voters(labels, tables[0], jnp.exp((scores - scores.max()) / plan.vote))
-        p = jnp.where(i == voting, consensus.vote(others), p)
-        like = jax.tree.map(lambda a: a[leader // _LANES], draws)
-        view = views.chosen(seen, like.transformed)
-        p, origin = moves.propose(
-            view, p, squared, seen.errors, task.used, others, uniform, i == repairing
-        )
-        is_round = (lanes == moves.ROUND) & (i == repairing)
-        pooling = jnp.where(is_round, 1, like.pooling).astype(dtype)
-        families = Family(jnp.full(_LANES, freedoms[leader % _LANES]), pooling, is_round)
-        passes = jnp.full_like(like.em_passes, constants.MOVE_PASSES)
-        return like.transformed, view.X - origin[None], p, families, passes
-
-    def improve(i: Int[Array, ""], search: _Search) -> _Search:
-        transformed, X, p, families, passes = lax.cond(
-            i < voting, draw, move, i, uniforms[i], search
-        )
-        found = student.fit(rows.with_values(X), p, families, seen.errors, active, passes)
-        labels = found.responsibilities.argmax(1).astype(jnp.int32)
-        tables = consensus.crossed(rows, labels, search.labels[:voters], m)
-        aic = found.likelihood - student.n_parameters(families, task.used, rank) / n
-        aic += jnp.where(transformed, seen.log_jacobian, 0)
-        sound = jnp.isfinite(aic) & ((tables[:, :, 0].sum(2) > 0.5).sum(1) == task.used)
-        fits, rand = jnp.where(sound, aic / rank, _FAILED), consensus.adjusted_rand(tables)
+        found, labels, fits, rand = _improve(task, seen, given, search.labels[:voters])
 
         def record() -> _Search:
-            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * _LANES, axis=0)
+            put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=i * LANES, axis=0)
             logs = put(search.labels, labels), put(search.fits, fits), put(search.rand, rand)
             return _Search(*logs, found.responsibilities, search.kept)
 
         def choose() -> _Search:
-            allowed = moves.allowed(rows, found.responsibilities, rank, plan.repairs)
-            best = _first_best(
-                jnp.where(i < repairing, fits + rand @ worth, jnp.where(allowed, fits, _FAILED))
-            )
+            allowed = moves.allowed(rows, found.responsibilities, _rank(task), plan.repairs)
+            repaired = jnp.where(allowed, fits, _FAILED)
+            best = _first_best(jnp.where(repairing, repaired, _scores(fits, rand, plan)))
             return search._replace(kept=jax.tree.map(lambda a: a[best], found))
 
-        return lax.cond(i < voting, record, choose)
+        return lax.cond(drawing, record, choose)
 
-    drawn, p = voting * _LANES, jnp.zeros((_LANES, m, len(rows.X)), dtype)
-    records = (
-        jnp.zeros((drawn, len(rows.X)), "i4"),
-        jnp.zeros(drawn, dtype),
-        jnp.zeros((drawn, voters), dtype),
-    )
-    last = lax.fori_loop(
-        jnp.int32(0), repairing + 1, improve, _Search(*records, p, Fit(p[0], p[0], n))
-    )
+    zeros, drawn = functools.partial(jnp.zeros, dtype=dtype), vote_round * LANES
+    logs = jnp.zeros((drawn, n), "i4"), zeros(drawn), zeros((drawn, voters))
+    p = zeros((LANES, task.m, n))
+    nothing = _Search(*logs, p, Fit(p[0], p[0], zeros(())))
+    last = lax.fori_loop(jnp.int32(0), repair_round + 1, turn, nothing)
     p = last.kept.responsibilities
-    wanted = overlap(rows, p) > plan.least_overlap + constants.OVERLAP_PER_CHALLENGER * lanes
-    return Starts(jnp.concatenate([p[None], last.challengers]), 1 + wanted.sum(dtype=jnp.int32))
+    needed = plan.least_overlap + constants.OVERLAP_PER_CHALLENGER * np.arange(LANES)
+    count = 1 + (_overlap(rows, p) > needed).sum(dtype=jnp.int32)
+    return Starts(jnp.concatenate([p[None], last.challengers]), count)
 
 
-def overlap(rows: Rows, p: Float[Array, "m n"]) -> Float[Array, ""]:
-    """The share of the weights' entropy that the responsibilities keep."""
-    mass, doubt = rows.total((p @ rows.weights, entr(p) @ rows.weights))
-    return doubt.sum() / (mass.sum() * entr(mass / mass.sum()).sum() + TIE)
+def _draw(task: Task, seen: views.Views, draw: Draw, uniform: Array) -> _Round:
+    view, active = views.chosen(seen, draw.transformed), task.survey.columns.active
+    p = views.partitions(view, active, draw.spaces, uniform, task.used, draw.kmeans_passes)
+    pooling = jnp.full(LANES, draw.pooling, p.dtype)
+    families = Family(jnp.asarray(_FREEDOMS, p.dtype), pooling, jnp.zeros(LANES, bool))
+    return _Round(draw.transformed, view.X, p, families, draw.em_passes)
+
+
+def _move(
+    task: Task,
+    seen: views.Views,
+    plan: Plan,
+    draws: Draw,
+    search: _Search,
+    uniform: Array,
+    voting: Bool[Array, ""],
+    repairing: Bool[Array, ""],
+) -> _Round:
+    """Swaps or repairs of the mixture so far, in the leading candidate's view and family."""
+    count, (p, squared, _) = search.rand.shape[1], search.kept
+    labels, earlier = search.labels[:count], jnp.tril(search.rand[:count], -1)
+    scores = _scores(search.fits[:count], earlier + earlier.T, plan)
+    leader = _first_best(scores)
+    own = jnp.where(voting, labels[leader], p.argmax(0))
+    tables = consensus.crossed(seen.plain, own[None], labels, task.m)[0]
+    voters = consensus.Voters(labels, tables, jnp.exp((scores - scores.max()) / plan.vote))
+    p = jnp.where(voting, consensus.vote(voters), p)
+
+    like = jax.tree.map(lambda a: a[leader // LANES], draws)
+    view = views.chosen(seen, like.transformed)
+    p, origin = moves.propose(view, p, squared, seen.errors, task.used, voters, uniform, repairing)
+    is_round = (np.arange(LANES) == moves.ROUND) & repairing
+    freedom = jnp.full(LANES, jnp.asarray(_FREEDOMS, p.dtype)[leader % LANES])
+    families = Family(freedom, jnp.where(is_round, 1, like.pooling).astype(p.dtype), is_round)
+    passes = jnp.full_like(like.em_passes, constants.MOVE_PASSES)
+    return _Round(like.transformed, view.X - origin[None], p, families, passes)
+
+
+def _improve(
+    task: Task, seen: views.Views, given: _Round, voters: Int[Array, "voters n"]
+) -> tuple[Fit, Int[Array, "lanes n"], Float[Array, " lanes"], Float[Array, "lanes voters"]]:
+    """Run EM. Each lane's fit, its labels, its AIC, and its agreement with each voter."""
+    (transformed, X, p, families, passes), rows, rank = given, seen.plain, _rank(task)
+    active = task.survey.columns.active
+    found = student.fit(rows.with_values(X), p, families, seen.errors, active, passes)
+    labels = found.responsibilities.argmax(1).astype(jnp.int32)
+    tables = consensus.crossed(rows, labels, voters, task.m)
+    aic = found.likelihood - student.n_parameters(families, task.used, rank) / rows.mass()
+    aic += jnp.where(transformed, seen.log_jacobian, 0)
+    sound = jnp.isfinite(aic) & ((tables[:, :, 0].sum(2) > 0.5).sum(1) == task.used)
+    return found, labels, jnp.where(sound, aic / rank, _FAILED), consensus.adjusted_rand(tables)
+
+
+def _scores(
+    fits: Float[Array, " each"], rand: Float[Array, "each voters"], plan: Plan
+) -> Float[Array, " each"]:
+    return fits + rand @ jnp.full(rand.shape[1], plan.agreement / rand.shape[1], fits.dtype)
 
 
 def _first_best(scores: Float[Array, " each"]) -> Int[Array, ""]:
     return (scores - TIE / 10 * jnp.arange(len(scores))).argmax().astype(jnp.int32)
+
+
+def _rank(task: Task) -> Float[Array, ""]:
+    return task.survey.columns.active.sum(dtype=task.survey.centre.dtype)
+
+
+def _overlap(rows: Rows, p: Float[Array, "m n"]) -> Float[Array, ""]:
+    """The share of the weights' entropy that the responsibilities keep."""
+    mass, doubt = rows.total((p @ rows.weights, entr(p) @ rows.weights))
+    return doubt.sum() / (mass.sum() * entr(mass / mass.sum()).sum() + TIE)
