@@ -74,7 +74,7 @@ def init(
     if presets.of(config).warm_up:
         state = started(task, np.int32(0), 0, silent, "").state
     else:  # a single start, which needs no steps
-        state = _begin(task, _with(few, _starts(task, np.int32(0))[0], np.int32(0)))
+        state = _begin(task, _with(task, _starts(task, np.int32(0))[0], np.int32(0)))
     return advice.on_bandwidth(state if few is rows else subsample.for_all_rows(rows, state))
 
 
@@ -89,7 +89,7 @@ def started(task: Attempt, restart: Any, max_iter: int, report: Report, label: s
     held, short = presets.of(task.config).warm_up, min(TRIAL_STEPS, task.config.max_iter)
 
     def turn(i: Any, best: Any) -> Result:
-        rows, trial = _with(task.rows, starts, i), (i < count).astype(np.int32)
+        rows, trial = _with(task, starts, i), (i < count).astype(np.int32)
         fresh = functools.partial(_begin, task, rows)
         state = control.either(i < count, fresh, lambda: best.state, traced) if best else fresh()
         limit = trial * (count > 1).astype(np.int32) * short + (1 - trial) * max_iter
@@ -107,7 +107,7 @@ def _starts(task: Attempt, restart: Any) -> Any:
     return _search(rows, sample, survey, key, np.int32(used), restart, m=m, start=start)
 
 
-@on_rows(row_axis=(2, None))
+@on_rows(row_axis=(0, None))
 def _search(
     rows: Rows,
     sample: Any,
@@ -118,18 +118,20 @@ def _search(
     *,
     m: int,
     start: Callable[[Task], Starts],
-) -> tuple[Float[Array, "starts m n"], Int[Array, ""]]:
+) -> tuple[Float[Array, "n columns"], Int[Array, ""]]:
+    """The starts' responsibilities side by side, and how many are worth a trial."""
     p, count = start(Task(jax.random.fold_in(key, restart), m, used, survey, rows, sample or rows))
-    return p, count
+    return p.reshape(-1, p.shape[2]).T, count
 
 
-def _with(rows: Rows, starts: Any, i: Any) -> Rows:
-    return dataclasses.replace(rows, posterior=_one(starts, i))
+def _with(task: Attempt, starts: Any, i: Any) -> Rows:
+    every = dataclasses.replace(task.rows, posterior=starts)
+    return dataclasses.replace(task.rows, posterior=_one(every, i, m=task.m))
 
 
-@Program
-def _one(starts: Float[Array, "starts m n"], i: Int[Array, ""]) -> Float[Array, "n m"]:
-    return jax.lax.dynamic_index_in_dim(starts, i, keepdims=False).T
+@on_rows(row_axis=0)
+def _one(rows: Rows, i: Int[Array, ""], *, m: int) -> Float[Array, "n m"]:
+    return jax.lax.dynamic_slice_in_dim(rows.posterior, i * m, m, axis=1)
 
 
 def _begin(task: Attempt, rows: Rows) -> State:

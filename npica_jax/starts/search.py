@@ -93,7 +93,9 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
 
 def _draw(task: Task, seen: views.Views, draw: Draw, uniform: Array) -> _Round:
     view, active = views.chosen(seen, draw.transformed), task.survey.columns.active
-    p = views.partitions(view, active, draw.spaces, uniform, task.used, draw.kmeans_passes)
+    p = views.partitions(
+        view, active, seen.errors, draw.spaces, uniform, task.used, draw.kmeans_passes
+    )
     pooling = jnp.full(LANES, draw.pooling, p.dtype)
     families = Family(jnp.asarray(_FREEDOMS, p.dtype), pooling, jnp.zeros(LANES, bool))
     return _Round(draw.transformed, view.X, p, families, draw.em_passes)

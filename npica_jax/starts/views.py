@@ -48,19 +48,24 @@ def chosen(views: Views, transformed: Bool[Array, ""]) -> Rows:
 def partitions(
     rows: Rows,
     active: Bool[Array, " r"],
+    errors: Float[Array, " r"],
     spaces: Int[Array, " lanes"],
     uniform: Float[Array, "lanes m draws"],
     used: Int[Array, ""],
     passes: Int[Array, " lanes"],
 ) -> Float[Array, "lanes m n"]:
-    """k-means in each lane, in its own space."""
+    """k-means in each lane, in its own space.
+
+    A column's error counts in its scale, or most lanes would part the values of a tied one.
+    """
     z, w, eye = rows.X.T, rows.weights, jnp.eye(len(active), dtype=rows.X.dtype)
     scatter = rows.total((z * w[None]) @ rows.X) / rows.mass()
-    white = whitener(restrict(scatter + student.RIDGE * eye, active)) @ z
+    white = whitener(restrict(scatter + jnp.diag(student.RIDGE + errors**2), active)) @ z
+    standard = z * jax.lax.rsqrt(1 + errors**2)[:, None]
     radius = eye[:, :1] * jnp.log((white**2).sum(0, keepdims=True) + _NEAR_THE_CENTRE)
 
     def lane(space: Array, uniform: Float[Array, "m draws"], passes: Array) -> Float[Array, "m n"]:
-        view = jnp.where(space == STANDARD, z, jnp.where(space == WHITE, white, radius))
+        view = jnp.where(space == STANDARD, standard, jnp.where(space == WHITE, white, radius))
         # With no passes, the seeds are not greedy either.
         trials = jnp.where(passes > 0, uniform[:, : kmeans.TRIALS], uniform[:, :1])
         centroids = kmeans.kmeans(trials, used, rows.with_values(view.T), passes)
