@@ -21,12 +21,18 @@ def _candidates(**settings: Any) -> npica.Config:
     return _plan(candidates=tuple(draw._replace(**settings) for draw in PLAN.candidates))
 
 
+def _without(space: int) -> npica.Config:
+    spaces = PLAN.candidates[0].spaces
+    return _candidates(spaces=tuple(views.STANDARD if s == space else s for s in spaces))
+
+
 VARIANTS = {
     "default": npica.Config(),
     "kmeans_start": _swap(start=kmeans.start),
     "no_transform": _candidates(transformed=False),
     "no_pooling": _candidates(pooling=0.0),
-    "no_whitened_seeds": _candidates(spaces=(views.STANDARD,) * 8),
+    "no_whitened_seeds": _without(views.WHITE),
+    "no_stressed_seeds": _without(views.STRESSED),
     "no_agreement": _plan(agreement=0.0),
     "no_vote": _plan(vote=1e-6),
     "one_swap_round": _plan(swap_rounds=1),

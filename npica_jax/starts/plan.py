@@ -13,17 +13,20 @@ from typing import Any, NamedTuple
 
 from .. import constants
 from . import moves
-from .views import RADIUS, STANDARD, WHITE
+from .views import RADIUS, STANDARD, STRESSED, WHITE
 
 LANES = 8  # mixtures in a round
 
 
 class Draw(NamedTuple):
-    """One round of mixtures from k-means. Its lanes take heavy and light tails in turn."""
+    """One round of mixtures from k-means. Its lanes take heavy and light tails in turn.
+
+    `spaces` says where each lane's k-means runs.
+    """
 
     transformed: Any  # whether the columns are, by their power transforms
     pooling: Any = 0.0
-    spaces: Any = (STANDARD, STANDARD, WHITE, WHITE) * 2  # where k-means runs
+    spaces: Any = (STANDARD, STANDARD, WHITE, WHITE, STRESSED, STRESSED, WHITE, WHITE)
     kmeans_passes: Any = (10,) * LANES
     em_passes: Any = constants.EM_PASSES
 

@@ -12,11 +12,13 @@ from . import hot_deck, kmeans, power, student
 from .base import Task
 from .survey import without_outliers
 
-# The spaces that k-means may run in. Standardising suits round clusters, whitening finds long ones
-# side by side, and the distance from the centre parts those that differ only in spread.
-STANDARD, WHITE, RADIUS = range(3)
+# The spaces that k-means may run in. Standardising suits round clusters, and whitening finds long
+# ones side by side. Stressing the columns that look clustered finds a row of clusters among columns
+# of noise. The distance from the centre parts clusters that differ only in spread.
+STANDARD, WHITE, STRESSED, RADIUS = range(4)
 _FARTHEST = 1e3  # deviations: only rows of no weight lie further out
 _NEAR_THE_CENTRE = 0.01  # squared deviations: keeps the log of a radius finite
+_TWO_POINTS = 0.1  # of unimodality: a column with less would drown all the others
 
 
 class Views(NamedTuple):
@@ -62,13 +64,27 @@ def partitions(
     scatter = rows.total((z * w[None]) @ rows.X) / rows.mass()
     white = whitener(restrict(scatter + jnp.diag(student.RIDGE + errors**2), active)) @ z
     standard = z * jax.lax.rsqrt(1 + errors**2)[:, None]
+    stressed = standard / _unimodality(rows, errors)[:, None] ** 2
     radius = eye[:, :1] * jnp.log((white**2).sum(0, keepdims=True) + _NEAR_THE_CENTRE)
 
     def lane(space: Array, uniform: Float[Array, "m draws"], passes: Array) -> Float[Array, "m n"]:
-        view = jnp.where(space == STANDARD, standard, jnp.where(space == WHITE, white, radius))
+        view = jax.lax.select_n(space, standard, white, stressed, radius)
         # With no passes, the seeds are not greedy either.
         trials = jnp.where(passes > 0, uniform[:, : kmeans.TRIALS], uniform[:, :1])
         centroids = kmeans.kmeans(trials, used, rows.with_values(view.T), passes)
         return kmeans.assign(centroids, view, rows.labels)
 
     return jax.vmap(lane)(spaces, uniform, passes)
+
+
+def _unimodality(rows: Rows, errors: Float[Array, " r"]) -> Float[Array, " r"]:
+    """Kurtosis - skewness**2 - 1: zero for two points, 0.8 if flat and 2 for a Gaussian.
+
+    Each column is blurred by twice its error, which fills the gaps between tied values.
+    """
+    z = rows.X.T
+    powers = jnp.stack([z**2, z**3, z**4])
+    second, third, fourth = rows.total(powers @ rows.weights) / rows.mass()
+    variance = second + 4 * errors**2 + student.RIDGE
+    excess = (fourth - 3 * second**2 - third**2 / variance) / variance**2
+    return jnp.maximum(2 + excess, _TWO_POINTS)

@@ -48,6 +48,14 @@ def test_a_binary_column_still_counts_when_it_is_informative():
     assert adjusted_rand_score(labels, npica.predict(fitted(X, 2), X)) > 0.98
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_row_of_clusters_among_columns_of_noise(seed):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(4, size=N)
+    X = rng.normal(size=(N, 3)) + np.outer(labels, [6, 0, 0])
+    assert npica.error_rate(labels, npica.predict(fitted(X, 4), X)) < 0.02
+
+
 def test_a_rare_distant_cluster():
     X, _, rng = two_clusters(2, 8, 50_000)
     X[-60:] = rng.normal(size=(60, 3)) + np.array([2, 2, -9])
