@@ -52,6 +52,7 @@ def groups(
         "overlapping_2": lambda: simulations.overlapping_sets(2),
         "overlapping_4": lambda: simulations.overlapping_sets(4),
         "gaussian": simulations.gaussian_sets,
+        "separated": simulations.separated_sets,
     }
     kinds = f"folders of CSV files with a column 'label', or any of {', '.join(built_in)}"
     parser.add_argument("groups", nargs="*", default=default, help=kinds)

@@ -20,10 +20,11 @@ def covered(seed: int, replicates: int, separation: float) -> dict[str, float]:
     state = npica.fit(KEY, sim.X, 2).state
     draws = npica.bootstrap(jax.random.key(seed), state, sim.X, replicates)
     swapped = np.mean(np.asarray(npica.predict(state, sim.X)) == sim.labels) < 0.5
-    row = {"failed replicates": float(draws.n_failed)}
+    row = {"failed replicates": float(draws.n_failed), "too narrow": float(draws.too_narrow)}
     for name in ("weights", "means"):
         (low, high), truth = draws.interval(name), getattr(sim, name)[:: -1 if swapped else 1]
         row[name] = np.mean((low <= truth) & (truth <= high))
+        row[f"width of {name}"] = np.mean(high - low)
     return row
 
 
@@ -41,15 +42,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=100)
     parser.add_argument("--replicates", type=int, default=99)
+    parser.add_argument("--separations", type=float, nargs="+", default=[6, 4, 2])
     args = parser.parse_args()
     parts: dict[str, Any] = {
         f"Coverage, means {gap} apart": (functools.partial(covered, separation=gap), args.sets)
-        for gap in (6, 4)
+        for gap in args.separations
     }
     for title, (measure, count) in {**parts, "Stability": (stability, args.sets // 5)}.items():
         seeds = common.progress(range(count), title)
         table = pd.DataFrame(measure(seed, args.replicates) for seed in seeds)
         common.show(f"{title}: {count} data sets", table.agg(["mean", "sem", "min", "max"]))
+        if "too narrow" in table:
+            common.show("By the result's own flag", table.groupby("too narrow").mean())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """Simulated mixtures, with the labels that the true density would give."""
 
+import itertools
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -59,3 +62,19 @@ def gaussian_sets() -> Iterator[Labelled]:
     for seed, (n, r, m) in enumerate(shapes * 2):
         sim = npica.simulate(seed, n, r, m, separation=3 + seed // 6, sources=["gaussian"])
         yield Labelled(f"gaussian_{seed}", sim.X, sim.labels)
+
+
+def separated_sets() -> Iterator[Labelled]:
+    """One to six clusters in one to eight columns, the closest means being eight apart.
+
+    They lie in a row, on a grid or at random, and have Gaussian sources or the simulator's others.
+    """
+    cases = itertools.product(range(1, 9), range(1, 7), ("row", "grid", "random"))
+    for i, (r, m, layout) in enumerate(cases):
+        sources: Any = {"sources": ["gaussian"]} if (i + r) % 2 else {}
+        sim = npica.simulate(5000 + i, 750, r, m, separation=8, **sources)
+        width = math.ceil(m**0.5) if layout == "grid" and r > 1 else m
+        places = np.pad(np.transpose(np.divmod(np.arange(m), width)[::-1]), ((0, 0), (0, r)))
+        shifts = 0 * sim.means if layout == "random" else 8 * places[:, :r] - sim.means
+        name = f"r{r}_{layout}_{'gaussian' if sources else 'other'}"
+        yield Labelled(name, sim.X + shifts[sim.labels], sim.labels)

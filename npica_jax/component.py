@@ -40,7 +40,7 @@ class Component(NamedTuple):
 
 
 def components(state: State) -> Component:
-    step_size, penalty, _ = state.solver
+    step_size, penalty, *_ = state.solver
     return Component(
         state.means, state.unmixing, state.bandwidths, *state.densities, step_size, penalty
     )

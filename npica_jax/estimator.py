@@ -38,6 +38,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     Args:
         n_components: the number of clusters; or a list to choose from by `select_n_components`;
             or "auto", which is 1 to 6.
+        criterion: how to choose among them: "clusters" or "density".
         preset: "default", "paper" or "smoothed".
         ica, bandwidth, shrinkage, grid_size, max_iter, tol: as in `Config`; None means the
             preset's own.
@@ -69,6 +70,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self,
         n_components: int | str | Iterable[int] = 1,
         *,
+        criterion: str = "clusters",
         preset: str = "default",
         ica: str | Rule | None = None,
         bandwidth: float | Rule | None = None,
@@ -84,6 +86,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_components = n_components
+        self.criterion = criterion
         self.preset = preset
         self.ica = ica
         self.bandwidth = bandwidth
@@ -157,6 +160,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                 data,
                 candidates,
                 config,
+                criterion=self.criterion,
                 n_restarts=n_init,
                 sample_weight=weights,
                 progress=self.progress,

@@ -296,7 +296,7 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
 
 
 def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """Held-out scores against m, with two standard errors of their gaps from the best.
+    """The criterion's scores against m, with two standard errors of their gaps from the best.
 
     Args:
         selection: what `select_n_components` returned.
@@ -320,7 +320,8 @@ def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
     axes.errorbar(sizes, selection.scores[order], errors, color=_COLOURS[0], marker="o", capsize=3)
     chosen = selection.n_components
     axes.axvline(chosen, color=_COLOURS[1], linestyle="--", label=f"chosen: {chosen}", zorder=0)
-    axes.set(xlabel="number of components", ylabel="held-out log density", xticks=sizes)
+    shown = "held-out log density" if selection.criterion == "density" else "cluster score"
+    axes.set(xlabel="number of components", ylabel=f"{shown}, nats per row", xticks=sizes)
     axes.legend(fontsize="small")
     return axes
 

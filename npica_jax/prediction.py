@@ -179,17 +179,17 @@ def _each_row(
     return trim(program(rows, state), n, axis)
 
 
-def _evaluate(
+def evaluate(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
     """Responsibilities and log densities. A flawed row gets NaN."""
-    evaluate, flaws = evaluator(rows, state, tables, fitting=False), rows.flaws()
-    p, logs = rows.map(lambda x, _: model.normalise(evaluate(x).joint))
+    terms, flaws = evaluator(rows, state, tables, fitting=False), rows.flaws()
+    p, logs = rows.map(lambda x, _: model.normalise(terms(x).joint))
     return p + flaws[None], logs + flaws
 
 
 def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
-    memberships, _ = _evaluate(rows, state, presets.of(state.config).predictive(state))
+    memberships, _ = evaluate(rows, state, presets.of(state.config).predictive(state))
     return memberships.T
 
 
@@ -203,7 +203,7 @@ def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
 
 @on_rows(row_axis=0)
 def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
-    _, logs = _evaluate(rows, state, model.log_marginals(state))
+    _, logs = evaluate(rows, state, model.log_marginals(state))
     return logs
 
 

@@ -52,11 +52,12 @@ class Penalty(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """What only fitting reads. No prediction depends on it."""
+    """What fitting remembers. No prediction depends on it."""
 
     step_size: Float[Array, " m"]  # the share of a Newton step to take
     penalty: Penalty
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
+    agreement: Float[Array, ""]  # the restarts' mean adjusted Rand index; one if there were none
 
 
 @jax.tree_util.register_dataclass

@@ -158,15 +158,16 @@ def test_swapped_columns_are_refused(make):
         model.score(make(dict(reversed(columns.items()))))
 
 
-def test_it_can_choose_the_number_of_components(tmp_path, capsys):
-    model = mixture(progress=True).set_params(n_components=range(1, 3)).fit(X)
+@pytest.mark.parametrize("criterion", ["clusters", "density"])
+def test_it_can_choose_the_number_of_components(tmp_path, capsys, criterion):
+    model = mixture(progress=True, criterion=criterion).set_params(n_components=range(1, 3)).fit(X)
     assert "choosing m" in capsys.readouterr().err
     assert model.n_components_ == model.selection_.n_components == 2
     assert npica.error_rate(SIM.labels, model.labels_) == 0
     npica.save(tmp_path / "model", model)
-    np.testing.assert_array_equal(
-        npica.load(tmp_path / "model").selection_.scores, model.selection_.scores
-    )
+    for copy in (npica.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_array_equal(copy.selection_.scores, model.selection_.scores)
+        assert copy.criterion == copy.selection_.criterion == criterion
     assert not hasattr(model.set_params(n_components=2).fit(X), "selection_")
     with pytest.raises(ValueError, match="must be one number"):
         NPICAMixture("auto").fit(X, labels=SIM.labels)

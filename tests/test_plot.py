@@ -6,7 +6,7 @@ import pytest
 import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting.selection import Selection
+from npica_jax.fitting.selection import ClusterSelection, Selection
 
 FRAME = pd.DataFrame(npica.simulate(0, 200, 2, 2).X + 1e9, columns=["east", "north"])
 
@@ -45,6 +45,8 @@ def test_objective_scores_and_basis(model):
     )
     found = Selection(2, (3, 1, 2), np.array([-np.inf, -2, -1]), np.zeros(3), model.result_)
     assert plot.scores(found).lines[0].get_xydata().tolist() == [[1, -2], [2, -1]]
+    assert plot.scores(found).get_ylabel().startswith("held-out log density")
+    assert plot.scores(ClusterSelection(*found)).get_ylabel().startswith("cluster score")
     sheet = plot.basis(model, 1, shape=(2, 1)).images[0].get_array()
     assert (sheet.shape, sheet.min(), sheet.max()) == ((2, 3), 0, 1)
 

@@ -1,5 +1,6 @@
 """Runs side by side: the best of them, and how far they agree."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from .. import health, prediction
 from ..inputs import validation
 from ..runtime.compiling import Program, on_rows, public
 from ..runtime.rows import Rows
+from ..runtime.trees import choose
 from ..starts import consensus
 from ..starts.base import TIE
 from ..state import Result
@@ -22,6 +24,21 @@ def beats(new: Result, best: Result) -> Bool[Array, ""]:
         health.ended_well(run.status) & (run.score > -jnp.inf) for run in (new, best)
     )
     return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + TIE))
+
+
+@on_rows()
+def keep(rows: Rows, i: Int[Array, ""], new: Result, best: Result) -> Result:
+    """The better of restart i and the best before it, with the mean agreement of such pairs."""
+    rand = _rand_indices(rows, _stack([new.state, best.state]))[0, 1]
+    so_far = best.state.solver.agreement
+    mean = jnp.where(i == 0, 1, so_far + (rand - so_far) / jnp.maximum(i, 1))
+    better = choose((i == 0) | beats(new, best), new, best)
+    return with_agreement(better, jnp.where(jnp.isfinite(mean), mean, 1))
+
+
+def with_agreement(result: Result, mean: Any) -> Result:
+    solver = result.state.solver._replace(agreement=mean)
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, solver=solver))
 
 
 @public
@@ -110,17 +127,19 @@ def _best(results: Any) -> Any:
     def run(i: Int[Array, ""]) -> Any:
         return jax.tree.map(lambda a: a[i], results)
 
-    def keep(i: Int[Array, ""], leader: Int[Array, ""]) -> Int[Array, ""]:
+    def lead(i: Int[Array, ""], leader: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.where(beats(run(i), run(leader)), i, leader)
 
-    return run(lax.fori_loop(jnp.int32(1), len(results.score), keep, jnp.int32(0)))
+    return run(lax.fori_loop(jnp.int32(1), len(results.score), lead, jnp.int32(0)))
 
 
-@on_rows()
-def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
+def _rand_indices(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
     labels = lax.map(lambda state: prediction.responsibilities(rows, state).argmax(1), states)
     m = states.weights.shape[1]
     tables = rows.sum(
         lambda x, w, labels: consensus.crossed(Rows(x.T, w), labels, labels, m), labels
     )
     return consensus.adjusted_rand(tables) + rows.total(rows.flaws().sum())
+
+
+_agreement = on_rows()(_rand_indices)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from .. import health, model, presets
+from .. import diagnostics, health, model, presets
 from ..config import integer
 from ..e_step.expectation import log_joint
 from ..inputs import validation
@@ -41,6 +41,7 @@ class Draws(NamedTuple):
     n_failed: Int[Array, ""]
     source_stability: Float[Array, "m r"]
     densities: Any  # internal: each replicate's `Densities`
+    too_narrow: Any = False  # whether intervals are likely to cover less often than they claim
 
     def interval(self, name: str, level: float = 0.9) -> Any:
         """The lower and upper percentile limits of "weights", "means" or "unmixing"."""
@@ -95,8 +96,9 @@ def bootstrap(
 
     Returns:
         Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` in
-        component, source order and sign; `n_failed`; `source_stability` (m, r), from 0 to 1; and a
-        method `interval(name, level=0.9)`, which leaves failed replicates out.
+        component, source order and sign; `n_failed`; `source_stability` (m, r), from 0 to 1; a
+        method `interval(name, level=0.9)`, which leaves failed replicates out; and `too_narrow`,
+        which is true where intervals are likely to cover less often than they claim.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -130,7 +132,7 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
         report("replicates", index + 1, None)
         return _match(rows, result.state, result.status, state)
 
-    return _gather(control.stacked(replicate, count, traced))
+    return _gather(control.stacked(replicate, count, traced), diagnostics.overlap(rows))
 
 
 _traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
@@ -186,11 +188,11 @@ def _match(
 
 
 @Program
-def _gather(stacked: Any) -> Draws:
+def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
     found, status = stacked
     angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
     failed = (~health.ended_well(status)).sum(dtype=jnp.int32)
-    return Draws(
-        found.weights, found.means, found.unmixing, status, failed, stability, found.densities
-    )
+    narrow = (failed > 0) | (overlap.max() > diagnostics.HEAVY_OVERLAP)
+    weights, means, unmixing, densities, _ = found
+    return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)

@@ -13,7 +13,6 @@ from ..inputs import advice, validation
 from ..runtime import control, meshes
 from ..runtime.compiling import Program, is_traced, public, rehearse
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
 from ..state import Result
 from . import initial, loop, ranking, subsample, trials
 from .progress import Report, reporter, silent
@@ -120,13 +119,8 @@ def _best_run(task: trials.Attempt, count: int, report: Report) -> Result:
         label = "" if traced else f"start {i + 1}/{count}"
         report(label, 0, None)
         new = trials.started(task, i, task.config.max_iter, report, label)
-        return new if best is None else _keep(i, new, best)
+        return new if best is None else ranking.keep(task.rows, i, new, best)
 
     if count == 1:
         return restart(np.int32(0), None)
     return control.do_while(restart, lambda i, _: i < count, traced)
-
-
-@Program
-def _keep(i: Any, new: Result, best: Result) -> Result:
-    return choose((i == 0) | ranking.beats(new, best), new, best)

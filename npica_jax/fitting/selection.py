@@ -1,6 +1,7 @@
-"""Choosing the number of components by cross-validation."""
+"""Choosing the number of components."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple, cast
@@ -11,16 +12,17 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
 from .. import prediction, presets
 from ..config import Config, has_rules, integer
-from ..inputs import advice, arrays, placement, validation
+from ..inputs import advice, placement, validation
 from ..inputs.admission import admit
 from ..runtime.compiling import is_traced, public
 from ..runtime.padding import trim
 from ..runtime.warning import warn
 from ..state import Result, Status
+from . import criteria
 from .progress import reporter, silent
 from .restarts import fit_rows, restart_count
 
-_STANDARD_ERRORS = 2  # a larger m must win by this many
+_STANDARD_ERRORS = 2  # by density, a larger m must win by this many
 _SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
 
 
@@ -29,9 +31,25 @@ class Selection(NamedTuple):
 
     n_components: int
     candidates: tuple[int, ...]
-    scores: Float[np.ndarray, " k"]  # mean held-out log density; -inf if a fit failed
+    scores: Float[np.ndarray, " k"]  # higher is better; -inf if a fit failed
     standard_errors: Float[np.ndarray, " k"]  # of each score's difference from the highest
     result: Result  # the chosen model, fitted to all rows
+
+    @property
+    def criterion(self) -> str:
+        """Not a field, since programs may unpack a selection into the five above."""
+        return "density"
+
+
+class ClusterSelection(Selection):
+    __slots__ = ()
+
+    @property
+    def criterion(self) -> str:
+        return "clusters"
+
+
+BY_CRITERION = {"clusters": ClusterSelection, "density": Selection}
 
 
 @public
@@ -41,12 +59,13 @@ def select_n_components(
     candidates: Iterable[int],
     config: Config = Config(),
     *,
+    criterion: str = "clusters",
     n_folds: int = 5,
     n_restarts: int | None = None,
     sample_weight: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Selection:
-    """The smallest candidate whose held-out log density is within two standard errors of the best.
+    """Fit each candidate number of components, and choose one.
 
     The shapes of the result depend on the data, so this cannot be called under jit or vmap.
 
@@ -55,13 +74,16 @@ def select_n_components(
         X: the rows.
         candidates: the numbers of components to try.
         config: the settings.
-        n_folds: of the cross-validation.
+        criterion: "clusters" counts groups that lie apart and have one mode each. "density" takes
+            the smallest candidate whose held-out log density is within two standard errors of
+            the best.
+        n_folds: of the cross-validation, for "density".
         n_restarts, sample_weight, progress: as in `fit`.
 
     Returns:
-        The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; and
-        the `result` of fitting the choice to all rows. A candidate that fails scores -inf, with a
-        warning that says why.
+        The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; the
+        `criterion`; and the `result` of fitting the choice to all rows. A candidate that fails
+        scores -inf, with a warning that says why.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -78,41 +100,41 @@ def select_n_components(
         raise ValueError(
             f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
         )
-    table = arrays.table(X)
-    X = table.values
-    rows, _ = validation.rows_to_fit(table, max(sizes), config, sample_weight, None)
-    weights = np.asarray(rows.weights)[: len(X)]
-    used = np.flatnonzero(weights)
-    n_folds = integer("n_folds", n_folds, 2, len(used))
-    # Copies of a row share a fold: one left behind in training would reward overfitting.
-    comparable = np.nan_to_num(np.asarray(rows.X)[used])
-    distinct = np.unique(comparable, axis=0, return_inverse=True)[1].ravel()
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))  # JAX's would compile
-    folds = np.full(len(weights), -1)
-    folds[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
-
+    if criterion not in list(BY_CRITERION):
+        raise ValueError(f"criterion must be one of {list(BY_CRITERION)}, got {criterion!r}.")
+    rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
+    weights, n_folds = np.asarray(rows.weights), integer("n_folds", n_folds, 2)
     count = restart_count(n_restarts)
     # Where compiling outweighs fitting, all candidates share the program of the largest.
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
 
-    def fitted(m: int, kept: np.ndarray) -> Result:
-        """Zero weights leave the shapes alone, so the folds share their programs too."""
-        placed = placement.place(weights * kept, rows.X)
-        some = dataclasses.replace(rows, weights=placed, reused=True)
-        some = admit(some, 1, weighted=True, needed=2)
+    @functools.cache
+    def fitted(m: int, fold: int | None) -> Result:
+        """Without a fold. Zero weights leave the shapes alone, so the folds share programs too."""
+        some = dataclasses.replace(rows, reused=True)
+        if fold is not None:
+            kept = some.reweighted(placement.place(weights * (folds != fold), rows.X))
+            some = admit(kept, 1, weighted=True, needed=2)
         return fit_rows(some, key, max(sizes) if shared else m, m, config, count, silent)
 
-    held_out, failures = np.zeros((len(sizes), len(weights))), {}
-    with reporter(progress, len(sizes) * n_folds, traced=False) as report:
+    by_density = criterion == "density"
+    folds = criteria.folds(key, rows, n_folds) if by_density else np.zeros(len(weights), int)
+    fits = list(itertools.product(range(len(sizes)), range(n_folds) if by_density else [None]))
+    terms, failures = np.zeros((len(sizes), len(weights))), {}
+    with reporter(progress, len(fits), traced=False) as report:
         report("choosing m", 0, None)
-        for done, (i, fold) in enumerate(itertools.product(range(len(sizes)), range(n_folds))):
+        for done, (i, fold) in enumerate(fits):
             if i not in failures:
-                result = fitted(sizes[i], folds != fold)
-                logs = np.asarray(prediction.row_log_densities(rows, result.state))[: len(X)]
-                held_out[i, folds == fold] = logs[folds == fold]
-                if reason := _failure(result, logs[folds == fold]):
-                    failures[i] = f"with {sizes[i]} components, in fold {fold + 1}, {reason}"
-                    held_out[i] = np.nan
+                result, scored = fitted(sizes[i], fold), folds == (fold or 0)
+                if by_density:
+                    found = np.asarray(prediction.row_log_densities(rows, result.state))
+                else:
+                    found = criteria.cluster_terms(rows, result, sizes[i])
+                terms[i, scored] = found[scored]
+                if reason := _failure(result, found[scored]):
+                    where = "" if fold is None else f" in fold {fold + 1},"
+                    failures[i] = f"with {sizes[i]} components,{where} {reason}"
+                    terms[i] = np.nan
             report("choosing m", done + 1, None)
 
     reasons = "; ".join(failures.values())
@@ -123,26 +145,23 @@ def select_n_components(
     if failures:
         warn(f"Some candidates failed, and score -inf: {reasons}.")
     shares = weights / weights.sum(dtype=float)
-    scores = np.where(np.isnan(held_out).any(1), -np.inf, held_out @ shares)
-    gaps = held_out - held_out[scores.argmax()]
+    scores = np.where(np.isnan(terms).any(1), -np.inf, terms @ shares)
+    gaps = terms - terms[scores.argmax()]
     errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
-    chosen = min(
-        m
-        for m, s, e in zip(sizes, scores, errors, strict=True)
-        if s + _STANDARD_ERRORS * e >= scores.max()
-    )
-    result = _without_unused(fitted(chosen, folds >= 0), chosen)
+    enough = scores + by_density * _STANDARD_ERRORS * errors >= scores.max()
+    chosen = min(itertools.compress(sizes, enough))
+    result = _without_unused(fitted(chosen, None), chosen)
     advice.on_bandwidth(result.state)
-    return Selection(chosen, sizes, scores, errors, result)
+    return BY_CRITERION[criterion](chosen, sizes, scores, errors, result)
 
 
-def _failure(result: Result, held_out: np.ndarray) -> str | None:
+def _failure(result: Result, terms: np.ndarray) -> str | None:
     reasons = {
         Status.EMPTY_COMPONENT: "a component emptied",
         Status.SINGULAR: "a covariance went singular",
         Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
     }
-    impossible = None if np.isfinite(held_out).all() else "a held-out row had no density"
+    impossible = None if np.isfinite(terms).all() else "a row had no density"
     return reasons.get(Status(int(result.status)), impossible)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..fitting.selection import Selection
+from ..fitting.selection import BY_CRITERION
 from ..state import Result, State
 from . import schema
 
@@ -24,6 +24,7 @@ def describe(model: Any) -> tuple[State, np.ndarray]:
         "parameters": schema.without_rules(model.get_params()),
         "result": {name: getattr(model.result_, name) for name in _RESULT},
         "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
+        "criterion": model.selection_.criterion if hasattr(model, "selection_") else None,
         "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
     }
     return model.state_, np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)
@@ -65,7 +66,7 @@ def restore(state: State, stored: np.ndarray) -> Any:
     model._adopt(Result(state, *run))
     if described["selection"]:
         chosen, candidates, scores, errors = described["selection"]
-        model.selection_ = Selection(
+        model.selection_ = BY_CRITERION[described.get("criterion", "density")](
             chosen, tuple(candidates), np.array(scores), np.array(errors), model.result_
         )
     return model

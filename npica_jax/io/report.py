@@ -1,18 +1,21 @@
 """A fit in words and numbers."""
 
 import dataclasses
+import functools
 import textwrap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..config import preset_name
 from ..densities import grid
+from ..fitting import ranking
 from ..fitting.resampling import Draws, check_draws
 from ..inputs import validation
-from ..runtime.compiling import Program
+from ..runtime.compiling import Program, public
 from ..state import Result, State, Status
+from . import cautions
 
 _COLUMNS_SHOWN = 6  # as many as fit a line
 _variances = Program(lambda log_density: grid.moments(log_density)[1])
@@ -35,6 +38,7 @@ class Intervals(NamedTuple):
     source_stability: Float[np.ndarray, "m r"]
     n_replicates: int
     n_failed: int
+    too_narrow: bool = False
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -52,6 +56,19 @@ class Summary:
     column_names: tuple[str, ...] = ()
     intervals: Intervals | None = None
     class_names: tuple[object, ...] = ()
+    _state: State | None = None
+
+    @functools.cached_property
+    @public
+    def cautions(self) -> tuple[str, ...]:
+        """A sentence for each reason to doubt the fit, with what to do next."""
+        names = [self._title(j) for j in range(len(self.weights))]
+        names = [name[0].lower() + name[1:] for name in names]
+        found = [*cautions.of(self._state, self.status, names)] if self._state else []
+        return (*found, *[cautions.TOO_NARROW] * bool(self.intervals and self.intervals.too_narrow))
+
+    def _title(self, j: int) -> str:
+        return f"Class {self.class_names[j]}" if self.class_names else f"Component {j}"
 
     def __repr__(self) -> str:
         m, r = self.means.shape
@@ -62,10 +79,11 @@ class Summary:
         if self.n_iter is not None:
             lines.append(f"Iterations: {self.n_iter}, score: {self.score:.4f}")
         if self.intervals:
-            level, *_, count, failed = self.intervals
+            level, *_, count, failed, _ = self.intervals
             lines.append(
                 f"Intervals: {100 * level:g}%, from {count} replicates, of which {failed} failed"
             )
+        lines += [f"Caution: {line}" for line in self.cautions]
         shown = range(min(r, _COLUMNS_SHOWN))
         for j in range(m):
             lines += ["", *self._component(j, shown)]
@@ -87,8 +105,7 @@ class Summary:
         weight = f"{self.weights[j]:.3f}" + (
             f" {_between(given.weights[:, j], '.3f')}" if given else ""
         )
-        title = f"Class {self.class_names[j]}" if self.class_names else f"Component {j}"
-        lines = [f"{title}: weight {weight}, size {self.sizes[j]:.1f} rows"]
+        lines = [f"{self._title(j)}: weight {weight}, size {self.sizes[j]:.1f} rows"]
         lines.append(textwrap.indent(_aligned(table), "  "))
         if given:
             lines.append(
@@ -107,17 +124,18 @@ def _aligned(table: list[list[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in table)
 
 
-def summary(fit: Result | State, draws: Draws | None = None, *, level: float = 0.9) -> Summary:
-    """Each component's weight, size, mean and covariance, and how the run ended.
+@public
+def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summary:
+    """Each component's weight, size, mean and covariance, and any reasons to doubt them.
 
     Args:
-        fit: a result, or a bare state.
+        fit: a result; a bare state; or several results as `best` takes them, for the best one.
         draws: what `bootstrap` found, to show intervals.
         level: of those intervals.
 
     Returns:
         An object to print, with the fields `weights`, `sizes`, `means`, `covariances`, `status`,
-        `n_iter`, `score` and `intervals`.
+        `n_iter`, `score`, `intervals` and `cautions`.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -127,6 +145,8 @@ def summary(fit: Result | State, draws: Draws | None = None, *, level: float = 0
         Status: converged
         ...
     """
+    if isinstance(fit, list | tuple) or (isinstance(fit, Result) and np.ndim(fit.score)):
+        fit = _best(fit)
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
     variances = np.asarray(_variances(state.densities.log_density), float)
@@ -141,8 +161,11 @@ def summary(fit: Result | State, draws: Draws | None = None, *, level: float = 0
             np.asarray(draws.interval(name, level), float) for name in ("weights", "means")
         )
         stability, failed = np.asarray(draws.source_stability), int(draws.n_failed)
-        intervals = Intervals(level, shares, means, stability, len(draws.status), failed)
+        intervals = Intervals(
+            level, shares, means, stability, len(draws.status), failed, bool(draws.too_narrow)
+        )
     return Summary(
+        _state=state,
         intervals=intervals,
         preset=preset_name(state.config),
         status=Status(int(fit.status)),
@@ -153,3 +176,10 @@ def summary(fit: Result | State, draws: Draws | None = None, *, level: float = 0
         means=np.asarray(state.means, float),
         covariances=mixing * variances[:, None] @ mixing.swapaxes(1, 2),
     )
+
+
+def _best(results: Any) -> Result:
+    best = ranking.best(results)
+    rand = np.asarray(ranking.agreement(results, cautions.typical_rows(best.state)))
+    pairs = rand[np.triu_indices(len(rand), 1)]
+    return ranking.with_agreement(best, pairs.mean()) if len(pairs) else best

@@ -64,6 +64,7 @@ OPTIONAL = {
     "solver.reference_share": "m",
     "solver.root": "mrr",
     "solver.last_objective": "",
+    "solver.agreement": "",
 }
 NOT_FLOAT = {"status": np.dtype(np.int32), "columns.active": np.dtype(bool)}
 NOT_NEGATIVE = "weights", "bandwidths", "densities.scale", "columns.scale"
@@ -98,16 +99,16 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
 
     own = {name: arrays[name] for name in (*_PUBLIC, "n_rows")}
     own.update(densities=group("densities", Densities), columns=group("columns", Columns))
-    objective = arrays.get("solver.last_objective", jnp.zeros_like(own["n_rows"]))
+    zero = jnp.zeros_like(own["n_rows"])
+    arrays = {"solver.last_objective": zero, "solver.agreement": jnp.ones_like(zero), **arrays}
+    last = arrays["solver.last_objective"], arrays["solver.agreement"]
     if set(OPTIONAL) <= set(arrays):
-        solver = Solver(arrays["solver.step_size"], group("solver", Penalty), objective)
+        solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)
     # A step size of zero has the next step renew the densities, whatever that costs.
     unknown: Any = None
     bare = State(config, **own, solver=unknown)
-    solver = Solver(
-        jnp.zeros_like(bare.weights), _afresh(bare, batch_axes=np.ndim(own["n_rows"])), objective
-    )
+    solver = Solver(jnp.zeros_like(bare.weights), _afresh(bare, batch_axes=zero.ndim), *last)
     return dataclasses.replace(bare, solver=solver)
 
 

@@ -68,5 +68,7 @@ def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) ->
         densities=Densities(*repeat((tables, jnp.zeros_like(ones), scale), m)),
         columns=survey.columns,
         n_rows=survey.n_rows,
-        solver=Solver(jnp.ones(m, dtype), repeat(Penalty(zero, eye, zero, zero), m), zero),
+        solver=Solver(
+            jnp.ones(m, dtype), repeat(Penalty(zero, eye, zero, zero), m), zero, zero + 1
+        ),
     )

@@ -2,6 +2,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+from scipy.special import entr
 
 import npica_jax as npica
 from npica_jax.fitting import selection
@@ -11,15 +12,52 @@ from ..common import KEY, near
 SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
 
 
-def test_finds_the_true_size():
-    found = npica.select_n_components(KEY, SIM.X, [3, 1, 2], n_folds=3, n_restarts=1)
-    assert (found.n_components, found.candidates) == (2, (3, 1, 2))
+RNG = np.random.default_rng(0)
+NOISE, SHEAR = RNG.normal(size=(600, 3)), np.eye(3) + 0.5 * np.eye(3, k=1)
+COUNTED = {
+    "two round ones": (NOISE + np.outer(np.arange(600) % 2, [10, 0, 0]), 2),
+    "three in a row": (NOISE + np.outer(np.arange(600) % 3, [8, 0, 0]), 3),
+    "four on a square": (NOISE + RNG.integers(2, size=(600, 3)) * [9, 9, 0], 4),
+    "a rare one": (NOISE + np.outer(np.arange(600) < 25, [7, 7, 7]), 2),
+    "round": (NOISE, 1),
+    "skewed": (RNG.exponential(size=(600, 3)) @ SHEAR, 1),
+    "flat": (RNG.random((600, 3)) @ SHEAR, 1),
+    "heavy-tailed": (RNG.standard_t(3, (600, 3)) @ SHEAR, 1),
+    "rounded": (np.round(2 * NOISE), 1),
+}
+
+
+@pytest.mark.parametrize("case", COUNTED)
+def test_counts_clusters_as_a_person_would(case):
+    X, right = COUNTED[case]
+    found = npica.select_n_components(KEY, X, range(1, 5))
+    assert (found.n_components, found.criterion) == (right, "clusters")
+    assert found.scores.argmax() == right - 1
+    assert len(found.result.state.weights) == right
+
+
+def test_modes_are_counted_where_the_likelihood_is_the_same():
+    X, config = COUNTED["two round ones"][0], npica.Config.paper(grid_size=128)
+    assert npica.select_n_components(KEY, X, [1, 3, 2], config).n_components == 2
+
+
+def test_the_cluster_score_is_as_documented():
+    X, weights = NOISE + np.outer(np.arange(600) % 2, [4, 0, 0]), 1 + np.arange(600) // 300
+    found = npica.select_n_components(KEY, X, [2], sample_weight=weights)
+    entropy = entr(np.asarray(npica.predict_proba(found.result.state, X))).sum(1)
+    charge = 2 * np.average(entropy, weights=weights) + 2 * (9 + 6 * 4) / 900
+    assert found.scores[0] == near(found.result.score - charge, abs=1e-5)
+
+
+def test_density_finds_the_true_size():
+    found = npica.select_n_components(KEY, SIM.X, [3, 1, 2], criterion="density", n_folds=3)
+    assert (found.n_components, found.candidates, found.criterion) == (2, (3, 1, 2), "density")
     assert found.scores[1] < found.scores[2] < npica.log_density(found.result.state, SIM.X).mean()
     assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
 
 
 def test_unused_components_change_nothing():
-    found = npica.select_n_components(KEY, SIM.X, [3, 2], n_folds=3, n_restarts=1).result
+    found = npica.select_n_components(KEY, SIM.X, [3, 2], n_restarts=1).result
     alone = npica.fit(KEY, SIM.X, 2, n_restarts=1)
     chex.assert_trees_all_equal_shapes_and_dtypes(found, alone)
     assert found.score == near(alone.score, abs=2e-3)
@@ -27,25 +65,24 @@ def test_unused_components_change_nothing():
 
 @pytest.mark.parametrize("advantage,expected", [(0, 1), (0.01, 1), (0.5, 2)])
 def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
-    noise = np.resize([1.0, -1.0], 600)
+    noise = np.resize([1.0, -1.0], 768)
     monkeypatch.setattr(selection, "fit_rows", lambda *given: npica.Result(given[3], 0, 0, 0, 0))
     monkeypatch.setattr(selection, "_without_unused", lambda result, m: result)
     monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
     monkeypatch.setattr(
         selection.prediction, "row_log_densities", lambda _, m: (m - 1) * (advantage + noise)
     )
-    assert npica.select_n_components(KEY, SIM.X, [2, 1]).n_components == expected
+    assert (
+        npica.select_n_components(KEY, SIM.X, [2, 1], criterion="density").n_components == expected
+    )
 
 
-def test_a_candidate_that_fails_is_named_with_its_cause():
-    X = SIM.X.copy()
+@pytest.mark.parametrize("criterion,where", [("clusters", ""), ("density", r"in fold \d, ")])
+def test_a_candidate_that_fails_is_named_with_its_cause(criterion, where):
+    X, config = SIM.X.copy(), npica.Config.paper(grid_size=128)
     X[:10] = 50  # a component of these rows alone has no covariance
-    with pytest.warns(
-        UserWarning, match=r"with 3 components, in fold \d, a covariance went singular"
-    ):
-        found = npica.select_n_components(
-            KEY, X, [1, 3], npica.Config.paper(grid_size=128), n_folds=2
-        )
+    with pytest.warns(UserWarning, match=f"with 3 components, {where}a covariance went singular"):
+        found = npica.select_n_components(KEY, X, [1, 3], config, criterion=criterion, n_folds=2)
     assert (found.n_components, found.scores[1]) == (1, -np.inf)
 
 
@@ -53,5 +90,7 @@ def test_refusals():
     for candidates in ([], 3, [0, 1], [1.5]):
         with pytest.raises(ValueError, match="candidate"):
             npica.select_n_components(KEY, SIM.X, candidates)
+    with pytest.raises(ValueError, match="criterion must be one of"):
+        npica.select_n_components(KEY, SIM.X, [1], criterion="bic")
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda X: npica.select_n_components(KEY, X, [1]))(SIM.X)

@@ -1,0 +1,50 @@
+"""Measures of whether a fit's components are clusters: one mode each, and apart."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .densities import grid
+from .runtime.compiling import on_rows
+from .runtime.linalg import TINY
+from .runtime.rows import Rows
+from .state import State
+
+# A deeper valley parts two modes. It lies between equal Gaussians some five deviations apart.
+DEEP_VALLEY = 0.1
+# Clusters overlap heavily if one loses more than this share of its rows to the others.
+HEAVY_OVERLAP = 0.1
+
+_STEP = 0.05  # deviations
+_EDGES = np.arange(-240, 241) * _STEP  # under 1% of any source lies further out
+_BLUR = 2  # times a source's rounding error: enough to close the gaps between tied values
+
+
+def valleys(state: State) -> Float[np.ndarray, "m r"]:
+    """For each source, the divergence of its density from the same with its valleys filled.
+
+    That is in nats, and zero for any density of one mode, however skewed, flat or heavy-tailed.
+    """
+    (tables, _, scale), (_, rounding, active) = jax.device_get((state.densities, state.columns))
+    errors = np.linalg.norm(np.asarray(state.unmixing) / scale[..., None] * rounding, axis=2)
+    size, found = tables.shape[-1], np.zeros(errors.shape)
+    masses = np.exp(tables.astype(float)) * grid.quadrature(size)
+    upto, centres = masses.cumsum(2) - masses / 2, _EDGES[1:-1]
+    for j, k in np.argwhere(np.broadcast_to(active, errors.shape)):
+        q = np.diff(np.interp(_EDGES, grid.nodes(size), upto[j, k]))
+        bell = np.exp(-0.5 * (centres / max(_BLUR * errors[j, k], _STEP / 10)) ** 2)
+        q = np.maximum(np.convolve(q, bell, "same"), TINY)
+        q /= q.sum()
+        filled = np.minimum(np.maximum.accumulate(q), np.maximum.accumulate(q[::-1])[::-1])
+        found[j, k] = q @ np.log(q * filled.sum() / filled)
+    return found
+
+
+@on_rows()
+def overlap(rows: Rows) -> Float[Array, " m"]:
+    """By the rows' responsibilities, the share of each component that is assigned to another."""
+    p = rows.posterior
+    lost = jnp.where(p.argmax(1)[:, None] == jnp.arange(p.shape[1])[None], 0, p)
+    lost, mass = rows.total((rows.weights @ lost, rows.weights @ p))
+    return lost / (mass + TINY)

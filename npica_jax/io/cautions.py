@@ -1,0 +1,71 @@
+"""What a careful colleague would say of a fit: a line for each doubt, with what to do next."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+
+from .. import diagnostics, prediction
+from ..inputs import validation
+from ..state import State, Status
+
+_AGREEING = 0.8  # adjusted Rand index: below it, two runs tell different stories
+_ROWS_PER_COLUMN = 5  # with fewer, a component's shape is mostly its prior's, or chance
+_DRAWS = 4096  # enough to place a share to within a few per cent
+TOO_NARROW = (
+    "The intervals are likely too narrow, as clusters overlap or replicates failed. Take them as "
+    "lower bounds on the error, and compare the estimates of several restarts."
+)
+
+
+def typical_rows(state: State) -> jax.Array:
+    """Rows to judge a fit on, since a state keeps none."""
+    return prediction.sample(jax.random.key(0), state, _DRAWS)[0]
+
+
+def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
+    """`names` are the components'."""
+    if status == Status.MAX_ITER:
+        yield "The run did not converge. Raise max_iter, or go on from this state with `run`."
+    elif status not in (Status.CONVERGED, Status.RUNNING):
+        yield "The run failed, so this is no fit. Mend the cause in its status, and fit again."
+        return
+
+    def listed(which: np.ndarray) -> str:
+        return ", ".join(itertools.compress(names, which))
+
+    agreement = float(state.solver.agreement)
+    if agreement < _AGREEING:
+        yield (
+            f"The restarts disagree (adjusted Rand index {agreement:.2f}). Run more of them, or "
+            "try another number of components."
+        )
+    lost = _overlap(state)
+    worst = int(lost.argmax())
+    if lost.max() > diagnostics.HEAVY_OVERLAP:
+        yield (
+            f"The clusters overlap heavily: {lost.max():.0%} of {names[worst]} would be "
+            "assigned elsewhere. Use predict_proba rather than labels, or try fewer components."
+        )
+    r = np.asarray(state.columns.active).sum()
+    few = np.asarray(state.weights) * float(state.n_rows) < _ROWS_PER_COLUMN * (r + 1)
+    if few.any():
+        yield (
+            f"Too few rows for the columns in {listed(few)}: {_ROWS_PER_COLUMN * (r + 1)} are "
+            "needed to trust a shape. Use fewer columns or components, or more rows."
+        )
+    parted = diagnostics.valleys(state).max(1) > diagnostics.DEEP_VALLEY
+    if parted.any():
+        yield (
+            f"A source has separate modes in {listed(parted)}, which may be two clusters. Try more "
+            "components, or select_n_components."
+        )
+
+
+def _overlap(state: State) -> np.ndarray:
+    X = typical_rows(state)
+    rows, _ = validation.rows_to_score(state, X)
+    p = prediction.predict_proba(state, rows.X)
+    return np.asarray(diagnostics.overlap(dataclasses.replace(rows, posterior=p)))
