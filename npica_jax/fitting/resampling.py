@@ -26,6 +26,9 @@ from .progress import Report, reporter, silent
 # A refit would leave sources that the data do not determine wherever it found them. So they are
 # first turned at random, by about this many radians, and only the data can turn them back.
 _TURN = 0.5
+# A fitted density has a bump under each of its rows, which keeps doubtful rows where they are in
+# every refit. So the default's warm-up takes the densities to this power.
+_TEMPERING = 1 / 8
 _MANY = 50  # replicates: enough to repay compiling with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
@@ -123,12 +126,14 @@ def bootstrap(
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows = dataclasses.replace(rows, posterior=_responsibilities(rows, state))
+    rows, tempered = (
+        dataclasses.replace(rows, posterior=p) for p in _responsibilities(rows, state)
+    )
     traced = is_traced(rows, key, state)
 
     def replicate(index: Any) -> Any:
         weights, start = _disturb(rows, key, index, state)
-        result = loop.converge(rows.reweighted(weights), start, silent, "")
+        result = loop.converge(tempered.reweighted(weights), start, silent, "")
         report("replicates", index + 1, None)
         return _match(rows, result.state, result.status, state)
 
@@ -138,11 +143,17 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
 _traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
 
 
-def _posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
-    return model.normalise(log_joint(rows, state, presets.of(state.config).marginals(state)))[0].T
+def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
+    return log_joint(rows, state, presets.of(state.config).marginals(state))
 
 
-_responsibilities = on_rows(row_axis=0)(_posterior)
+@on_rows(row_axis=0)
+def _responsibilities(rows: Rows, state: State) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
+    """As they are, and tempered."""
+    joint = _log_joint(rows, state)
+    # The weights are not tempered, or a rare cluster would be flooded.
+    tempered = _TEMPERING * joint + (1 - _TEMPERING) * jnp.log(state.weights)[:, None]
+    return model.normalise(joint)[0].T, model.normalise(tempered)[0].T
 
 
 @on_rows(row_axis=(0, None))
@@ -181,7 +192,8 @@ class _Replicate(NamedTuple):
 def _match(
     rows: Rows, new: State, status: Int[Array, ""], old: State
 ) -> tuple[Any, Int[Array, ""]]:
-    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ _posterior(rows, new))
+    p, _ = model.normalise(_log_joint(rows, new))
+    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ p.T)
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
     return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status
