@@ -40,13 +40,17 @@ def checked(function):
     if function.__name__ == "__init__":  # JAX also builds records of placeholders and batches
         return function
     signature = inspect.signature(function)
+    # jaxtyping calls one stand-in with the arguments, and then another with the result too.
+    has_result = "ret0" in signature.parameters
 
     @functools.wraps(function)
     def call(*args, **kwargs):
         result = function(*args, **kwargs)
+        if has_result:
+            _check(result, signature.return_annotation, f"{function.__name__}: the result")
+            return result
         for name, value in signature.bind(*args, **kwargs).arguments.items():
             _check(value, signature.parameters[name].annotation, f"{function.__name__}: {name}")
-        _check(result, signature.return_annotation, f"{function.__name__}: the result")
         return result
 
     return call

@@ -1,5 +1,6 @@
 """What each process of the distributed tests runs. Asserts that sharding changes nothing."""
 
+import dataclasses
 import functools
 import sys
 
@@ -36,8 +37,10 @@ def compare(config, n, r, mine):
     )
     parts = jax.jit(lambda s, X, w: npica.m_step(s, X, jax.nn.softmax(npica.log_joint(s, X)), w))
     np.testing.assert_allclose(parts(result.state, X, w).means, stepped.means, atol=1e-7)
-    other = npica.fit(key, sim.X[:, ::-1], 2, config, sample_weight=weights)
+    moved = dataclasses.replace(single.state, means=single.state.means + 1)
+    other = dataclasses.replace(single, state=moved)
     expected = npica.agreement([single, other], sim.X, weights)
+    assert expected.min() < 0.99
     np.testing.assert_allclose(npica.agreement([single, other], X, w), expected, atol=1e-8)
     # The fitted state also serves ordinary rows, in several blocks.
     many = np.resize(sim.X, (4200, r))
@@ -46,11 +49,16 @@ def compare(config, n, r, mine):
     print("equal", flush=True)
 
 
-def four_devices(preset, large):
+def presets():
+    """Each preset: the default on a subsample first, and the smoothed one with a user's rules."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
-    config = getattr(npica.Config, preset, npica.Config)(grid_size=128, max_iter=10)
-    compare(config, subsample.SUBSAMPLE + 4001 if large else 703, 3, slice(None))
+    subsample.SUBSAMPLE, small = 512, {"grid_size": 32, "max_iter": 10}
+    compare(npica.Config(**small), 703, 3, slice(None))
+    compare(npica.Config.paper(**small), 703, 3, slice(None))
+    compare(
+        npica.Config.smoothed(ica=fourth_moments, bandwidth=scott, **small), 703, 3, slice(None)
+    )
 
 
 def features():
@@ -73,15 +81,6 @@ def features():
     for single, sharded in zip(*found, strict=True):
         np.testing.assert_allclose(sharded, single, atol=1e-6)
     print("equal", flush=True)
-
-
-def rules():
-    """A user's rules see all the rows, wherever those lie."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 4)
-    compare(
-        npica.Config.paper(ica=fourth_moments, bandwidth=scott, grid_size=32), 203, 2, slice(None)
-    )
 
 
 def meshes():

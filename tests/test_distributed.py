@@ -8,12 +8,7 @@ import pytest
 from .common import ROOT, python
 
 
-@pytest.mark.parametrize("preset,large", [("default", True), ("paper", False), ("smoothed", False)])
-def test_four_devices(preset, large):
-    assert "equal" in python(f"from tests.sharded import *; four_devices({preset!r}, {large})")
-
-
-@pytest.mark.parametrize("case", ["features", "meshes", "rules"])
+@pytest.mark.parametrize("case", ["presets", "features", "meshes"])
 def test_on_four_devices(case):
     assert "equal" in python(f"from tests.sharded import *; {case}()")
 

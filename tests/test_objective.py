@@ -8,6 +8,7 @@ from scipy import stats
 import npica_jax as npica
 from npica_jax.densities import grid
 from npica_jax.ica import guard
+from npica_jax.runtime import compiling
 
 from . import reference
 from .common import IRIS, KEY, PRESETS, SIM, golden, near, noisy, pick, steps
@@ -176,8 +177,9 @@ def test_the_majoriser_touches_and_lies_above(x64):
         assert majoriser(other) > npica.smoothed_objective(other, SIM.X)
 
 
-def test_matches_npmsl(x64):
+def test_matches_npmsl(x64, monkeypatch):
     X, start, outputs = golden("npmsl_h0.3")
+    monkeypatch.setattr(compiling, "_level", lambda *_: 1)  # a hundred steps on a fine grid
     first = npica.init_from(X, start, npica.Config.smoothed(ica="none", bandwidth=0.3))
     for expected in outputs.values():
         state = steps(first, X, expected["iterations"] - 1)

@@ -2,12 +2,14 @@ import dataclasses
 
 import jax.numpy as jnp
 import pytest
+from jaxtyping import Array, Float, jaxtyped
 
 import npica_jax as npica
 from npica_jax import model
 from npica_jax.runtime import linalg
 
 from .common import DATA
+from .shapes import checked
 
 
 def test_annotations_are_enforced():
@@ -16,3 +18,12 @@ def test_annotations_are_enforced():
     state = npica.load(DATA / "model_v1.npz")
     with pytest.raises(TypeError, match="parameter 'state'"):
         model.log_marginals(dataclasses.replace(state, bandwidths=state.bandwidths[:1]))
+
+
+def test_a_result_is_held_to_its_arguments_shapes():
+    @jaxtyped(typechecker=checked)
+    def shorten(x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return x[1:]
+
+    with pytest.raises(TypeError, match="return value"):
+        shorten(jnp.ones(3))

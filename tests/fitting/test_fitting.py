@@ -15,9 +15,9 @@ import tqdm.notebook
 import npica_jax as npica
 from npica_jax import Status, mm
 from npica_jax.fitting import loop, progress, subsample, trials
+from npica_jax.inputs import admission
 from npica_jax.presets import default
 from npica_jax.runtime import meshes
-from npica_jax.runtime.rows import Rows
 
 from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
 
@@ -258,7 +258,7 @@ def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
     config = npica.Config(ica="none", grid_size=32, max_iter=3, _preset=preset)
     monkeypatch.setattr(loop, "_WORK_PER_CALL", 1)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
-    monkeypatch.setattr(Rows, "flaws", noting("check", Rows.flaws))
+    monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
     weights = np.ones(len(data))
     jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3, sample_weight=weights))
     jax.effects_barrier()

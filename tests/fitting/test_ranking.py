@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
 from npica_jax import Status
-from npica_jax.fitting import trials
+from npica_jax.fitting import ranking, trials
 
 from ..common import KEY, SIM, pick
 
@@ -50,7 +50,8 @@ def test_fit_keeps_the_restart_that_best_would(monkeypatch):
     monkeypatch.setattr(trials, "started", lambda *a: seen.append(started(*a)) or seen[-1])
     result = npica.fit(KEY, FLAT, 2, CONFIG, n_restarts=6)
     assert len({float(run.score) for run in seen[-6:]}) > 1
-    chex.assert_trees_all_equal(result, npica.best(seen[-6:]))
+    assert result.state.solver.agreement < 1  # only the search can know it
+    chex.assert_trees_all_equal(ranking.with_agreement(result, 1), npica.best(seen[-6:]))
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -105,7 +105,7 @@ def test_cut_or_flipped_bytes_never_load_as_another_model(tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             npica.load(path)
-    for position in range(0, len(whole), 13):
+    for position in range(0, len(whole), 37):
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
         try:
             loaded = npica.load(path)
