@@ -27,7 +27,7 @@ from .prediction import (
 )
 from .state import Result, State, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Config",

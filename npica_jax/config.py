@@ -66,9 +66,12 @@ class Config:
             Or a function of `sources` and `weights` that returns one for each source (r,).
         shrinkage: multiplies the default's penalty. The other presets have none.
         grid_size: the number of nodes on which each marginal density is held.
-        max_iter, tol: the outer loop's limit and tolerance.
-        ica_max_iter, ica_tol: the same for the ICA passes within one iteration.
-        nonlinearity, alpha: FastICA's contrast, tanh(alpha * s) or s * exp(-s**2 / 2).
+        max_iter: the most steps in a run.
+        tol: of the preset's stopping rule. Zero runs all `max_iter` steps.
+        ica_max_iter: the most ICA passes in a step. The start allows at least 20.
+        ica_tol: on 1 - cos of the largest turn in a pass.
+        nonlinearity: for FastICA: "tanh" is `tanh(alpha * s)`, and "gauss" `s * exp(-s**2 / 2)`.
+        alpha: from 1 to 2.
         missing: "raise" refuses NaN; "marginalise" takes it for a value missing at random.
         blocks: with `ica="none"`, an integer for each column. Equal ones share a density.
 

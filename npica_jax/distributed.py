@@ -37,8 +37,8 @@ def shard_rows(
         missing: "marginalise" lets NaN through, as in `Config`.
 
     Returns:
-        `(X, sample_weight)`, and then `labels` if given. Pass all on: rows of weight zero are added
-        to even out the devices.
+        `(X, sample_weight)`, and then `labels` if given. Pass all on, as rows of weight zero are
+        added to even out the devices.
 
     Example:
         >>> from npica_jax.distributed import shard_rows

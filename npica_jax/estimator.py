@@ -40,22 +40,35 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             or "auto", which is 1 to 6.
         criterion: how to choose among them: "clusters" or "density".
         preset: "default", "paper" or "smoothed".
-        ica, bandwidth, shrinkage, grid_size, max_iter, tol: as in `Config`; None means the
-            preset's own.
-        missing, blocks: as in `Config`.
+        ica: as in `Config`. For this and the next five, None means the preset's own.
+        bandwidth: as in `Config`.
+        shrinkage: as in `Config`.
+        grid_size: as in `Config`.
+        max_iter: as in `Config`.
+        tol: as in `Config`.
+        missing: as in `Config`.
+        blocks: as in `Config`.
         n_init: the number of restarts; None means one.
         warm_start: go on from the last fit.
         progress: show a progress bar.
         random_state: seeds the starts and `sample`.
 
     Attributes:
-        weights_, means_, covariances_, converged_, n_iter_: as in GaussianMixture.
-        unmixing_, mixing_, bandwidths_: as in `State`.
-        n_components_: the number of clusters; and `selection_`, if it was chosen.
+        weights_: (m,).
+        means_: (m, r).
+        covariances_: (m, r, r), of the fitted densities.
+        converged_: whether the run converged.
+        n_iter_: its number of steps.
+        unmixing_: as in `State`.
+        mixing_: as in `State`.
+        bandwidths_: as in `State`.
+        n_components_: the number of clusters.
+        selection_: what `select_n_components` found, if it chose that number.
         labels_: the cluster of each row that was fitted.
         classes_: after a fit with `labels`, each component's class. `predict` returns these.
         offset_: the column medians, subtracted in float64 before JAX sees the data.
-        result_, state_: the core's objects, which describe `X - offset_`.
+        result_: the `Result`, which describes `X - offset_`.
+        state_: its `State`.
 
     Example:
         >>> import npica_jax as npica

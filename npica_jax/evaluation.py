@@ -46,7 +46,9 @@ def simulate(
 
     Args:
         seed: of NumPy's generator.
-        n, r, n_components: the numbers of rows, columns and components.
+        n: the number of rows.
+        r: the number of columns.
+        n_components: the number of clusters.
         separation: the distance between the closest two means.
         sources: the families from which each source's is drawn; "gaussian" is allowed too.
 

@@ -97,7 +97,10 @@ def step_with_info(
     """`step`, and what it saw on its way, at no further cost.
 
     Args:
-        state, X, sample_weight, labels: as in `step`.
+        state: from `init`, `init_from`, an earlier step or a result.
+        X: the rows.
+        sample_weight: how many rows each counts for.
+        labels: each row's component, or -1 where that is unknown.
 
     Returns:
         The next state, and an `info`. `info.objective` is the preset's own, at the state that went

@@ -36,7 +36,7 @@ def smoothed_objective(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """-mean(log sum_j [N_h e_j]_{A_j}(x_i)) + sum_j integral(e_j), and the default's penalty.
+    """The paper's smoothed objective, as a mean over rows, plus the default's penalty.
 
     Args:
         state: of any preset.
@@ -77,7 +77,8 @@ def check_descent(
 
     Returns:
         `objective` (n_steps + 1,), its `max_increase`, the last `status`, and whether descent
-        `holds`. A rise counts above 1e-10 in float64, or 1e-5 * max(1, |objective|) in float32.
+        `holds`: no step failed, and none rose by over 1e-10 in float64, or
+        1e-5 * max(1, abs(objective)) in float32.
 
     Example:
         >>> import jax, npica_jax as npica

@@ -16,11 +16,21 @@ _inverse = Program(inverse)
 
 
 class Status(enum.IntEnum):
-    """How a run ended. Results hold these as integer arrays, so they compare under jit."""
+    """How a run ended. Results hold these as integer arrays, so they compare under jit.
+
+    Attributes:
+        CONVERGED: 0.
+        MAX_ITER: 1.
+        RUNNING: 2. A healthy state; never a result's status.
+        EMPTY_COMPONENT: 3. A component's memberships sum to less than 0.001 rows.
+        SINGULAR: 4. A covariance went singular, or a value was not finite.
+        INVALID_INPUT: 5. Traced input held NaN, infinity, bad weights or labels, an empty column
+            or too few rows.
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
-    RUNNING = 2  # The status of a healthy state; never that of a result.
+    RUNNING = 2
     EMPTY_COMPONENT = 3
     SINGULAR = 4
     INVALID_INPUT = 5
@@ -70,9 +80,11 @@ class State:
 
     Attributes:
         config: the settings.
-        weights: the components' shares.
-        means, unmixing, mixing: each component's place and axes; `mixing` is derived.
-        bandwidths: in source units, of the kernel in N_h and in the last density estimates.
+        weights: (m,) the components' shares.
+        means: (m, r).
+        unmixing: (m, r, r).
+        mixing: (m, r, r) the inverses of `unmixing`; derived, so it cannot be replaced.
+        bandwidths: (m, r) in source units, of the kernel in N_h and in the last density estimates.
         status: `Status.RUNNING`, or the failure that froze this state.
     """
 
@@ -120,7 +132,7 @@ class Result:
         n_iter: the number of steps that succeeded.
         history: (max_iter,) the preset's objective after each step, lower being better. Entries
             past `n_iter` repeat the last.
-        score: what restarts are ranked by, higher being better.
+        score: minus the last objective, by which restarts are ranked.
     """
 
     state: State

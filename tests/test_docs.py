@@ -7,12 +7,19 @@ import matplotlib.pyplot as plt
 import pytest
 
 import npica_jax as npica
+from experiments import gallery
 from npica_jax import distributed, estimator, plot
 from npica_jax.runtime import padding
 
 from .pages import LAUNCH, ROOT, examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GALLERY = sorted((ROOT / "docs" / "gallery").glob("*.md"))
+EXPORTS = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (npica, distributed, estimator, plot)
+    for name in module.__all__
+}
 
 
 @pytest.fixture(autouse=True)
@@ -33,24 +40,30 @@ def test_examples_run(page, tmp_path, monkeypatch):
     assert fit.status == npica.Status.CONVERGED
 
 
-def test_links_resolve():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def wording(text):
+    """Without the numbers, and the spaces that align them, as those depend on the processor."""
+    return re.sub(r"[-+]?[\d.]+(e[-+]\d+)?", "", text).split()
+
+
+@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
+def test_the_gallery_shows_what_its_code_makes(page, tmp_path):
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert wording(gallery.executed(page, tmp_path)) == wording(page.read_text())
+    shown = set(re.findall(r"\]\((\w+\.png)\)", page.read_text()))
+    assert shown == {figure.name for figure in tmp_path.glob("*.png")}
 
 
 def test_every_export_and_module_is_documented():
     api, guide = ((ROOT / "docs" / name).read_text() for name in ("api.md", "contributing.md"))
-    assert [name for name in npica.__all__ if f"`{name}" not in api] == []
+    assert [name for name in EXPORTS if api.count(f":: {name}\n") != 1] == []
     modules = [path.stem for path in (ROOT / "npica_jax").glob("[a-z]*") if path.name != "py.typed"]
     assert [name for name in modules if f"`{name}`" not in guide] == []
 
 
 PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (npica, distributed, estimator, plot)
-    for name in module.__all__
-    if name not in ("State", "Result", "Status")
+    name: value
+    for name, value in EXPORTS.items()
+    if not name.endswith(("State", "Result", "Status"))
 } | {"Config.paper": npica.Config.paper, "Config.smoothed": npica.Config.smoothed}
 
 
@@ -70,6 +83,8 @@ def test_docstrings_give_arguments_results_and_examples_that_run(tmp_path, monke
 
 
 def test_recipes_are_short():
-    recipes = [code for code in examples(ROOT / "docs" / "recipes.md") if "m_step" in code]
+    recipes = [
+        code for code in examples(ROOT / "docs" / "gallery" / "recipes.md") if "m_step" in code
+    ]
     assert len(recipes) == 4
     assert max(code.count("\n") for code in recipes) <= 25

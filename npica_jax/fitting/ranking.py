@@ -49,7 +49,8 @@ def best(results: Any) -> Result:
         results: a batch from `jax.vmap`, or a list of results with the same shapes and settings.
 
     Returns:
-        One result. If every run failed it is a failed one, so check its `status`.
+        One result. Of two scores within 1e-4 the earlier wins. If every run failed it is a failed
+        one, so check its `status`.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -73,7 +74,7 @@ def agreement(
         sample_weight: how many rows each counts for.
 
     Returns:
-        An array (k, k): one for the same clusters, and about zero for unrelated ones. A run that
+        An array (k, k), of one for the same clusters and about zero for unrelated ones. A run that
         failed is judged by its last finite state.
 
     Example:

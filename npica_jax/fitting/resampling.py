@@ -94,7 +94,8 @@ def bootstrap(
         state: a mixture fitted to these rows.
         X: the rows.
         n_replicates: how many refits; static under jit.
-        sample_weight, labels: as they were given to the fit.
+        sample_weight: as given to the fit.
+        labels: as given to the fit.
         progress: show a progress bar; not under jit.
 
     Returns:

@@ -44,8 +44,8 @@ def fit(
         progress: show a progress bar; not under jit.
 
     Returns:
-        The best-scoring run that did not fail. Its `state` is the model. Check its `status`: if
-        every run fails, nothing is raised.
+        The best-scoring run that did not fail. Its `state` is the model. Check its `status`, since
+        nothing is raised even if every run fails.
 
     Raises:
         ValueError: for bad settings, shapes or values. Bad traced values give a status instead.

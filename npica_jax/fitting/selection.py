@@ -78,7 +78,9 @@ def select_n_components(
             the smallest candidate whose held-out log density is within two standard errors of
             the best.
         n_folds: of the cross-validation, for "density".
-        n_restarts, sample_weight, progress: as in `fit`.
+        n_restarts: for each fit, as in `fit`.
+        sample_weight: how many rows each counts for.
+        progress: show a progress bar.
 
     Returns:
         The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; the
