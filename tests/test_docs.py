@@ -41,8 +41,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def wording(text):
-    """Without the numbers, and the spaces that align them, as those depend on the processor."""
-    return re.sub(r"[-+]?[\d.]+(e[-+]\d+)?", "", text).split()
+    """Without what depends on the processor: numbers, verdicts on them, and their alignment."""
+    return re.sub(r"[-+]?[\d.]+(e[-+]\d+)?|True|False|Caution:.*", "", text).split()
 
 
 @pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)

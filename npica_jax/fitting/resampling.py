@@ -26,9 +26,8 @@ from .progress import Report, reporter, silent
 # A refit would leave sources that the data do not determine wherever it found them. So they are
 # first turned at random, by about this many radians, and only the data can turn them back.
 _TURN = 0.5
-# A fitted density has a bump under each of its rows, which keeps doubtful rows where they are in
-# every refit. So the default's warm-up takes the densities to this power.
-_TEMPERING = 1 / 8
+# Once a component loses this share of its rows to the others, 90% intervals cover under 85%.
+_OVERLAP = 0.01
 _MANY = 50  # replicates: enough to repay compiling with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
@@ -127,14 +126,12 @@ def bootstrap(
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows, tempered = (
-        dataclasses.replace(rows, posterior=p) for p in _responsibilities(rows, state)
-    )
+    rows = dataclasses.replace(rows, posterior=_responsibilities(rows, state))
     traced = is_traced(rows, key, state)
 
     def replicate(index: Any) -> Any:
         weights, start = _disturb(rows, key, index, state)
-        result = loop.converge(tempered.reweighted(weights), start, silent, "")
+        result = loop.converge(rows.reweighted(weights), start, silent, "")
         report("replicates", index + 1, None)
         return _match(rows, result.state, result.status, state)
 
@@ -144,17 +141,11 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
 _traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
 
 
-def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
-    return log_joint(rows, state, presets.of(state.config).marginals(state))
+def _posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
+    return model.normalise(log_joint(rows, state, presets.of(state.config).marginals(state)))[0].T
 
 
-@on_rows(row_axis=0)
-def _responsibilities(rows: Rows, state: State) -> tuple[Float[Array, "n m"], Float[Array, "n m"]]:
-    """As they are, and tempered."""
-    joint = _log_joint(rows, state)
-    # The weights are not tempered, or a rare cluster would be flooded.
-    tempered = _TEMPERING * joint + (1 - _TEMPERING) * jnp.log(state.weights)[:, None]
-    return model.normalise(joint)[0].T, model.normalise(tempered)[0].T
+_responsibilities = on_rows(row_axis=0)(_posterior)
 
 
 @on_rows(row_axis=(0, None))
@@ -193,8 +184,7 @@ class _Replicate(NamedTuple):
 def _match(
     rows: Rows, new: State, status: Int[Array, ""], old: State
 ) -> tuple[Any, Int[Array, ""]]:
-    p, _ = model.normalise(_log_joint(rows, new))
-    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ p.T)
+    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ _posterior(rows, new))
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
     return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status
@@ -206,6 +196,6 @@ def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
     angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
     failed = (~health.ended_well(status)).sum(dtype=jnp.int32)
-    narrow = (failed > 0) | (overlap.max() > diagnostics.HEAVY_OVERLAP)
+    narrow = (failed > 0) | (overlap.max() > _OVERLAP)
     weights, means, unmixing, densities, _ = found
     return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)

@@ -124,11 +124,3 @@ def test_the_estimators_means_keep_their_offset():
     model = NPICAMixture(2, random_state=0).fit(X, init=LABELS)
     low, high = model.summary(model.bootstrap(X, 20)).intervals.means
     assert ((low < model.means_) & (model.means_ < high) & (high - low < 0.5)).all()
-
-
-def test_a_rare_cluster_is_not_flooded():
-    rare = np.arange(N) < 50
-    X = np.random.default_rng(0).normal(size=(N, 3)) + [6, 0, 0] * rare[:, None]
-    state = npica.run(npica.init_from(X, np.c_[rare, ~rare] * 1.0), X).state
-    errors = npica.bootstrap(KEY, state, X, 60).weights[:, 0] - state.weights[0]
-    assert np.mean(errors**2) ** 0.5 == near(50**0.5 / N, rel=0.3)

@@ -70,6 +70,11 @@ def test_overlap_and_the_intervals_that_it_narrows():
     assert draws.too_narrow
     assert "too narrow" in npica.summary(state, draws).cautions[-1]
 
+    X = NOISE + np.outer(HALVES, [3.5, 0, 0])  # too little overlap to doubt the clusters
+    state = npica.init_from(X, np.eye(2)[HALVES])
+    (line,) = npica.summary(state, npica.bootstrap(KEY, state, X, 4)).cautions
+    assert "too narrow" in line
+
     state = npica.fit(KEY, SIM.X, 2).state
     draws = npica.bootstrap(KEY, state, SIM.X, 4)
     assert not draws.too_narrow
