@@ -1,5 +1,7 @@
 """Linear algebra that sees its whole batch, however many vmaps it comes from."""
 
+# The first LAPACK call imports SciPy and so this, which fails once the main thread has ended.
+import concurrent.futures.thread  # noqa: F401
 import functools
 import math
 from collections.abc import Callable
