@@ -116,7 +116,7 @@ class Config:
 
     @classmethod
     def smoothed(cls, **overrides: Any) -> "Config":
-        """NSMM-ICA proper: no step raises `smoothed_objective`.
+        """NSMM-ICA proper: on complete rows, no step raises `smoothed_objective`.
 
         Args:
             **overrides: any of `Config`'s settings.

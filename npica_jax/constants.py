@@ -76,7 +76,7 @@ LEAST_STEP_SIZE = 0.03
 WARM_UP = 20
 # Steps without progress that end a run: more than refusals can hold the objective still for.
 PATIENCE = 5
-# Weights may move by this many times `tol`. Then 200 further steps would move under 1% of the rows.
+# Weights may move by this many times `tol`. Then further steps seldom move many rows.
 DRIFT = 2
 # With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
 # this many columns, the tolerance grows as their square.

@@ -13,8 +13,6 @@ from .state import State
 
 # A deeper valley parts two modes. It lies between equal Gaussians some five deviations apart.
 DEEP_VALLEY = 0.1
-# Clusters overlap heavily if one loses more than this share of its rows to the others.
-HEAVY_OVERLAP = 0.1
 
 _STEP = 0.05  # deviations
 _EDGES = np.arange(-240, 241) * _STEP  # under 1% of any source lies further out

@@ -38,7 +38,7 @@ def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"
         >>> npica.predict_proba(state, X).shape
         (250, 2)
     """
-    return _each_row(_predict_proba, state, X)
+    return _each_row(row_responsibilities, state, X)
 
 
 @public
@@ -193,7 +193,7 @@ def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
     return memberships.T
 
 
-_predict_proba = on_rows(row_axis=0)(responsibilities)
+row_responsibilities = on_rows(row_axis=0)(responsibilities)
 
 
 @on_rows(row_axis=0)

@@ -67,7 +67,7 @@ class Solver(NamedTuple):
     step_size: Float[Array, " m"]  # the share of a Newton step to take
     penalty: Penalty
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
-    agreement: Float[Array, ""]  # the restarts' mean adjusted Rand index; one if there were none
+    agreement: Float[Array, ""]  # mean adjusted Rand index of a restart with the best before it
 
 
 @jax.tree_util.register_dataclass

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
-from .. import prediction, presets
+from .. import presets
 from ..config import Config, has_rules, integer
-from ..inputs import advice, placement, validation
-from ..inputs.admission import admit
+from ..inputs import advice, validation
 from ..runtime.compiling import is_traced, public
 from ..runtime.padding import trim
+from ..runtime.rows import Rows
 from ..runtime.warning import warn
-from ..state import Result, Status
+from ..state import Result
 from . import criteria
 from .progress import reporter, silent
 from .restarts import fit_rows, restart_count
@@ -105,41 +105,31 @@ def select_n_components(
     if criterion not in list(BY_CRITERION):
         raise ValueError(f"criterion must be one of {list(BY_CRITERION)}, got {criterion!r}.")
     rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
-    weights, n_folds = np.asarray(rows.weights), integer("n_folds", n_folds, 2)
-    count = restart_count(n_restarts)
+    weights, count = np.asarray(rows.weights), restart_count(n_restarts)
+    rows, by_density = dataclasses.replace(rows, reused=True), criterion == "density"
     # Where compiling outweighs fitting, all candidates share the program of the largest.
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
+    n_folds = integer("n_folds", n_folds, 2, np.count_nonzero(weights) if by_density else np.inf)
+    folds = criteria.folds(key, rows, n_folds) if by_density else None
+    terms, failures, results = np.full((len(sizes), len(weights)), np.nan), [], {}
 
-    @functools.cache
-    def fitted(m: int, fold: int | None) -> Result:
-        """Without a fold. Zero weights leave the shapes alone, so the folds share programs too."""
-        some = dataclasses.replace(rows, reused=True)
-        if fold is not None:
-            kept = some.reweighted(placement.place(weights * (folds != fold), rows.X))
-            some = admit(kept, 1, weighted=True, needed=2)
-        return fit_rows(some, key, max(sizes) if shared else m, m, config, count, silent)
+    def fit(m: int, rows: Rows) -> Result:
+        return fit_rows(rows, key, max(sizes) if shared else m, m, config, count, silent)
 
-    by_density = criterion == "density"
-    folds = criteria.folds(key, rows, n_folds) if by_density else np.zeros(len(weights), int)
-    fits = list(itertools.product(range(len(sizes)), range(n_folds) if by_density else [None]))
-    terms, failures = np.zeros((len(sizes), len(weights))), {}
-    with reporter(progress, len(fits), traced=False) as report:
+    with reporter(progress, len(sizes), traced=False) as report:
         report("choosing m", 0, None)
-        for done, (i, fold) in enumerate(fits):
-            if i not in failures:
-                result, scored = fitted(sizes[i], fold), folds == (fold or 0)
-                if by_density:
-                    found = np.asarray(prediction.row_log_densities(rows, result.state))
+        for i, m in enumerate(sizes):
+            try:
+                if folds is None:
+                    results[m] = fit(m, rows)
+                    terms[i] = criteria.cluster_terms(rows, results[m], m)
                 else:
-                    found = criteria.cluster_terms(rows, result, sizes[i])
-                terms[i, scored] = found[scored]
-                if reason := _failure(result, found[scored]):
-                    where = "" if fold is None else f" in fold {fold + 1},"
-                    failures[i] = f"with {sizes[i]} components,{where} {reason}"
-                    terms[i] = np.nan
-            report("choosing m", done + 1, None)
+                    terms[i] = criteria.held_out_terms(rows, functools.partial(fit, m), folds)
+            except criteria.FailedFit as failure:
+                failures.append(f"with {m} components, {failure}")
+            report("choosing m", i + 1, None)
 
-    reasons = "; ".join(failures.values())
+    reasons = "; ".join(failures)
     if len(failures) == len(sizes):
         raise ValueError(
             f"Every candidate's fit failed: {reasons}. Try fewer components, or the default preset."
@@ -152,19 +142,9 @@ def select_n_components(
     errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
     enough = scores + by_density * _STANDARD_ERRORS * errors >= scores.max()
     chosen = min(itertools.compress(sizes, enough))
-    result = _without_unused(fitted(chosen, None), chosen)
+    result = _without_unused(results.get(chosen) or fit(chosen, rows), chosen)
     advice.on_bandwidth(result.state)
     return BY_CRITERION[criterion](chosen, sizes, scores, errors, result)
-
-
-def _failure(result: Result, terms: np.ndarray) -> str | None:
-    reasons = {
-        Status.EMPTY_COMPONENT: "a component emptied",
-        Status.SINGULAR: "a covariance went singular",
-        Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
-    }
-    impossible = None if np.isfinite(terms).all() else "a row had no density"
-    return reasons.get(Status(int(result.status)), impossible)
 
 
 def _without_unused(result: Result, m: int) -> Any:

@@ -12,6 +12,7 @@ from ..inputs import validation
 from ..state import State, Status
 
 _AGREEING = 0.8  # adjusted Rand index: below it, two runs tell different stories
+_HEAVY_OVERLAP = 0.1  # the share of its rows that a component loses to the others
 _ROWS_PER_COLUMN = 5  # with fewer, a component's shape is mostly its prior's, or chance
 _DRAWS = 4096  # enough to place a share to within a few per cent
 TOO_NARROW = (
@@ -44,7 +45,7 @@ def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
         )
     lost = _overlap(state)
     worst = int(lost.argmax())
-    if lost.max() > diagnostics.HEAVY_OVERLAP:
+    if lost.max() > _HEAVY_OVERLAP:
         yield (
             f"The clusters overlap heavily: {lost.max():.0%} of {names[worst]} would be "
             "assigned elsewhere. Use predict_proba rather than labels, or try fewer components."
@@ -65,7 +66,6 @@ def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
 
 
 def _overlap(state: State) -> np.ndarray:
-    X = typical_rows(state)
-    rows, _ = validation.rows_to_score(state, X)
-    p = prediction.predict_proba(state, rows.X)
+    rows, _ = validation.rows_to_score(state, typical_rows(state))
+    p = prediction.row_responsibilities(rows, state)
     return np.asarray(diagnostics.overlap(dataclasses.replace(rows, posterior=p)))

@@ -146,7 +146,7 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
         ...
     """
     if isinstance(fit, list | tuple) or (isinstance(fit, Result) and np.ndim(fit.score)):
-        fit = _best(fit)
+        fit = _best(ranking.batch(fit))
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
     variances = np.asarray(_variances(state.densities.log_density), float)

@@ -1,6 +1,6 @@
 """The recommended preset: the smoothed algorithm on a penalised objective, from a robust start.
 
-The start settles the bandwidths and the penalty. After that no step raises the objective.
+The start settles the bandwidths and the penalty. No step on complete rows raises the objective.
 """
 
 from typing import Any

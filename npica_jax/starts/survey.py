@@ -21,7 +21,7 @@ _CONSTANT_SCALE = 1e-15  # of a constant column: so small that any other value i
 # Of a column's deviation. Gaps hide an exact relation from the survey, so this must keep a
 # component from collapsing onto it.
 _HIDDEN_ERROR = 1e-3
-_ROBUST_ROUNDS = 3  # the second finds outliers that a larger one hid
+_ROBUST_ROUNDS = 3  # the last finds outliers that a larger one hid
 _COVARIANCE_ERROR = 100  # in rounding errors: what a single pass cannot tell from zero
 
 

@@ -41,9 +41,10 @@ def test_modes_are_counted_where_the_likelihood_is_the_same():
     assert npica.select_n_components(KEY, X, [1, 3, 2], config).n_components == 2
 
 
-def test_the_cluster_score_is_as_documented():
+@pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=128)])
+def test_the_cluster_score_is_as_documented(config):
     X, weights = NOISE + np.outer(np.arange(600) % 2, [4, 0, 0]), 1 + np.arange(600) // 300
-    found = npica.select_n_components(KEY, X, [2], sample_weight=weights)
+    found = npica.select_n_components(KEY, X, [2], config, sample_weight=weights)
     entropy = entr(np.asarray(npica.predict_proba(found.result.state, X))).sum(1)
     charge = 2 * np.average(entropy, weights=weights) + 2 * (9 + 6 * 4) / 900
     assert found.scores[0] == near(found.result.score - charge, abs=1e-5)
@@ -70,7 +71,9 @@ def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
     monkeypatch.setattr(selection, "_without_unused", lambda result, m: result)
     monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
     monkeypatch.setattr(
-        selection.prediction, "row_log_densities", lambda _, m: (m - 1) * (advantage + noise)
+        selection.criteria.prediction,
+        "row_log_densities",
+        lambda _, m: (m - 1) * (advantage + noise),
     )
     assert (
         npica.select_n_components(KEY, SIM.X, [2, 1], criterion="density").n_components == expected
