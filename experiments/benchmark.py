@@ -53,8 +53,6 @@ def _beside_peers(n: int, r: int, m: int) -> tuple[np.ndarray, float]:
     for name, config in [("default", npica.Config()), ("smoothed", npica.Config.smoothed())]:
         warm, compiling = step_time(X, m, config)
         report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
-    time = peers.jamica(X, m)
-    report("  jamica", seconds=time, ratio=time / peer)
     return X, peer
 
 
@@ -128,22 +126,6 @@ def scaling() -> None:
         )
 
 
-def _restart_memory(X: np.ndarray, count: int) -> float:
-    jax.block_until_ready(npica.fit(KEY(), X, 3, n_restarts=count))
-    return peak_gigabytes()
-
-
-def restarts() -> None:
-    X, keys = _iris(), jax.random.split(KEY(), 32)
-    one = functools.partial(npica.fit, X=X, n_components=3, n_restarts=1)
-    single, batch = jax.jit(one), jax.jit(jax.vmap(one))
-    looped = cold_and_warm(lambda: [jax.block_until_ready(single(key)) for key in keys], 5)[1]
-    mapped = cold_and_warm(lambda: batch(keys), 5)[1]
-    report("32 restarts on iris", looped=looped, vmapped=mapped, ratio=mapped / looped)
-    for count in (2, 200):
-        report(f"n_restarts={count}", peak_GB=in_new_process(_restart_memory, X, count))
-
-
 def _jitted_step() -> dict[str, float]:
     X = jax.device_put(data(2000, 4, 3))
     state = jax.block_until_ready(npica.init(KEY(), X, 3))
@@ -178,7 +160,7 @@ def uses(beside: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tall, wide, small, whole, scaling, restarts)}
+    parts = {part.__name__: part for part in (tall, wide, small, whole, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["uses", *parts], default=["uses", *parts])
     parser.add_argument("--beside", metavar="COMMIT", help="time `uses` at this commit too")

@@ -144,11 +144,10 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("folders", nargs="*", type=Path)
     parser.add_argument("--float32", action="store_true", help="check the folders in float32")
-    parser.add_argument("--default", action="store_true", help="check the default preset on them")
     args = parser.parse_args()
     for path in args.folders:
         with jax.enable_x64(not args.float32):
-            sweep(datasets.folder(path), npica.Config() if args.default else VARIANTS["guaranteed"])
+            sweep(datasets.folder(path), VARIANTS["guaranteed"])
     if not args.folders:
         examples = {
             "iris": (load_iris().data, 3),

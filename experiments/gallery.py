@@ -15,19 +15,22 @@ ROOT = Path(__file__).parent.parent
 _EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(\n```text output\n.*?^```\n)?", re.S | re.M)
 
 
-def executed(page: Path, folder: Path) -> str:
-    """The page with each example's output after it. The files that they write go to `folder`."""
+def examples(page: Path) -> list[str]:
+    return [example[1] for example in _EXAMPLE.finditer(page.read_text())]
+
+
+def executed(text: str, folder: Path, namespace: dict[str, Any]) -> str:
+    """A page with each example's output after it. The files that they write go to `folder`."""
     shutil.copytree(ROOT / "experiments" / "data", folder / "experiments" / "data")
-    namespace: dict[str, Any] = {}
 
     def run(example: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(example[1], page.name, "exec"), namespace)
+            exec(example[1], namespace)
         output = f"\n```text output\n{printed.getvalue()}```\n"
         return f"```python\n{example[1]}```\n" + output * bool(printed.getvalue())
 
     with contextlib.chdir(folder):
-        text = _EXAMPLE.sub(run, page.read_text())
+        text = _EXAMPLE.sub(run, text)
     plt.close("all")
     return text
 
@@ -38,7 +41,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=pages, default=list(pages))
     for name in parser.parse_args().only:
         with tempfile.TemporaryDirectory() as folder:
-            pages[name].write_text(executed(pages[name], Path(folder)))
+            pages[name].write_text(executed(pages[name].read_text(), Path(folder), {}))
             for figure in Path(folder).glob("*.png"):
                 shutil.copy(figure, pages[name].parent)
 

@@ -1,7 +1,7 @@
 """Seconds per iteration of the other implementations. Each returns NaN if it is not installed."""
 
 import contextlib
-import importlib.util
+import importlib
 import multiprocessing
 import shutil
 import subprocess
@@ -59,23 +59,6 @@ def gaussian_mixture(X: np.ndarray, m: int) -> float:
     with warnings.catch_warnings(action="ignore"):
         model.fit(X)
         return _per_iteration(lambda count: model.set_params(max_iter=count).fit(X), 8, 3)
-
-
-def jamica(X: np.ndarray, m: int) -> float:
-    # Importing jamica changes JAX's settings.
-    return in_new_process(_jamica, X, m) if importlib.util.find_spec("jamica") else np.nan
-
-
-def _jamica(X: np.ndarray, m: int) -> float:
-    from jamica import Amica, AmicaConfig
-
-    def fit(count: int) -> Any:
-        config = AmicaConfig(num_models=m, max_iter=count, dtype=X.dtype.name, use_min_dll=False)
-        return Amica(config, random_state=0).fit(X.T)
-
-    with warnings.catch_warnings(action="ignore"):
-        fit(1)  # compiles
-        return _per_iteration(fit, 4, 1)
 
 
 def in_r(script: str, X: np.ndarray, limit: float | None = None) -> np.ndarray:

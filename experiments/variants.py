@@ -1,4 +1,4 @@
-"""The presets, and the default with one part swapped at a time."""
+"""The default, the same with one part swapped at a time, and the paper preset."""
 
 import functools
 from typing import Any
@@ -40,7 +40,5 @@ VARIANTS = {
     "no_other_repairs": _plan(repairs=(moves.ROUND,)),
     "no_challengers": _plan(least_overlap=9.0),
     "no_point_masses": _swap(survey=survey.with_rounding),
-    "fastica": npica.Config(ica="fastica"),
     "paper": npica.Config.paper(),
-    "smoothed": npica.Config.smoothed(),
 }

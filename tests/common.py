@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,8 +13,7 @@ from sklearn.datasets import load_iris
 
 import npica_jax as npica
 
-from .pages import ROOT
-
+ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 KEY = jax.random.key(0)
 PRESETS = {"default": npica.Config, "paper": npica.Config.paper, "smoothed": npica.Config.smoothed}

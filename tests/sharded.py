@@ -9,11 +9,11 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import npica_jax as npica
+from experiments.gallery import ROOT, examples
 from npica_jax import distributed
 from npica_jax.fitting import subsample
 
 from . import conftest  # noqa: F401  (for its settings)
-from .pages import LAUNCH, ROOT, examples
 from .rules import fourth_moments, scott
 
 
@@ -133,7 +133,7 @@ def meshes():
 def two_processes(index, port):
     jax.config.update("jax_enable_x64", True)
     sys.argv[1:] = [f"127.0.0.1:{port}", "2", str(index)]
-    exec(next(code for code in examples(ROOT / "docs" / "scaling.md") if LAUNCH in code), {})
+    exec(examples(ROOT / "docs" / "scaling.md")[-1], {})
     # The longer part is as long as the example's, whose programs it shares.
     compare(npica.Config(), 351, 2, [slice(0, 100), slice(100, None)][index])
     try:

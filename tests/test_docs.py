@@ -7,11 +7,11 @@ import matplotlib.pyplot as plt
 import pytest
 
 import npica_jax as npica
-from experiments import gallery
+from experiments.gallery import examples, executed
 from npica_jax import distributed, estimator, plot
 from npica_jax.runtime import padding
 
-from .pages import LAUNCH, ROOT, examples
+from .common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 GALLERY = sorted((ROOT / "docs" / "gallery").glob("*.md"))
@@ -23,19 +23,17 @@ EXPORTS = {
 
 
 @pytest.fixture(autouse=True)
-def _pad_as_for_users(monkeypatch):
+def _as_for_users(monkeypatch):
     monkeypatch.setattr(padding, "_FEWEST_ROWS", 256)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_run(page, tmp_path):
     namespace = {}
-    for code in examples(page):
-        if LAUNCH not in code:
-            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-                exec(compile(code, page.name, "exec"), namespace)
-    plt.close("all")
+    # The two-process test runs the script that begins by joining a cluster.
+    executed(page.read_text().split("For several processes")[0], tmp_path, namespace)
     fit = namespace["result"] if "result" in namespace else namespace["model"].result_
     assert fit.status == npica.Status.CONVERGED
 
@@ -47,8 +45,7 @@ def wording(text):
 
 @pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
 def test_the_gallery_shows_what_its_code_makes(page, tmp_path):
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        assert wording(gallery.executed(page, tmp_path)) == wording(page.read_text())
+    assert wording(executed(page.read_text(), tmp_path, {})) == wording(page.read_text())
     shown = set(re.findall(r"\]\((\w+\.png)\)", page.read_text()))
     assert shown == {figure.name for figure in tmp_path.glob("*.png")}
 

@@ -1,8 +1,8 @@
 """The grid that every marginal density lives on, and the passage between rows and nodes.
 
-Nodes are `BEND * sinh(t)` for evenly spaced `t`: nearly even across the bulk of a unit-variance
-source, and wider in its tails. Tables hold logs and are interpolated linearly in `t`. Past the
-last node they go on falling linearly in `t`, which is a power law in the source.
+Nodes are `BEND * sinh(z)` for evenly spaced `z`: nearly even across the bulk of a unit-variance
+source, and wider in its tails. Tables hold logs and are interpolated linearly in `z`. Past the
+last node they go on falling linearly in `z`, which is a power law in the source.
 `bin_rows` is the exact adjoint of `interpolate`; the proof of descent rests on that.
 """
 
@@ -19,16 +19,16 @@ REACH = 64.0  # the last node: no row of a component of 4,096 can lie further ou
 TAIL_POWER = 4.0  # the heaviest whole power that leaves the variance finite
 _FLAT = 1e-6  # a cell's logs differ by at least this, to avoid 0 / 0
 _THINNEST_TAIL = 1e-12  # keeps the most extreme quantile finite
-_T_MAX = math.asinh(REACH / BEND)
+_Z_MAX = math.asinh(REACH / BEND)
 
 
 def nodes(size: int) -> Float[np.ndarray, " G"]:
-    return BEND * np.sinh(np.linspace(-_T_MAX, _T_MAX, size))
+    return BEND * np.sinh(np.linspace(-_Z_MAX, _Z_MAX, size))
 
 
 def cell(size: int) -> float:
-    """The distance between neighbours in t."""
-    return 2 * _T_MAX / (size - 1)
+    """The distance between neighbours in z."""
+    return 2 * _Z_MAX / (size - 1)
 
 
 def spacing(size: int) -> Float[np.ndarray, " G"]:
@@ -50,11 +50,11 @@ def _locate(
     # asinh by hand is several times faster, and this form has the right gradient at zero.
     half = v / BEND
     far = jnp.where(v < 0, -half, half) + jnp.sqrt(half * half + 1)
-    t = jnp.log(jnp.where(v < 0, 1 / far, far))
-    position = (jnp.clip(t, -_T_MAX, _T_MAX) + _T_MAX) * ((size - 1) / (2 * _T_MAX))
+    z = jnp.log(jnp.where(v < 0, 1 / far, far))
+    position = (jnp.clip(z, -_Z_MAX, _Z_MAX) + _Z_MAX) * ((size - 1) / (2 * _Z_MAX))
     below = jnp.clip(position.astype(jnp.int32), 0, size - 2)
     first = size * jnp.arange(math.prod(v.shape[:-1]), dtype=jnp.int32).reshape(*v.shape[:-1], 1)
-    drop = TAIL_POWER * jnp.maximum(jnp.abs(t) - _T_MAX, 0)
+    drop = TAIL_POWER * jnp.maximum(jnp.abs(z) - _Z_MAX, 0)
     return below + first, position - below.astype(v.dtype), drop
 
 

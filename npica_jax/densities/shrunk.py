@@ -50,7 +50,7 @@ def estimate(
 def log_smoothed(
     q: Float[Array, "r G"], smooth: Smoother, active: Bool[Array, " r"]
 ) -> Float[Array, "r G"]:
-    """log N_h q = log t + S_h* log(q / S_h t), for the reference t. q need not be normalised.
+    """log N_h q = log tau + S_h* log(q / S_h tau), tau being the reference. q may be unnormalised.
 
     A column that was set aside keeps the reference, and so says nothing of any component.
     """

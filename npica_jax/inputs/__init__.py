@@ -1,1 +1,1 @@
-"""Checks of what users pass in and of what a step leaves, and the survey of columns."""
+"""Checking what users pass in, and placing it on the devices."""
