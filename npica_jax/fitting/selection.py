@@ -23,6 +23,7 @@ from .progress import reporter, silent
 from .restarts import fit_rows, restart_count
 
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
+_MANY = 6  # fits: fewer do not repay compiling with optimisation
 _SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
 
 
@@ -106,11 +107,13 @@ def select_n_components(
         raise ValueError(f"criterion must be one of {list(BY_CRITERION)}, got {criterion!r}.")
     rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
     weights, count = np.asarray(rows.weights), restart_count(n_restarts)
-    rows, by_density = dataclasses.replace(rows, reused=True), criterion == "density"
+    by_density = criterion == "density"
     # Where compiling outweighs fitting, all candidates share the program of the largest.
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
     n_folds = integer("n_folds", n_folds, 2, np.count_nonzero(weights) if by_density else np.inf)
     folds = criteria.folds(key, rows, n_folds) if by_density else None
+    n_fits = len(sizes) * count * (n_folds if by_density else 1)
+    rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
     terms, failures, results = np.full((len(sizes), len(weights)), np.nan), [], {}
 
     def fit(m: int, rows: Rows) -> Result:

@@ -6,6 +6,7 @@ it drops out of the store here. No cache of the user's is touched.
 """
 
 import contextvars
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -134,14 +135,13 @@ class Program:
     def __init__(self, function: Callable[..., Any], busy: Callable[..., bool] = _never) -> None:
         self.function, self.busy = function, busy
 
-    def _find(self, arguments: tuple[Any, ...], settings: dict[str, Any]) -> _Entry:
-        level = _level(arguments, self.busy(*arguments))
-        return _entry(self.function, tuple(settings.items()), level, _signature(arguments))
-
     def __call__(self, *arguments: Any, **settings: Any) -> Any:
         if not _has_mesh(arguments):
             arguments = jax.tree.map(meshes.off_the_mesh, arguments)
-        entry = self._find(arguments, settings)
+        level = _level(arguments, self.busy(*arguments))
+        if isinstance(arguments[0], Rows):  # where the mark changes no level, it needs no program
+            arguments = dataclasses.replace(arguments[0], reused=False), *arguments[1:]
+        entry = _entry(self.function, tuple(settings.items()), level, _signature(arguments))
         with _without_users_mesh(arguments):
             if _REHEARSING.get():
                 return entry.rehearse(arguments)

@@ -66,6 +66,15 @@ def test_run_shares_its_loop_with_fit(compiled):
     assert compiled == []
 
 
+def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled, monkeypatch):
+    level = compiling._level
+    monkeypatch.setattr(compiling, "_level", lambda *given: level(*given) and 0)
+    npica.fit(KEY, SIM.X, 2)
+    compiled.clear()
+    npica.select_n_components(KEY, SIM.X, [1, 2], n_restarts=3)
+    assert not {"jit(_search)", "jit(begin)", "jit(_advance)"} & set(compiled)
+
+
 def test_padding_is_modest_and_shared():
     padding = importlib.util.module_from_spec(importlib.util.find_spec("npica_jax.runtime.padding"))
     padding.__spec__.loader.exec_module(padding)  # as it is before conftest.py pads further
@@ -78,7 +87,7 @@ def test_old_programs_are_freed_and_the_users_are_kept(compiled, monkeypatch):
     monkeypatch.setattr(compiling, "_entry", compiling._entry.__wrapped__)  # the library's own
     own, program = jax.jit(lambda x: x + 1), compiling.Program(lambda x: x)
     own(np.zeros(3))
-    first = weakref.ref(program._find((np.zeros(0),), {}).jitted)
+    first = weakref.ref(compiling._entry(program.function, (), None, "first").jitted)
     for n in range(compiling.KEPT + 1):
         program(np.zeros(n))
     gc.collect()
