@@ -30,13 +30,14 @@ _users_level = compiling._level
 
 def _level(given, busy):
     """Here, optimising repays itself only on many rows or many fits."""
-    return _users_level(given, busy) and int(len(given[0].X) > 8192 or given[0].reused)
+    return _users_level(given, busy) and int(len(given[0].X) > 16000 or given[0].reused)
 
 
 compiling._level = _level
+compiling._compile_quietly = lambda _: None  # the other cores are busy, so threads only add work
 padding._FEWEST_ROWS = 768  # so that all small data of one width share their programs
 # Lean programs hold few memory maps, so more can be kept for the tests that follow.
-compiling._entry = functools.lru_cache(256 if LEAN else 0)(compiling._entry)
+compiling._entry = functools.lru_cache(400 if LEAN else 0)(compiling._entry)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
@@ -45,3 +46,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs one program for longer than it takes to compile."""
+    monkeypatch.setattr(compiling, "_level", lambda *given: None if _level(*given) is None else 1)

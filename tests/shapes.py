@@ -12,28 +12,46 @@ import typing
 import jaxtyping
 
 
-def _is_record(kind):
-    return issubclass(kind, tuple) or dataclasses.is_dataclass(kind)
-
-
 def _is_batch(value):
     """A batch of states is for the library to refuse."""
     return hasattr(value, "densities") and getattr(getattr(value, "means", 0), "ndim", 2) != 2
 
 
-def _check(value, annotation, where):
-    if typing.get_origin(annotation) is tuple and isinstance(value, tuple):
-        for item, kind in zip(value, typing.get_args(annotation), strict=False):
-            _check(item, kind, where)
-    elif not isinstance(annotation, type):
-        return
-    elif issubclass(annotation, jaxtyping.AbstractArray):
+@functools.cache
+def _checker(annotation):
+    """A function of a value and its name, or None if the annotation says nothing of arrays."""
+
+    def array(value, where):
         if isinstance(value, annotation.array_type) and not isinstance(value, annotation):
             found = f"{value.dtype}{list(value.shape)}"
             raise TypeError(f"{where} is {found}, not {annotation.__name__}")
-    elif _is_record(annotation) and isinstance(value, annotation) and not _is_batch(value):
-        for name, kind in inspect.get_annotations(annotation).items():
-            _check(getattr(value, name), kind, f"{where}.{name}")
+
+    def items(value, where):
+        if isinstance(value, tuple):
+            for item, check in zip(value, parts, strict=False):
+                if check:
+                    check(item, where)
+
+    def record(value, where):
+        if isinstance(value, annotation) and not _is_batch(value):
+            for name, check in parts.items():
+                check(getattr(value, name), f"{where}.{name}")
+
+    if typing.get_origin(annotation) is tuple:
+        parts = [_checker(kind) for kind in typing.get_args(annotation)]
+        return items
+    if not isinstance(annotation, type):
+        return None
+    if issubclass(annotation, jaxtyping.AbstractArray):
+        return array
+    if issubclass(annotation, tuple) or dataclasses.is_dataclass(annotation):
+        parts = _checkers(inspect.get_annotations(annotation))
+        return record
+    return None
+
+
+def _checkers(annotations):
+    return {name: check for name, kind in annotations.items() if (check := _checker(kind))}
 
 
 def checked(function):
@@ -42,15 +60,18 @@ def checked(function):
     signature = inspect.signature(function)
     # jaxtyping calls one stand-in with the arguments, and then another with the result too.
     has_result = "ret0" in signature.parameters
+    of_result = _checker(signature.return_annotation)
+    checks = _checkers({name: p.annotation for name, p in signature.parameters.items()})
 
     @functools.wraps(function)
     def call(*args, **kwargs):
         result = function(*args, **kwargs)
-        if has_result:
-            _check(result, signature.return_annotation, f"{function.__name__}: the result")
-            return result
-        for name, value in signature.bind(*args, **kwargs).arguments.items():
-            _check(value, signature.parameters[name].annotation, f"{function.__name__}: {name}")
+        if has_result and of_result:
+            of_result(result, f"{function.__name__}: the result")
+        elif checks and not has_result:
+            for name, value in signature.bind(*args, **kwargs).arguments.items():
+                if name in checks:
+                    checks[name](value, f"{function.__name__}: {name}")
         return result
 
     return call

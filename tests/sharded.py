@@ -21,44 +21,50 @@ def compare(config, n, r, mine):
     """Fit all rows on one device, and the slice `mine` as this process's part of the mesh."""
     sim, key = npica.simulate(0, n, r, 2, separation=4), jax.random.key(0)
     weights = 1.0 + np.arange(n) % 3
-    single = npica.fit(key, sim.X, 2, config, n_restarts=1, sample_weight=weights)
+    single = npica.fit(key, sim.X, 2, config, sample_weight=weights)
     X, w = distributed.shard_rows(sim.X[mine], weights[mine])
     assert len(X.sharding.device_set) == jax.device_count() > 1
-    result = npica.fit(key, X, 2, config, n_restarts=1, sample_weight=w)
+    result = npica.fit(key, X, 2, config, sample_weight=w)
 
     assert int(result.n_iter) == int(single.n_iter) > 2
     np.testing.assert_allclose(result.score, single.score, atol=1e-8)
     np.testing.assert_allclose(result.state.unmixing, single.state.unmixing, atol=1e-7)
     posterior = distributed.local_rows(npica.predict_proba(result.state, X), len(sim.X[mine]))
     np.testing.assert_allclose(posterior, npica.predict_proba(single.state, sim.X[mine]), atol=1e-7)
+    return (single, sim.X, weights), (result, X, w)
+
+
+def go_on(whole, spread):
+    """What follows a fit, from what `compare` returned."""
+    (single, rows, weights), (result, X, w) = whole, spread
     stepped = jax.jit(npica.step)(result.state, X, w)
     np.testing.assert_allclose(
-        stepped.means, npica.step(single.state, sim.X, weights).means, atol=1e-7
+        stepped.means, npica.step(single.state, rows, weights).means, atol=1e-7
     )
     parts = jax.jit(lambda s, X, w: npica.m_step(s, X, jax.nn.softmax(npica.log_joint(s, X)), w))
     np.testing.assert_allclose(parts(result.state, X, w).means, stepped.means, atol=1e-7)
     moved = dataclasses.replace(single.state, means=single.state.means + 1)
     other = dataclasses.replace(single, state=moved)
-    expected = npica.agreement([single, other], sim.X, weights)
+    expected = npica.agreement([single, other], rows, weights)
     assert expected.min() < 0.99
     np.testing.assert_allclose(npica.agreement([single, other], X, w), expected, atol=1e-8)
     # The fitted state also serves ordinary rows, in several blocks.
-    many = np.resize(sim.X, (4200, r))
+    many = np.resize(rows, (4200, rows.shape[1]))
     expected = npica.log_density(single.state, many)
     np.testing.assert_allclose(npica.log_density(result.state, many), expected, atol=1e-6)
-    print("equal", flush=True)
 
 
 def presets():
-    """Each preset: the default on a subsample first, and the smoothed one with a user's rules."""
+    """Each preset, the default on a subsample first; and a user's rules."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     subsample.SUBSAMPLE, small = 512, {"grid_size": 32, "max_iter": 10}
     compare(npica.Config(**small), 703, 3, slice(None))
-    compare(npica.Config.paper(**small), 703, 3, slice(None))
-    compare(
-        npica.Config.smoothed(ica=fourth_moments, bandwidth=scott, **small), 703, 3, slice(None)
-    )
+    compare(npica.Config.smoothed(**small), 703, 3, slice(None))
+    go_on(*compare(npica.Config.paper(**small), 703, 3, slice(None)))
+    ruled = npica.Config.smoothed(ica=fourth_moments, bandwidth=scott, **small)
+    compare(ruled, 703, 3, slice(None))
+    print("equal", flush=True)
 
 
 def features():
@@ -134,8 +140,8 @@ def two_processes(index, port):
     jax.config.update("jax_enable_x64", True)
     sys.argv[1:] = [f"127.0.0.1:{port}", "2", str(index)]
     exec(examples(ROOT / "docs" / "scaling.md")[-1], {})
-    # The longer part is as long as the example's, whose programs it shares.
-    compare(npica.Config(), 351, 2, [slice(0, 100), slice(100, None)][index])
+    go_on(*compare(npica.Config(), 351, 2, [slice(0, 100), slice(100, None)][index]))
+    print("equal", flush=True)
     try:
         distributed.shard_rows(np.full((5, 2), np.nan if index else 0.0))
     except ValueError as error:

@@ -8,12 +8,11 @@ from scipy import stats
 import npica_jax as npica
 from npica_jax.densities import grid
 from npica_jax.ica import guard
-from npica_jax.runtime import compiling
 
 from . import reference
 from .common import IRIS, KEY, PRESETS, SIM, golden, near, noisy, pick, steps
 
-SMOOTHED = npica.Config.smoothed()
+SMOOTHED, COARSE = npica.Config.smoothed(), npica.Config.smoothed(grid_size=256)
 
 
 def awkward(seed, n, r, m):
@@ -59,7 +58,7 @@ def test_without_the_guard_on_step_three_descent_fails(x64, preset, monkeypatch)
 
 def test_float32_descends_under_jit_and_vmap():
     def check(key):
-        return npica.check_descent(npica.init(key, IRIS, 3, SMOOTHED), IRIS, 40)
+        return npica.check_descent(npica.init(key, IRIS, 3, COARSE), IRIS, 40)
 
     descent = jax.jit(jax.vmap(check))(jax.random.split(KEY, 2))
     assert descent.objective.shape == (2, 41)
@@ -177,9 +176,8 @@ def test_the_majoriser_touches_and_lies_above(x64):
         assert majoriser(other) > npica.smoothed_objective(other, SIM.X)
 
 
-def test_matches_npmsl(x64, monkeypatch):
+def test_matches_npmsl(x64, optimised):
     X, start, outputs = golden("npmsl_h0.3")
-    monkeypatch.setattr(compiling, "_level", lambda *_: 1)  # a hundred steps on a fine grid
     first = npica.init_from(X, start, npica.Config.smoothed(ica="none", bandwidth=0.3))
     for expected in outputs.values():
         state = steps(first, X, expected["iterations"] - 1)
@@ -203,7 +201,7 @@ def test_entropy_separates_what_tanh_cannot_see():
 
     S = source(min(np.linspace(0.05, 0.4, 71), key=visibility))
     errors = {}
-    for name, config in {"tanh": npica.Config.paper(), "entropy": SMOOTHED}.items():
+    for name, config in {"tanh": npica.Config.paper(grid_size=256), "entropy": COARSE}.items():
         mixings = np.random.default_rng(1).normal(size=(8, 3, 3))
         fits = [npica.fit(KEY, S @ A.T, 1, config).state.unmixing[0] for A in mixings]
         errors[name] = [npica.amari_distance(W, A) for W, A in zip(fits, mixings, strict=True)]
@@ -213,7 +211,7 @@ def test_entropy_separates_what_tanh_cannot_see():
 
 def test_matrices_move_from_wrong_labels_with_scale_pinned():
     sim = npica.simulate(0, 5000, 4, 2)
-    state = npica.run(npica.init_from(sim.X, noisy(sim.labels, 0.3), SMOOTHED), sim.X).state
+    state = npica.run(npica.init_from(sim.X, noisy(sim.labels, 0.3), COARSE), sim.X).state
     recovered = np.asarray(npica.sources(state, sim.X))
     for j in range(2):
         assert npica.amari_distance(state.unmixing[j], sim.mixing[j]) < 0.03

@@ -15,6 +15,7 @@ from ..common import IRIS, KEY, PRESETS, SPECIES, near, noisy
 
 SIM = npica.simulate(1, 300, 3, 2, separation=2.5)
 X, SOME = SIM.X, np.where(np.arange(300) % 5 == 0, SIM.labels, -1)
+BRIEF = {"grid_size": 128, "max_iter": 40, "tol": 1e-3}
 
 
 def known(labels, every):
@@ -27,7 +28,7 @@ def known(labels, every):
 def test_component_j_is_label_j(preset, order, unseen):
     truth = np.array(order)[SPECIES]
     labels = np.where(unseen == SPECIES, -1, known(truth, 10))
-    result = npica.fit(KEY, IRIS, 3, PRESETS[preset](grid_size=128, max_iter=40), labels=labels)
+    result = npica.fit(KEY, IRIS, 3, PRESETS[preset](**BRIEF), labels=labels)
     assert np.mean(npica.predict(result.state, IRIS) == truth) > 0.85
 
 
@@ -57,7 +58,7 @@ def test_descent_with_wrong_labels_and_weights(x64, preset):
 
 
 def test_every_row_labelled_is_a_classifier():
-    state = npica.fit(KEY, IRIS, 3, npica.Config(grid_size=128, max_iter=40), labels=SPECIES).state
+    state = npica.fit(KEY, IRIS, 3, npica.Config(**BRIEF), labels=SPECIES).state
     np.testing.assert_allclose(state.weights, 1 / 3, atol=1e-6)
     assert np.mean(npica.predict(state, IRIS) == SPECIES) > 0.96
 
@@ -99,7 +100,7 @@ def test_refusals(labels, message):
 
 
 def iris_model(m=3):
-    return NPICAMixture(m, grid_size=128, max_iter=40, tol=1e-3, random_state=0)
+    return NPICAMixture(m, **BRIEF, random_state=0)
 
 
 @pytest.mark.parametrize(

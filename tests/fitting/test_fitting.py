@@ -147,14 +147,6 @@ def test_too_few_rows_under_jit_is_a_status():
     assert jax.jit(lambda X: npica.fit(KEY, X, 3, PAPER).status)(X[:2]) == Status.INVALID_INPUT
 
 
-def test_large_data_restart_on_a_subsample_then_fit_every_row():
-    sim = npica.simulate(0, subsample.SUBSAMPLE + 3001, 2, 2)
-    order = np.argsort(sim.labels)  # the first rows alone would miss a cluster
-    result = npica.fit(KEY, sim.X[order], 2, n_restarts=1)
-    assert result.state.n_rows == near(len(order))
-    assert npica.error_rate(sim.labels, npica.predict(result.state, sim.X)) < 0.02
-
-
 def test_no_array_grows_faster_than_n():
     n = 200_000
     program = jax.jit(lambda X: npica.fit(KEY, X, 2, PAPER)).lower(

@@ -28,7 +28,7 @@ COUNTED = {
 
 
 @pytest.mark.parametrize("case", COUNTED)
-def test_counts_clusters_as_a_person_would(case):
+def test_counts_clusters_as_a_person_would(optimised, case):
     X, right = COUNTED[case]
     found = npica.select_n_components(KEY, X, range(1, 5))
     assert (found.n_components, found.criterion) == (right, "clusters")
@@ -51,15 +51,15 @@ def test_the_cluster_score_is_as_documented(config):
 
 
 def test_density_finds_the_true_size():
-    found = npica.select_n_components(KEY, SIM.X, [3, 1, 2], criterion="density", n_folds=3)
-    assert (found.n_components, found.candidates, found.criterion) == (2, (3, 1, 2), "density")
+    found = npica.select_n_components(KEY, SIM.X, [4, 1, 2], criterion="density", n_folds=3)
+    assert (found.n_components, found.candidates, found.criterion) == (2, (4, 1, 2), "density")
     assert found.scores[1] < found.scores[2] < npica.log_density(found.result.state, SIM.X).mean()
     assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
 
 
 def test_unused_components_change_nothing():
-    found = npica.select_n_components(KEY, SIM.X, [3, 2], n_restarts=1).result
-    alone = npica.fit(KEY, SIM.X, 2, n_restarts=1)
+    found = npica.select_n_components(KEY, SIM.X, [4, 2], n_restarts=3).result
+    alone = npica.fit(KEY, SIM.X, 2, n_restarts=3)
     chex.assert_trees_all_equal_shapes_and_dtypes(found, alone)
     assert found.score == near(alone.score, abs=2e-3)
 

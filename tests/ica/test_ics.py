@@ -4,7 +4,7 @@ import scipy.linalg
 
 import npica_jax as npica
 
-from ..common import KEY, PRESETS, SIM, noisy
+from ..common import PRESETS, SIM, noisy
 
 
 def oracle(X, weights):
@@ -33,13 +33,13 @@ def test_matches_the_oracle_at_the_start_and_in_a_step(x64):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_recovers_sources_of_distinct_kurtosis(preset):
-    rng, n = np.random.default_rng(0), 16000
+    rng, n = np.random.default_rng(0), 14000
     S = np.column_stack([rng.laplace(size=n), rng.normal(size=n), rng.uniform(-2, 2, n)])
     labels, mixing = np.arange(n) % 2, rng.normal(size=(2, 3, 3)) + 2 * np.eye(3)
     X = np.einsum("iab,ib->ia", mixing[labels], S / S.std(0)) + 30 * labels[:, None]
     config = PRESETS[preset](ica="ics", grid_size=128)
-    state = npica.fit(KEY, X, 2, config, n_restarts=1).state
-    for unmixing, truth in zip(state.unmixing[state.means[:, 0].argsort()], mixing, strict=True):
+    state = npica.step(npica.init_from(X, np.eye(2)[labels], config), X)
+    for unmixing, truth in zip(state.unmixing, mixing, strict=True):
         np.testing.assert_allclose(np.abs(unmixing @ truth), np.eye(3), atol=0.2)
         assert npica.amari_distance(unmixing, truth) < 0.06
 

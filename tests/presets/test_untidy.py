@@ -63,6 +63,14 @@ def test_a_rare_distant_cluster():
     assert adjusted_rand_score(np.arange(len(X)) >= len(X) - 60, found == found[-1]) > 0.95
 
 
+def test_large_data_start_on_a_subsample_then_fit_every_row():
+    sim = npica.simulate(0, 50_000, 3, 3)
+    order = np.argsort(sim.labels)  # the first rows alone would miss a cluster
+    state = fitted(sim.X[order], 3)
+    assert state.n_rows == near(len(order))
+    assert npica.error_rate(sim.labels, npica.predict(state, sim.X)) < 0.02
+
+
 def test_a_component_too_many_does_not_empty_the_start():
     for seed in range(8):
         X, _, rng = two_clusters(seed, 8, 50_000)
@@ -124,7 +132,7 @@ def test_a_row_that_breaks_a_relation_is_an_outlier(config, unit, relation):
 
 # At 200 rows one fit in five is overconfident, and one in eight of GaussianMixture's.
 @pytest.mark.parametrize("n,draws,allowed", [(N, 6, 0), (200, 12, 3)])
-def test_confidence_is_near_accuracy_on_overlapping_clusters(n, draws, allowed):
+def test_confidence_is_near_accuracy_on_overlapping_clusters(optimised, n, draws, allowed):
     excess = []
     for seed in range(draws):
         (X, _, _), (new, labels, _) = two_clusters(seed, 2, n), two_clusters(seed + 99, 2)
@@ -148,7 +156,7 @@ def test_poor_given_memberships_do_not_hold_the_covariances_together():
     assert np.linalg.eigvalsh(npica.summary(state).covariances).max() < 2
 
 
-def test_converged_labels_stay():
+def test_converged_labels_stay(optimised):
     for seed in range(3):
         X = npica.simulate(seed, N, 3, 2, separation=3).X
         result = npica.fit(KEY, X, 2)
@@ -177,7 +185,9 @@ def test_a_bandwidth_finer_than_the_grid_warns():
         jax.eval_shape(lambda X: npica.fit(KEY, X, 2, npica.Config(bandwidth=0.01)), X)
 
 
-def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere(monkeypatch):
+def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere(
+    optimised, monkeypatch
+):
     def accuracy(seed):
         sim = npica.simulate(seed, N, 3, 2, separation=1.5, sources=["bimodal", "uniform"])
         return adjusted_rand_score(sim.labels, npica.predict(fitted(sim.X, 2), sim.X))
