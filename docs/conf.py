@@ -9,8 +9,11 @@ project, release = "npica_jax", npica_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme, html_show_copyright = "furo", False
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
-default_role, add_module_names, smartquotes = "code", False, False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
+default_role, add_module_names, smartquotes_action = "code", False, "D"
 autodoc_typehints, autodoc_preserve_defaults, napoleon_use_ivar = "none", True, True
+napoleon_attr_annotations = False
+strip_signature_backslash = True  # or `weights_` loses its underscore
 
 
 def _with_readme(_: Any, page: str, source: list[str]) -> None:

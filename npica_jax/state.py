@@ -19,13 +19,13 @@ class Status(enum.IntEnum):
     """How a run ended. Results hold these as integer arrays, so they compare under jit.
 
     Attributes:
-        CONVERGED: 0.
-        MAX_ITER: 1.
-        RUNNING: 2. A healthy state; never a result's status.
-        EMPTY_COMPONENT: 3. A component's memberships sum to less than 0.001 rows.
-        SINGULAR: 4. A covariance went singular, or a value was not finite.
-        INVALID_INPUT: 5. Traced input held NaN, infinity, bad weights or labels, an empty column
-            or too few rows.
+        CONVERGED: code 0; the preset's stopping rule was met.
+        MAX_ITER: code 1; it was not met in `max_iter` steps.
+        RUNNING: code 2; a healthy state, and never a result's status.
+        EMPTY_COMPONENT: code 3; a component's memberships sum to less than 0.001 rows.
+        SINGULAR: code 4; a covariance went singular, or a value was not finite.
+        INVALID_INPUT: code 5; traced input held NaN, infinity, bad weights or labels, an empty
+            column or too few rows.
     """
 
     CONVERGED = 0

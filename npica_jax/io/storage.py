@@ -111,7 +111,7 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
 
     Args:
         path: a path, or an open binary file.
-        max_bytes: a file that would unpack to more is refused.
+        max_bytes: a file that would unpack to more is refused; 1 GiB by default.
 
     Returns:
         The state or the estimator, as it was saved, ready to predict or to go on fitting.
