@@ -22,6 +22,7 @@ from . import shapes  # noqa: F401
 
 jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
+from npica_jax.inputs import placement
 from npica_jax.runtime import compiling, padding
 
 compiling.SMALL = 2**30
@@ -35,7 +36,8 @@ def _level(given, busy):
 
 compiling._level = _level
 compiling._compile_quietly = lambda _: None  # the other cores are busy, so threads only add work
-padding._FEWEST_ROWS = 768  # so that all small data of one width share their programs
+# Most tests have three columns and a few hundred rows. Padded alike, they share their programs.
+placement.padded_length = lambda n, r: max(padding.padded_length(n, r), 768 * (r == 3))
 # Lean programs hold few memory maps, so more can be kept for the tests that follow.
 compiling._entry = functools.lru_cache(400 if LEAN else 0)(compiling._entry)
 jax.config.update("jax_numpy_rank_promotion", "raise")

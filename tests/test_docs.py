@@ -9,7 +9,6 @@ import pytest
 import npica_jax as npica
 from experiments.gallery import examples, executed
 from npica_jax import distributed, estimator, plot
-from npica_jax.runtime import padding
 
 from .common import ROOT
 
@@ -23,8 +22,7 @@ EXPORTS = {
 
 
 @pytest.fixture(autouse=True)
-def _as_for_users(monkeypatch):
-    monkeypatch.setattr(padding, "_FEWEST_ROWS", 256)
+def _promote_as_for_users():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 

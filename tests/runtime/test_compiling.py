@@ -1,7 +1,6 @@
 """Eager calls compile seldom, and keep a bounded number of programs."""
 
 import gc
-import importlib.util
 import weakref
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.runtime import compiling
+from npica_jax.runtime import compiling, padding
 
 from ..common import KEY, SIM
 
@@ -76,8 +75,6 @@ def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled, mon
 
 
 def test_padding_is_modest_and_shared():
-    padding = importlib.util.module_from_spec(importlib.util.find_spec("npica_jax.runtime.padding"))
-    padding.__spec__.loader.exec_module(padding)  # as it is before conftest.py pads further
     lengths = {n: padding.padded_length(n, 8) for n in range(1, 200_000, 7)}
     assert all(n <= length <= max(n + 255, 1.25 * n) for n, length in lengths.items())
     assert len(set(lengths.values())) < 150
