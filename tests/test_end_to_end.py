@@ -30,4 +30,4 @@ print("done")
 
 
 def test_fit_jit_of_step_and_jit_of_vmap_of_fit():
-    assert "done" in python(CODE, XLA_FLAGS="")
+    assert "done" in python(CODE, XLA_FLAGS="", PJRT_NPROC="2")
