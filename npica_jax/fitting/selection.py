@@ -110,7 +110,7 @@ def select_n_components(
     by_density = criterion == "density"
     # Where compiling outweighs fitting, all candidates share the program of the largest.
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
-    n_folds = integer("n_folds", n_folds, 2, np.count_nonzero(weights) if by_density else np.inf)
+    n_folds = integer("n_folds", n_folds, 2, int((weights > 0).sum()) if by_density else np.inf)
     folds = criteria.folds(key, rows, n_folds) if by_density else None
     n_fits = len(sizes) * count * (n_folds if by_density else 1)
     rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
