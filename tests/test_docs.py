@@ -21,14 +21,14 @@ EXPORTS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _promote_as_for_users():
+@pytest.fixture
+def usual_promotion():
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
+def test_examples_run(usual_promotion, page, tmp_path):
     namespace = {}
     # The two-process test runs the script that begins by joining a cluster.
     executed(page.read_text().split("For several processes")[0], tmp_path, namespace)
@@ -42,7 +42,7 @@ def wording(text):
 
 
 @pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
-def test_the_gallery_shows_what_its_code_makes(page, tmp_path):
+def test_the_gallery_shows_what_its_code_makes(usual_promotion, page, tmp_path):
     assert wording(executed(page.read_text(), tmp_path, {})) == wording(page.read_text())
     shown = set(re.findall(r"\]\((\w+\.png)\)", page.read_text()))
     assert shown == {figure.name for figure in tmp_path.glob("*.png")}

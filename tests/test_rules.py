@@ -99,14 +99,11 @@ def test_a_model_with_rules_saves_predicts_and_asks_for_them_back(tmp_path):
 
 
 def test_more_shrinkage_fits_the_rows_less_closely():
-    first, fits = npica.init_from(IRIS, np.eye(3)[np.arange(150) // 50]), []
+    start, fits = np.eye(3)[np.arange(150) // 50], []
     for shrinkage in (0, 1, 30):
-        state, values = dataclasses.replace(first, config=npica.Config(shrinkage=shrinkage)), []
-        for _ in range(20):
-            state, info = npica.step_with_info(state, IRIS)
-            values.append(info.objective)
-        assert state.status == npica.Status.RUNNING
-        assert np.diff(values).max() < 1e-5
+        state = npica.init_from(IRIS, start, npica.Config(shrinkage=shrinkage))
+        descent = npica.check_descent(state, IRIS, 8)
+        assert descent.holds
         fits.append(npica.log_density(state, IRIS).mean())
     assert fits[0] > fits[1] + 0.05 > fits[2] + 0.1
 

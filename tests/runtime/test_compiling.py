@@ -84,7 +84,8 @@ def test_old_programs_are_freed_and_the_users_are_kept(compiled, monkeypatch):
     monkeypatch.setattr(compiling, "_entry", compiling._entry.__wrapped__)  # the library's own
     own, program = jax.jit(lambda x: x + 1), compiling.Program(lambda x: x)
     own(np.zeros(3))
-    first = weakref.ref(compiling._entry(program.function, (), None, "first").jitted)
+    signature = compiling._signature((np.zeros(0),))  # of the loop's first call
+    first = weakref.ref(compiling._entry(program.function, (), None, signature).jitted)
     for n in range(compiling.KEPT + 1):
         program(np.zeros(n))
     gc.collect()
