@@ -15,7 +15,7 @@ from npica_jax import distributed, estimator, plot
 from npica_jax.fitting.selection import Selection
 
 from . import recorded
-from .common import DATA, KEY, PRESETS, SIM
+from .common import DATA, KEY, PRESETS, SIM, near
 
 RELEASED = DATA / "released"
 RELEASES = sorted(folder.name for folder in RELEASED.iterdir())
@@ -83,7 +83,7 @@ def test_the_presets_settings(preset, settings):
         "raise",
         None,
     )
-    assert (c.nonlinearity, c.alpha) == ("tanh", 1)
+    assert (c.nonlinearity, c.alpha, c.shrinkage) == ("tanh", 1, 1)
     assert hash(c) == hash(PRESETS[preset]())
 
 
@@ -96,10 +96,10 @@ def test_what_the_functions_return():
     draws = npica.bootstrap(KEY, result.state, SIM.X, 4)
     for found, names in [
         (result.state, "weights means unmixing mixing bandwidths config status"),
-        (draws, "weights means unmixing status n_failed source_stability interval"),
+        (draws, "weights means unmixing status n_failed source_stability interval too_narrow"),
         (
             npica.summary(result, draws),
-            "weights sizes means covariances status n_iter score intervals",
+            "weights sizes means covariances status n_iter score intervals cautions",
         ),
     ]:
         assert lacking(found, names) == []
@@ -108,6 +108,7 @@ def test_what_the_functions_return():
     assert SIM._fields == ("X", "labels", "weights", "means", "mixing")
     descent = npica.check_descent(result.state, SIM.X, 5)
     assert descent._fields == ("objective", "max_increase", "holds", "status")
+    assert npica.step_with_info(result.state, SIM.X)[1]._fields == ("objective", "accepted")
     assert Selection._fields == (
         "n_components",
         "candidates",
@@ -127,7 +128,8 @@ def stored(release, name):
     "release,name,preset",
     [("6ae81b9", "default", "default"), ("6ae81b9", "smoothed", "smoothed"),
      ("a972fbd", "default", "default"), ("a972fbd", "gaps", "default"),
-     ("a972fbd", "blocks", "smoothed")],
+     ("a972fbd", "blocks", "smoothed"), ("67ea1e3", "default", "default"),
+     ("67ea1e3", "gaps", "default"), ("67ea1e3", "blocks", "smoothed")],
 )  # fmt: skip
 def test_a_saved_model_predicts_the_same_and_goes_on(release, name, preset):
     state = npica.load(RELEASED / release / f"{name}.npz")
@@ -143,12 +145,12 @@ def test_a_saved_model_predicts_the_same_and_goes_on(release, name, preset):
 
 
 @pytest.mark.parametrize(
-    "file", ["6ae81b9/estimator.pickle", "a972fbd/estimator.pickle", "a972fbd/estimator.npz"]
+    "file", sorted(path.relative_to(RELEASED).as_posix() for path in RELEASED.glob("*/estimator*"))
 )
 def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
     path = RELEASED / file
     model = npica.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
-    X, posterior, logs = stored(path.parent.name, "estimator")
+    X, posterior, logs = stored(path.parent.name, path.stem)
     frame = pd.DataFrame(X + 100, columns=list("abc"))
     for copy in (model, pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(copy.predict_proba(frame), posterior, atol=2e-5)
@@ -158,10 +160,31 @@ def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
     assert lacking(model, attributes) == (["labels_"] if "6ae81b9" in file else [])  # it had none
     assert "converged" in str(model.summary())
     assert clone(model).get_params() == model.get_params()
-    names = np.array(["left", "right"] if path.parent.name == "a972fbd" else [0, 1])
+    if "chosen" in file:
+        assert model.selection_.n_components == model.n_components_ == 2
+        assert model.selection_.criterion == "clusters"
+    names = np.array([0, 1] if "6ae81b9" in file or "chosen" in file else ["left", "right"])
     np.testing.assert_array_equal(model.predict(frame), names[posterior.argmax(1)])
     model.set_params(warm_start=True).fit(frame)
     assert np.mean(model.predict(frame) == names[posterior.argmax(1)]) > 0.97
+
+
+def test_every_kind_of_pickled_record_opens_whole():
+    records = pickle.loads((RELEASED / "67ea1e3" / "results.pickle").read_bytes())
+    X, posterior, logs = stored("67ea1e3", "results")
+    result, draws, selection = (records[name] for name in ("result", "draws", "selection"))
+    np.testing.assert_allclose(npica.predict_proba(result.state, X), posterior, atol=2e-5)
+    np.testing.assert_allclose(npica.log_density(result.state, X), logs, atol=1e-4)
+    assert result.score == near(logs.mean(), abs=1e-5)
+    assert records["info"].objective == near(-result.score, abs=1e-5)
+    again = npica.check_descent(result.state, X, 2)
+    np.testing.assert_allclose(records["descent"].objective, again.objective, atol=1e-4)
+    assert npica.summary(result, draws).intervals.n_replicates == len(draws.status)
+    assert str(records["summary"]) == str(npica.summary(result))
+    assert (selection.n_components, selection.criterion) == (2, "clusters")
+    assert selection.result.score == selection.result.history[-1] * -1
+    assert npica.run(selection.result.state, X).status == npica.Status.CONVERGED
+    assert records["simulation"]._fields == SIM._fields
 
 
 @pytest.mark.parametrize("preset", PRESETS)
