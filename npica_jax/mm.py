@@ -36,6 +36,7 @@ def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> t
     marginals = preset.marginals(state)
     log_likelihood, n, expected = expectation.expect(rows, state, marginals, preset.statistic, held)
     objective = preset.objective(state, marginals, log_likelihood / n)
+    objective += expectation.mean_log_scale(rows, state)
 
     # Step 2: the mixing weights.
     n_rows = expected.mass.sum()

@@ -29,10 +29,8 @@ def standard_sources(state: State, x: Float[Array, "r k"]) -> Float[Array, "m r 
 
 
 def log_factors(state: State) -> Float[Array, " m"]:
-    """Each component's log weight plus its log Jacobian."""
-    scale = state.columns.scale
-    jacobians = log_det(state.to_grid * scale[None, None]) - jnp.log(scale).sum()
-    return jnp.log(state.weights) + jacobians
+    """Each component's log weight plus its log Jacobian, from standardised columns."""
+    return jnp.log(state.weights) + log_det(state.to_grid * state.columns.scale[None, None])
 
 
 def look_up(tables: Float[Array, "*m r G"], origin: Float[Array, "*m r"]) -> Callable[..., Sources]:

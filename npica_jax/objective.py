@@ -8,15 +8,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import mm, presets
 from .config import integer
-from .e_step.expectation import mean_log_likelihood
+from .densities import grid
+from .e_step.expectation import expect, mean_log_likelihood, mean_log_scale
 from .inputs import validation
+from .model import Sources
 from .presets.base import Preset
 from .runtime.compiling import on_rows, public
+from .runtime.linalg import TINY, inverse
 from .runtime.rows import Rows
 from .state import State, Status
 
-# Rises up to these are rounding error. That of float32 is relative to the objective.
-_SLACK_64, _SLACK_32 = 1e-10, 1e-5
+_ROUNDING = 4  # errors in the last place, of each term of the objective
+_LEAST_SLACK = 1e-10
 
 
 class Descent(NamedTuple):
@@ -36,7 +39,11 @@ def smoothed_objective(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> Float[Array, ""]:
-    """The paper's smoothed objective, as a mean over rows, plus the default's penalty.
+    """The smoothed objective of the state's preset, as a mean over rows.
+
+    For the paper and smoothed presets this is the paper's. The default has an N_h of its own and
+    adds a penalty, so its value differs even at `shrinkage=0`. For the paper's objective at any
+    state, give it the smoothed preset's settings, as below.
 
     Args:
         state: of any preset.
@@ -48,10 +55,13 @@ def smoothed_objective(
         The objective, lower being better. NaN if traced input is invalid.
 
     Example:
-        >>> import jax, npica_jax as npica
+        >>> import dataclasses, jax, npica_jax as npica
         >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> state = npica.init(jax.random.key(0), X, 2, npica.Config.smoothed())
-        >>> bool(npica.smoothed_objective(state, X) > 1 - npica.log_density(state, X).mean())
+        >>> state = npica.init(jax.random.key(0), X, 2)
+        >>> kept = "ica", "bandwidth", "grid_size", "missing", "blocks"
+        >>> config = npica.Config.smoothed(**{name: getattr(state.config, name) for name in kept})
+        >>> papers = npica.smoothed_objective(dataclasses.replace(state, config=config), X)
+        >>> bool(papers > 1 - npica.log_density(state, X).mean())
         True
     """
     return _smoothed_objective(validation.rows_to_score(state, X, sample_weight, labels)[0], state)
@@ -68,6 +78,9 @@ def check_descent(
 ) -> Descent:
     """Take steps, evaluating `smoothed_objective` afresh at every state.
 
+    So the paper and smoothed presets are checked on the paper's objective, and the default on its
+    own penalised one.
+
     Args:
         state: of any preset, though the paper's does not promise to pass.
         X: the rows.
@@ -77,8 +90,8 @@ def check_descent(
 
     Returns:
         `objective` (n_steps + 1,), its `max_increase`, the last `status`, and whether descent
-        `holds`: no step failed, and none rose by over 1e-10 in float64, or
-        1e-5 * max(1, abs(objective)) in float32.
+        `holds`: no step failed, and no value lies above any earlier one by more than rounding
+        error. That allowance depends on neither the units nor the origin of X.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -94,28 +107,56 @@ def check_descent(
 def evaluate(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
     """A preset's objective at any state."""
     marginals = preset.marginals(state)
-    return preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
+    standardised = preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
+    return standardised + mean_log_scale(rows, state)
 
 
-def _evaluate(rows: Rows, state: State) -> Float[Array, ""]:
+def _smoothed(state: State) -> Preset:
     preset = presets.of(state.config)
-    return evaluate(rows, state, preset.smoothed or preset)
+    return preset.smoothed or preset
 
 
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    return _evaluate(rows, state) + rows.total(rows.flaws().sum())
+    return evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
 
 
 @on_rows()
 def _check_descent(rows: Rows, state: State, *, n_steps: int) -> Descent:
-    def advance(state: State, _: None) -> tuple[State, Float[Array, ""]]:
-        return mm.iterate(rows, state)[0], _evaluate(rows, state)
+    def advance(state: State, _: None) -> tuple[State, tuple]:
+        return mm.iterate(rows, state)[0], _measured(rows, state)
 
-    last, values = lax.scan(advance, state, length=n_steps)
-    values = jnp.append(values, _evaluate(rows, last))
-    rises = jnp.diff(values)
-    relative = _SLACK_32 * jnp.maximum(jnp.abs(values[1:]), 1)
-    slack = _SLACK_64 if values.dtype == jnp.float64 else relative
-    holds = (rises <= slack).all() & (last.status == Status.RUNNING)
-    return Descent(values, rises.max(), holds, last.status)
+    last, found = lax.scan(advance, state, length=n_steps)
+    values, errors = map(jnp.append, found, _measured(rows, last))
+    # Against the lowest value so far, so that small rises add up.
+    level = (values - errors <= lax.cummin(values + errors) + _LEAST_SLACK).all()
+    holds = level & (last.status == Status.RUNNING)
+    return Descent(values + mean_log_scale(rows, state), jnp.diff(values).max(), holds, last.status)
+
+
+def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The objective for standardised columns, and how far rounding may have moved it.
+
+    A source is a sum of terms, each an entry of the matrix times a column. Where columns are nearly
+    collinear these are large and cancel. Their error reaches the objective through the determinant,
+    and through the slope of the log density. The penalty's rows count as the others do.
+    """
+    preset, penalty, active = _smoothed(state), state.solver.penalty, state.columns.active
+
+    def squares(sources: Sources, weights: Float[Array, " k"], _: State) -> Float[Array, "r r"]:
+        tails = grid.TAIL_POWER / jnp.maximum(abs(sources.on_grid), grid.REACH)
+        return (sources.scores**2 + tails**2) * weights[None] @ (sources.centred**2).T
+
+    marginals = preset.marginals(state)
+    total, n, expected = expect(rows, state, marginals, squares)
+    value = preset.objective(state, marginals, total / n)
+
+    unmixing = state.to_grid * state.columns.scale[None, None]
+    terms = unmixing**2 @ inverse(unmixing) ** 2  # of each source, per unit of each other
+    volumes = jnp.sqrt(jnp.where(active[None, :, None] & active[None, None], terms, 0).sum(2)).sum(
+        1
+    )
+    densities = jnp.sqrt((terms * expected.sums).sum(2) / (expected.mass[:, None] + TINY)).sum(1)
+    prior = state.config.shrinkage * (penalty.share + penalty.reference_share)
+    size = state.weights @ (volumes + densities) + prior @ (volumes + abs(penalty.level))
+    return value, _ROUNDING * jnp.finfo(n.dtype).eps * (abs(value) + size)

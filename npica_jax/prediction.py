@@ -1,5 +1,7 @@
 """Using a fitted mixture: memberships, densities, sources and samples."""
 
+import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 from . import model, presets
 from .config import integer
 from .densities import grid
-from .e_step.terms import evaluator, expected_rows
+from .e_step.terms import PREDICTION_DRAWS, Terms, each_row, expected_rows, log_scales
 from .inputs import validation
 from .runtime.compiling import Program, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
@@ -183,9 +185,11 @@ def evaluate(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
     """Responsibilities and log densities. A flawed row gets NaN."""
-    terms, flaws = evaluator(rows, state, tables, fitting=False), rows.flaws()
-    p, logs = rows.map(lambda x, _: model.normalise(terms(x).joint))
-    return p + flaws[None], logs + flaws
+    unlabelled, flaws = dataclasses.replace(rows, labels=None), rows.flaws()
+    p, logs = each_row(
+        unlabelled, state, tables, PREDICTION_DRAWS, lambda _, terms: model.normalise(terms.joint)
+    )
+    return p + flaws[None], logs - log_scales(rows, state) + flaws
 
 
 def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
@@ -211,22 +215,21 @@ def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
 def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
     if not rows.gaps:
         return rows.X
-    evaluate = evaluator(rows, state, model.log_marginals(state), fitting=False)
 
-    def block(x: Float[Array, "r k"], _: Float[Array, " k"]) -> Float[Array, "r k"]:
-        terms = evaluate(x)
+    def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
         means = (model.normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
         return jnp.where(jnp.isnan(x), means, x)
 
-    return jnp.where(rows.flaws()[:, None] == 0, rows.map(block).T, rows.X)
+    filled = each_row(rows, state, model.log_marginals(state), PREDICTION_DRAWS, block)
+    return jnp.where(rows.flaws()[:, None] == 0, filled.T, rows.X)
 
 
 @on_rows(row_axis=1)
 def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
     if rows.gaps:
-        evaluate = evaluator(rows, state, model.log_marginals(state), fitting=False)
-        X = rows.map(lambda x, _: expected_rows(state, x, evaluate(x))).mT
+        filled = functools.partial(expected_rows, state)
+        X = each_row(rows, state, model.log_marginals(state), PREDICTION_DRAWS, filled).mT
     found = (X - state.means[:, None]) @ state.unmixing.mT
     return found + rows.flaws()[None, :, None]
 

@@ -3,11 +3,12 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import npica_jax as npica
 from npica_jax.densities import grid
 from npica_jax.ica import guard
+from npica_jax.presets import smoothed
 
 from . import reference
 from .common import IRIS, KEY, PRESETS, SIM, golden, near, noisy, pick, steps
@@ -116,6 +117,60 @@ def test_the_check_flags_the_paper_preset_on_iris(x64):
     lying = dataclasses.replace(state, solver=jax.tree.map(lambda a: a - 100, state.solver))
     np.testing.assert_array_equal(npica.check_descent(lying, IRIS, 15).objective, descent.objective)
     assert descent.objective[0] == near(npica.smoothed_objective(state, IRIS))
+
+
+@pytest.mark.parametrize("unit,origin", [(2.0**-40, 0), (1, 0), (1e9, 0), (1, 500)])
+def test_the_verdict_depends_on_neither_units_nor_origin(unit, origin):
+    sim = npica.simulate(1, 250, 2, 2, separation=3)
+    X, start = (sim.X * unit + origin).astype("f4"), np.eye(2)[sim.labels]
+    rising = steps(npica.init_from(X, start, npica.Config.paper(grid_size=128)), X, 8)
+    descent = npica.check_descent(rising, X, 20)
+    assert descent.objective[-1] > descent.objective[0] + 1e-3
+    assert not descent.holds
+    assert npica.check_descent(npica.init_from(X, start), X, 20).holds
+
+
+def test_rises_below_rounding_error_add_up():
+    def creep(members, c, expected, marginals):
+        return c._replace(unmixing=c.unmixing * (1 - 1e-6)), np.True_
+
+    config = dataclasses.replace(COARSE, _preset=smoothed.PRESET._replace(update=creep))
+    state = npica.run(npica.init_from(SIM.X, noisy(SIM.labels, 0), COARSE), SIM.X).state
+    state = dataclasses.replace(state, unmixing=0.9 * state.unmixing, config=config)
+    descent = npica.check_descent(steps(state, SIM.X, 9), SIM.X, 100)
+    assert descent.max_increase < 5e-6
+    assert descent.objective[-1] > descent.objective[0] + 5e-5
+    assert not descent.holds
+
+
+HARD_TO_ROUND = {
+    "nearly collinear": lambda X, z: np.column_stack([X[:, :2], X[:, 0] + 1e-4 * z]),
+    "collinear": lambda X, z: np.column_stack([X[:, :2], X[:, 0] - X[:, 1]]),
+    "offset": lambda X, z: X + 1e5,
+    "an outlier": lambda X, z: np.vstack([1e6 * X[:1], X[1:]]),
+}
+
+
+@pytest.mark.parametrize("config", [npica.Config(), COARSE], ids=["default", "smoothed"])
+@pytest.mark.parametrize("kind", HARD_TO_ROUND)
+def test_float32_raises_no_false_alarm(kind, config):
+    for seed in range(4):
+        sim, z = npica.simulate(seed, 300, 3, 2), np.random.default_rng(seed).normal(size=300)
+        X = HARD_TO_ROUND[kind](sim.X, z).astype("f4")
+        assert npica.check_descent(npica.init_from(X, np.eye(2)[sim.labels], config), X, 20).holds
+
+
+def test_the_papers_objective_at_a_default_state(x64):
+    state = npica.init_from(SIM.X, noisy(SIM.labels, 0.1), npica.Config(grid_size=1024))
+    z, joint = np.linspace(-6, 6, 49), []
+    for j, sources in enumerate(np.asarray(npica.sources(state, SIM.X))):
+        logs = np.log(state.weights[j] * abs(np.linalg.det(state.unmixing[j])))
+        for k, (s, h) in enumerate(zip(sources.T, np.asarray(state.bandwidths[j]), strict=True)):
+            q = np.asarray(npica.marginal_density(state, (s[:, None] + h * z).ravel()))[j, k]
+            logs = logs + np.log(q).reshape(300, -1) @ special.softmax(-(z**2) / 2)
+        joint.append(logs)
+    papers = npica.smoothed_objective(dataclasses.replace(state, config=SMOOTHED), SIM.X)
+    assert papers == near(1 - np.logaddexp(*joint).mean(), abs=1e-3)
 
 
 def test_a_frozen_state_does_not_pass(x64):

@@ -100,7 +100,7 @@ def test_a_model_with_rules_saves_predicts_and_asks_for_them_back(tmp_path):
 
 def test_more_shrinkage_fits_the_rows_less_closely():
     start, fits = np.eye(3)[np.arange(150) // 50], []
-    for shrinkage in (0, 1, 30):
+    for shrinkage in (0, 1, 30, 1e6):
         state = npica.init_from(IRIS, start, npica.Config(shrinkage=shrinkage))
         descent = npica.check_descent(state, IRIS, 8)
         assert descent.holds

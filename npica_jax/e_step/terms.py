@@ -1,4 +1,8 @@
-"""The mixture's terms on a block of rows: complete, or with their gaps left out or drawn."""
+"""The mixture's terms on a block of rows: complete, or with their gaps left out or drawn.
+
+Densities here are those of standardised columns, so that their rounding error does not depend on
+the units of X. Subtracting `log_scales` gives those of X.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,7 +19,7 @@ from ..runtime.rows import Rows
 from ..state import State
 from . import draws
 
-_PREDICTION_DRAWS = 256
+PREDICTION_DRAWS = 256
 
 
 class Terms(NamedTuple):
@@ -27,11 +31,32 @@ class Terms(NamedTuple):
     completed: Any = None  # (m, r, D, k)
 
 
+def log_scales(rows: Rows, state: State) -> Float[Array, " n"]:
+    """For each row, the summed logs of the scales of the columns that it holds."""
+    logs = jnp.log(state.columns.scale)
+    if rows.gaps:
+        return jnp.where(jnp.isnan(rows.X), 0, logs[None]).sum(1)
+    return jnp.full_like(rows.weights, logs.sum())
+
+
+def each_row(
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int, fn: Callable[..., Any]
+) -> Any:
+    """`fn(x, terms)` on blocks of the rows, joined along the last axis."""
+
+    def mapped(group: Rows) -> Any:
+        evaluate = evaluator(group, state, tables, n_draws)
+        return group.map(lambda x, _, labels: fn(x, evaluate(x, labels)), group.labels)
+
+    return rows.joined([mapped(group) for group in rows.grouped()])
+
+
 def evaluator(
-    rows: Rows, state: State, tables: Float[Array, "m r G"], fitting: bool
-) -> Callable[[Float[Array, "r k"]], Terms]:
-    """The terms of a block of these rows, with `tables` as the sources' log densities."""
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int
+) -> Callable[..., Terms]:
+    """From a block of these rows and its labels to its terms. `tables` are the log densities."""
     factors, look_up = model.log_factors(state), model.look_up(tables, state.densities.origin)
+    scale = state.columns.scale
 
     def complete(x: Float[Array, "r k"]) -> Terms:
         sources = look_up(model.standard_sources(state, x))
@@ -42,28 +67,30 @@ def evaluator(
         gaps, seen = jnp.isnan(x), (~jnp.isnan(x)).astype(x.dtype)
         filled = jnp.where(gaps[None], state.means[..., None], x[None])
         sources = look_up(jax.vmap(project)(state.to_grid, state.means, filled), seen)
-        jacobians = jnp.log(jnp.abs(jnp.diagonal(state.to_grid, axis1=1, axis2=2))) @ seen
+        jacobians = jnp.log(jnp.abs(jnp.diagonal(state.to_grid, 0, 1, 2) * scale[None])) @ seen
         return Terms(jnp.log(state.weights)[:, None] + jacobians + sources.logs, sources)
 
     def integrate(x: Float[Array, "r k"]) -> Terms:
-        gaps, scale = jnp.isnan(x), state.columns.scale
-        at = draws.points(x, rows.gaps, FIT_DRAWS if fitting else _PREDICTION_DRAWS, not fitting)
+        gaps = jnp.isnan(x)
+        at = draws.points(x, rows.gaps, n_draws, shared=n_draws > FIT_DRAWS)
         each = jax.vmap(draws.draw, (None, None, None, 0, 0))
         drawn, log_weights = each(at, x, scale, state.means, state.unmixing)
         v = drawn / state.densities.scale[..., None, None]
         sources = look_up(v.reshape(*state.means.shape, -1))
         terms = sources.logs.reshape(log_weights.shape) + log_weights
         shares, integrals = jax.vmap(model.normalise)(terms)
-        joint = factors[:, None] + integrals + (jnp.log(scale) @ gaps.astype(x.dtype))[None]
+        joint = factors[:, None] + integrals
         joint = jnp.where(gaps.all(0)[None], jnp.log(state.weights)[:, None], joint)
         mixing = scale[None, :, None] * inverse(state.unmixing * scale[None, None])
         filled = jnp.einsum("jab,jbdk->jadk", mixing, drawn) + state.means[..., None, None]
         completed = jnp.where(gaps[None, :, None], filled, x[None, :, None])
         return Terms(joint, sources, shares, completed)
 
-    if not rows.gaps:
-        return complete
-    return leave_out if state.config.ica == "none" else integrate
+    def evaluate(x: Float[Array, "r k"], labels: Any) -> Terms:
+        terms = (complete if not rows.gaps else integrate if rows.drawn else leave_out)(x)
+        return terms._replace(joint=model.pinned(terms.joint, labels))
+
+    return evaluate
 
 
 def expected_rows(state: State, x: Float[Array, "r k"], terms: Terms) -> Float[Array, "m r k"]:

@@ -13,6 +13,7 @@ from ..config import Config
 from ..constants import SUBSAMPLE
 from ..densities import bandwidths
 from ..e_step.expectation import Expected, expect
+from ..inputs import placement
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
@@ -30,7 +31,8 @@ def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
     """The `Rows` on which restarts are run and compared."""
     if presets.of(config).prior is None or not is_large(rows):
         return rows
-    return dataclasses.replace(draw(rows, key), mesh=rows.mesh)
+    few = dataclasses.replace(draw(rows, key), mesh=rows.mesh)
+    return placement.with_gaps(few, few.X, config) if rows.gaps else few
 
 
 @on_rows()

@@ -1,5 +1,6 @@
 """Putting checked arrays on their devices, as `Rows`."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,35 +9,51 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
+from ..config import Config
 from ..runtime import meshes
 from ..runtime.compiling import is_traced
 from ..runtime.padding import pad, padded_length
 from ..runtime.rows import Rows
 from .arrays import inspectable
 
-_FEWEST_GAPS = 4  # the bound is a power of two from here, so that similar data share programs
+# Bounds on gaps and the sizes of groups are powers of two, so that similar data share programs.
+_FEWEST_GAPS, _SMALLEST_GROUP = 4, 8
 
 
-def rows(
-    X: Any, w: Any, labels: Any, posterior: Any, dtype: np.dtype, missing: bool, padded: bool
-) -> Rows:
+def rows(X: Any, w: Any, labels: Any, posterior: Any, dtype: np.dtype, padded: bool) -> Rows:
     """If `padded`, eager calls on one device get further rows of weight zero."""
     (mesh, axis), (n, r) = meshes.of_rows(X), X.shape
-    traced, gaps = is_traced(X, w, labels, posterior), _most_gaps(X) if missing else 0
+    traced = is_traced(X, w, labels, posterior)
     spread = isinstance(X, Array) and not traced and len(X.sharding.device_set) > 1
     length = n if traced or spread or mesh is not None or not padded else padded_length(n, r)
     X = on_device(X, dtype) if length == n else pad(X, length, dtype)
     if w is None:
         w = jnp.ones(n, dtype) if traced else np.ones(n, dtype)
     w, labels, posterior = (None if a is None else place(a, X) for a in (w, labels, posterior))
-    return Rows(X, w, mesh, axis, gaps=gaps, labels=labels, posterior=posterior)
+    return Rows(X, w, mesh, axis, labels=labels, posterior=posterior)
 
 
-def _most_gaps(X: Any) -> int:
+def with_gaps(rows: Rows, X: Any, config: Config) -> Rows:
+    """The rows, told how many gaps X has: as many as it has columns, if it is traced."""
+    (n, r), drawn = rows.X.shape, config.ica != "none"
     if not inspectable(X):
-        return X.shape[1]
-    most = int(np.isnan(X).sum(1).max(initial=0))
-    return most and min(max(1 << (most - 1).bit_length(), _FEWEST_GAPS), X.shape[1])
+        return dataclasses.replace(rows, gaps=r, drawn=drawn)
+    counts = np.asarray(np.isnan(X).sum(1))
+    if not counts.any():
+        return dataclasses.replace(rows, gaps=0, drawn=False)
+    most = min(_power_of_two(counts.max(), _FEWEST_GAPS), r)
+    # Each group takes time to compile, so the next has four times the gaps.
+    bounds = [0, *(4**k for k in range(1, most.bit_length()) if 4**k < most), most]
+    sizes = np.diff([0, *((counts <= bound).sum() for bound in bounds)])
+    sizes[0] += n - len(counts)
+    rooms = [min(_power_of_two(size, _SMALLEST_GROUP), n) if size else 0 for size in sizes]
+    groups = tuple((bound, room) for bound, room in zip(bounds, rooms, strict=True) if room)
+    worthwhile = drawn and rooms[-1] < n
+    return dataclasses.replace(rows, gaps=most, drawn=drawn, groups=groups if worthwhile else ())
+
+
+def _power_of_two(count: Any, least: int) -> int:
+    return max(1 << (int(count) - 1).bit_length(), least)
 
 
 def place(array: Any, like: Any) -> Shaped[Array, "..."]:

@@ -67,7 +67,8 @@ def rows_to_score(
     if inspectable(X):
         arrays.check_values(table, dtype, gaps=missing)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
-    rows = placement.rows(X, w, labels, None, dtype, missing, padded=True)
+    rows = placement.rows(X, w, labels, None, dtype, padded=True)
+    rows = placement.with_gaps(rows, X, state.config) if missing else rows
     plain = w is None and labels is None and not rows.gaps
     return rows if plain else admit(rows, m, w is not None, needed=0), n
 
@@ -102,7 +103,8 @@ def _to_fit(
     if posterior is not None and inspectable(posterior) and inspectable(w):
         _check_sums(np.asarray(posterior), w, dtype, whole)
     # A user's rule must see the rows as they were given.
-    rows = placement.rows(X, w, labels, posterior, dtype, missing, padded=not has_rules(config))
+    rows = placement.rows(X, w, labels, posterior, dtype, padded=not has_rules(config))
+    rows = placement.with_gaps(rows, X, config) if missing else rows
     plain = inspectable(X) and w is None and labels is None and posterior is None and not rows.gaps
     return rows if plain else admit(rows, m, w is not None, needed, whole)
 

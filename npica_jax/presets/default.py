@@ -70,9 +70,11 @@ def _standardised(members: Members, c: Component) -> Component:
     (units, _, active), to_grid = members.columns, c.to_grid
     log_density = grid.normalised(c.log_density)
     means, variances = grid.moments(log_density)
-    origin = jnp.where(active, means, c.origin)
-    mean = c.mean + units * solve(to_grid * units[None], (origin - c.origin)[:, None])[:, 0]
-    c = c._replace(mean=mean, origin=origin, log_density=log_density)
+    shift = jnp.where(active, means - c.origin, 0)
+    mean = c.mean + units * solve(to_grid * units[None], shift[:, None])[:, 0]
+    # The origin follows the mean as it was rounded, or a large offset would move the density. The
+    # barrier keeps XLA from rounding it in two ways.
+    c = c.recentred(lax.optimization_barrier(mean))._replace(log_density=log_density)
     if members.config.ica == "none":  # the sources are the columns, in their own units
         scale, unmixing = 1 / jnp.diagonal(to_grid), jnp.eye(len(mean), dtype=mean.dtype)
     else:

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from .linalg import fold
 
-# A block is sized to stay in the cache, yet long enough for efficient matrix products.
+# On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
-_BLOCK_WITH_GAPS = 256  # each such row is completed many times over
+_BLOCK_WITH_DRAWS = 256  # each such row is completed many times over
+_ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
 _FEW_QUANTILES = 16  # up to here, comparing with every row compiles faster than bisection
 _BELOW_ONE = 1 - 2**-23  # in float32
 
@@ -47,6 +48,10 @@ class Rows:
     reused: bool = dataclasses.field(default=False, metadata={"static": True})
     # A bound on the missing values, NaN, in any one row.
     gaps: int = dataclasses.field(default=0, metadata={"static": True})
+    # Whether gaps are drawn, and not left out.
+    drawn: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Rising bounds on a row's gaps, each with room for the rows that the one before does not take.
+    groups: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
     labels: Int[Array, " n"] | None = None  # each row's component, or -1 if that is unknown
     posterior: Any = None  # (n, m): responsibilities to use in place of an E-step's
 
@@ -64,11 +69,21 @@ class Rows:
         """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
         n, r = self.X.shape
         length = min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK)
+        length = _BLOCK_WITH_DRAWS if self.drawn else length
         # An exported function may leave n open, and then takes the rows all at once.
-        count = -(-n // (_BLOCK_WITH_GAPS if self.gaps else length)) if isinstance(n, int) else 1
-        if count <= 1:
-            sums, outputs = fn(self.X.T, self.weights, *extra)
-            return self.total(sums), outputs
+        if not isinstance(n, int) or n <= length:
+            sums, outputs = self._in_blocks(fn, extra, 1)
+        else:
+            sums, outputs = lax.platform_dependent(
+                cpu=lambda: self._in_blocks(fn, extra, -(-n // length)),
+                default=lambda: self._in_blocks(fn, extra, -(-n // (_ACCELERATED * length))),
+            )
+        return self.total(sums), outputs
+
+    def _in_blocks(self, fn: Callable[..., Any], extra: tuple, count: int) -> tuple[Any, Any]:
+        if count == 1:
+            return fn(self.X.T, self.weights, *extra)
+        n = len(self.X)
         size = -(-n // count)
         visit = jax.jit(fn)  # traced once, for its shapes and for the loop
 
@@ -95,7 +110,40 @@ class Rows:
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), terms)
         empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), new)
         sums, _, outputs = lax.fori_loop(0, count, add, _Scan(zeros, zeros, empty))
-        return self.total(sums), outputs
+        return sums, outputs
+
+    def grouped(self, posterior: Any = None) -> list["Rows"]:
+        """The rows of each group, so that none pays for another's gaps, with their `posterior`."""
+        whole = dataclasses.replace(self, posterior=posterior, groups=())
+        found = []
+        for (most, _), index in zip(self.groups, self._indices(), strict=True):
+            group = jax.tree.map(lambda a, i=index: a.at[i].get(mode="fill", fill_value=0), whole)
+            found.append(dataclasses.replace(group, gaps=most, drawn=most > 0))
+        return found or [whole]
+
+    def joined(self, outputs: list[Any]) -> Any:
+        """Each group's per-row outputs, in the order of the rows."""
+        if not self.groups:
+            return outputs[0]
+        index = jnp.concatenate(self._indices())
+
+        def join(*parts: Array) -> Array:
+            empty = jnp.zeros((*parts[0].shape[:-1], len(self.X)), parts[0].dtype)
+            return empty.at[..., index].set(jnp.concatenate(parts, -1), mode="drop")
+
+        return jax.tree.map(join, *outputs)
+
+    def _indices(self) -> list[Array]:
+        """Of each group's rows. Its spare room points past the end."""
+        counts, fewest, found = jnp.isnan(self.X).sum(1), 0, []
+        for most, room in self.groups:
+            mine = (fewest <= counts) & (counts <= most)
+            found.append(jnp.flatnonzero(mine, size=room, fill_value=len(counts)))
+            fewest = most + 1
+        return found
+
+    def mean(self, values: Float[Array, " n"]) -> Float[Array, ""]:
+        return jnp.divide(*self.sum(lambda _, w, values: (w @ values, w.sum()), values))
 
     def total(self, local: Any) -> Any:
         """Sum a pytree across devices."""

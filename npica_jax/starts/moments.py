@@ -28,7 +28,7 @@ _LEAST_SHARE = 1e-4  # keeps a covariance invertible in float32
 
 def first(rows: Rows, blank: State, moments: Statistic) -> tuple[State, Expected, Spread]:
     """The state in whose coordinates the moments were taken, the rows' weights, and the moments."""
-    drawn = rows.gaps and blank.config.ica != "none"
+    drawn = rows.drawn
 
     @jax.jit  # traced once, for its shapes and for the loop
     def measure(at: State) -> tuple[State, Expected, Spread]:

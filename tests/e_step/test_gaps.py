@@ -117,6 +117,19 @@ def test_weights_are_repeats(x64):
     chex.assert_trees_all_close((a.means, a.unmixing), (b.means, b.unmixing), atol=1e-7)
 
 
+def test_rows_grouped_by_their_gaps_give_what_all_rows_together_do(x64):
+    sim = npica.simulate(0, 200, 6, 2, separation=4)
+    X, labels = hidden(sim.X, 0.02), np.where(np.arange(200) % 9, -1, sim.labels)
+    X[:2, :5], weights = np.nan, 1.0 + np.arange(200) % 3
+    state = marginalising(npica.init_from(sim.X, np.eye(2)[sim.labels], npica.Config(grid_size=32)))
+    assert validation.rows_to_refit(state, X, None, None).groups == ((0, 256), (4, 32), (6, 8))
+
+    def uses(X):
+        return npica.step(state, X, weights, labels=labels), npica.impute(state, X)
+
+    chex.assert_trees_all_close(uses(X), jax.jit(uses)(X), atol=1e-8)
+
+
 def test_a_fit_nears_that_of_the_complete_data():
     result, whole = npica.fit(KEY, GAPPY, 2, CONFIG), npica.fit(KEY, SIM.X, 2).state
     assert result.status == npica.Status.CONVERGED
@@ -180,7 +193,7 @@ def test_no_draw_is_extreme_in_every_coordinate():
 def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
     few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
     rows, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
-    rows = dataclasses.replace(rows, gaps=3)  # as under jit, where complete rows might have gaps
+    rows = dataclasses.replace(rows, gaps=3, drawn=True)  # as under jit
     blank = blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
     roots = np.asarray(
         jax.jit(moments.first, static_argnums=2)(rows, blank, whitening.moments)[0].mixing

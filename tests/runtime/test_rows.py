@@ -31,6 +31,14 @@ def test_float32_sums_are_accurate_at_ten_million_rows():
     assert total == near(1e6, rel=2e-6)
 
 
+@pytest.mark.parametrize("platform,block", [("cpu", 4082), ("cuda", 500_000)])
+def test_blocks_are_sized_for_the_platform(platform, block):
+    rows = Rows(*(jax.ShapeDtypeStruct(shape, "f4") for shape in [(10**6, 8), (10**6,)]))
+    traced = jax.jit(lambda rows: rows.sum(lambda x, w: x @ w)).trace(rows)
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert set(re.findall(r"dot_general.*tensor<8x(\d+)xf32>", text)) == {str(block)}
+
+
 def test_pick_follows_the_masses():
     rows = Rows(jnp.arange(5.0)[:, None], jnp.array([0.0, 1, 0, 3, 0]))
     picked = rows.pick(rows.weights, jnp.array([0, 0.24, 0.25, 0.99, 1]))
