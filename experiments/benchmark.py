@@ -13,7 +13,7 @@ import numpy as np
 
 import npica_jax as npica
 
-from . import peers
+from . import gallery, peers
 from .peers import in_new_process, seconds
 
 KEY = functools.partial(jax.random.key, 0)
@@ -70,6 +70,33 @@ def small() -> None:
     times = {"npEM": peers.npem(X, 4), "NumPy oracle": peers.transcription(X, np.arange(2000) % 4)}
     for name, time in times.items():
         report(f"  {name}", seconds=time, ratio=time / peer)
+
+
+def gaps() -> None:
+    """An eager step where 1% of the rows have gaps, from one to nearly all their cells."""
+    X, rng = data(20_000, 30, 2), np.random.default_rng(0)
+    config, gappy = npica.Config(missing="marginalise"), X.copy()
+    complete = step_time(X, 2, config)[0]
+    for row, count in zip(gappy[::100], np.minimum(rng.geometric(0.2, 200), 28), strict=True):
+        row[rng.permutation(30)[:count]] = np.nan
+    gappy[0, :28] = np.nan
+    warm, compiling = step_time(gappy, 2, config)
+    report("1% of 20,000 x 30 incomplete", seconds=warm, ratio=warm / complete, compile=compiling)
+
+
+def page() -> None:
+    """A step of the gallery's exact transcription of the paper, beside `Config.paper()`."""
+    plain: dict[str, Any] = {}
+    exec(gallery.examples(gallery.ROOT / "docs" / "gallery" / "paper.md")[0], plain)
+    for n in (300, 1000, 3000):
+        sim = npica.simulate(0, n, 4, 3, separation=4)
+        X, start = jax.numpy.float32(sim.X), jax.nn.one_hot(sim.labels, 3)
+        starts = plain["start"](X, start), npica.init_from(X, start, npica.Config.paper())
+        exact, ours = (
+            cold_and_warm(functools.partial(jax.jit(step), first, X), 9)[1]
+            for step, first in zip((plain["step"], npica.step), starts, strict=True)
+        )
+        report(f"n={n}", page_ms=1e3 * exact, library_ms=1e3 * ours, ratio=exact / ours)
 
 
 def whole() -> None:
@@ -160,7 +187,7 @@ def uses(beside: str | None = None) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tall, wide, small, whole, scaling)}
+    parts = {part.__name__: part for part in (tall, wide, small, gaps, page, whole, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["uses", *parts], default=["uses", *parts])
     parser.add_argument("--beside", metavar="COMMIT", help="time `uses` at this commit too")

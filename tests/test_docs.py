@@ -13,6 +13,7 @@ from npica_jax import distributed, estimator, plot
 from .common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES.remove(ROOT / "docs" / "from_r.md")  # it fits nothing, and the tests of rules run its example
 GALLERY = sorted((ROOT / "docs" / "gallery").glob("*.md"))
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -75,6 +76,12 @@ def test_docstrings_give_arguments_results_and_examples_that_run(tmp_path, monke
         assert outcome.attempted, name
         assert not outcome.failed, name
         plt.close("all")
+
+
+def test_the_paper_fits_on_a_page_and_needs_only_jax():
+    code = examples(ROOT / "docs" / "gallery" / "paper.md")[0]
+    assert code.count("\n") <= 100
+    assert "npica" not in code
 
 
 def test_recipes_are_short():
