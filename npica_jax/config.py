@@ -8,22 +8,35 @@ import typing
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
+from jax.core import Tracer
+
 Ica = Literal["fastica", "entropy", "none", "ics"]
 Rule = Callable[[Any, Any], Any]  # of the sources (n, r) and their weights (n,)
 MAX_GRID_SIZE = 8192
 _MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
 
 
+def _plain(value: Any) -> Any:
+    """The number in a concrete array of no axes, such as `labels.max() + 1`."""
+    return (
+        value.item()
+        if getattr(value, "shape", 0) == () and not isinstance(value, Tracer)
+        else value
+    )
+
+
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """`value` as an int within the bounds, or a ValueError that names it."""
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        hint = " Under jit, make it a static argument." if hasattr(value, "aval") else ""
+        hint = " Under jit, make it a static argument." if isinstance(value, Tracer) else ""
         raise ValueError(f"{name} must be an integer, got {value!r}.{hint}")
     _real(name, value, low, high)
     return int(value)
 
 
 def _real(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, got {value!r}.")
     if not low <= float(value) <= high:
@@ -54,7 +67,7 @@ def _blocks(blocks: Any, ica: Any) -> tuple[int, ...]:
     return tuple(integer("each of blocks", block, 0) for block in listed)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
@@ -94,7 +107,7 @@ class Config:
     missing: Literal["raise", "marginalise"] = "raise"
     blocks: tuple[int, ...] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
-    _preset: Hashable = dataclasses.field(default="default", repr=False)
+    _preset: Hashable = "default"
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
@@ -164,6 +177,11 @@ class Config:
         # Plain Python numbers: a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = [f"{k}={getattr(self, k)!r}" for k in self.__dataclass_fields__ if k != "_preset"]
+        preset = preset_name(self)
+        return f"Config{'' if preset == 'default' else '.' + preset}({', '.join(shown)})"
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         fields = dict(fields)

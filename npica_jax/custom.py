@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .component import Members
-from .runtime.linalg import project
+from .runtime.linalg import project, restrict, svd
 
 _RESULTS = {"ica": "a matrix (r, r)", "bandwidth": "one bandwidth for each source, (r,)"}
 
@@ -16,8 +16,15 @@ _RESULTS = {"ica": "a matrix (r, r)", "bandwidth": "one bandwidth for each sourc
 def rotation(
     members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
 ) -> Float[Array, "r r"]:
+    """Infinite if the rule's is singular, so that a guard refuses it or else the step fails."""
     sources, weights, _ = _gathered(members, mean, whitener)
-    return _checked(members, "ica", whitener.shape)(sources, weights)
+    found = _checked(members, "ica", whitener.shape)(sources, weights)
+    values = svd(restrict(jnp.where(jnp.isfinite(found).all(), found, 0), members.columns.active))[
+        1
+    ]
+    return jnp.where(
+        values[-1] > len(found) * jnp.finfo(found.dtype).eps * values[0], found, jnp.inf
+    )
 
 
 def bandwidths(

@@ -16,7 +16,7 @@ from .densities import blocks
 from .fitting import initial, loop, resampling, restarts, selection
 from .inputs import arrays, classes, frames, missing, validation
 from .inputs.arrays import Table
-from .io.report import STATUS_WORDS, Summary, summary
+from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
 from .runtime.extras import require
 from .state import Result, State, Status
 
@@ -49,7 +49,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         missing: as in `Config`.
         blocks: as in `Config`.
         n_init: the number of restarts; None means one.
-        warm_start: go on from the last fit.
+        warm_start: go on from the last fit. On other rows, its bandwidths and penalty are renewed.
         progress: show a progress bar.
         random_state: seeds the starts and `sample`.
 
@@ -135,7 +135,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     ) -> Self:
         """Fit, from `init` if given: labels (n,) or memberships (n, m). `y` is ignored.
 
-        `labels` pins rows to classes of any names. None, NaN or -1 marks an unknown row.
+        `labels` pins rows to classes of any names. None, NaN or -1 marks an unknown row. Each class
+        begins from the cluster of `init`, or of the last fit, that holds its rows.
         """
         before = dict(vars(self))
         try:
@@ -181,19 +182,41 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             result, known = self.selection_.result, None
         else:
             m = len(self.weights_) if choosing else integer("n_components", wanted, 1)
-            known = None
+            known, was_named = None, hasattr(self, "classes_")
             if labels is not None:
                 self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
-            given = {"sample_weight": weights, "labels": known, "progress": self.progress}
             if resume:
-                result = loop.run(self._resumed(config, m), data, **given)
+                state = self._resumed(config, m)
+                if known is not None and not was_named:  # the components are numbered already
+                    found = np.asarray(prediction.predict_proba(state, data))
+                    order = classes.matching(found, known, self.classes_, self.classes_)
+                    self.classes_ = self.classes_[order.argsort()]
+                    known = np.where(known < 0, -1, order[known])
+                state = self._renewed(state, data, weights, known)
+                result = loop.run(state, data, weights, labels=known, progress=self.progress)
             elif init is not None:
-                start = classes.memberships(init, n, m)
+                start, own = classes.memberships(init, n, m)
+                if known is not None:
+                    order = classes.matching(
+                        start, known, self.classes_, self.classes_ if own is None else own
+                    )
+                    start = start[:, order]
+                    if own is not None:
+                        self.classes_ = classes.named_as_in(own[order], self.classes_, known)
                 rows, _ = validation.rows_to_fit(data, m, config, weights, known, start)
                 state = initial.from_posterior(rows, config)
                 result = loop.run_rows(rows, state, self.progress)
             else:
-                result = restarts.fit(self._key(), data, m, config, n_restarts=n_init, **given)
+                result = restarts.fit(
+                    self._key(),
+                    data,
+                    m,
+                    config,
+                    n_restarts=n_init,
+                    sample_weight=weights,
+                    labels=known,
+                    progress=self.progress,
+                )
         self._adopt(result)
         found = np.asarray(prediction.predict_proba(result.state, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
@@ -204,7 +227,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.weights_, self.covariances_ = described.weights, described.covariances
         self.means_, self.n_components_ = described.means + self.offset_, len(described.weights)
         self.unmixing_ = np.asarray(result.state.unmixing, float)
-        self.mixing_ = np.linalg.inv(self.unmixing_)
+        self.mixing_ = mixing_matrices(result.state)
         self.bandwidths_ = np.asarray(result.state.bandwidths, float)
         self.converged_, self.n_iter_ = described.status == Status.CONVERGED, described.n_iter
 
@@ -300,6 +323,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if not same or m != len(old.weights):
             raise ValueError("With warm_start, only max_iter and tol may change between fits.")
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))
+
+    def _renewed(self, state: State, data: Table, weights: Any, known: Any) -> State:
+        """On other rows than the last, a state whose bandwidths and penalty suit them."""
+        if self.preset == "paper":
+            return state
+        rows = validation.rows_to_refit(state, data, weights, known)
+        return initial.renewed(rows, state, self.result_.score)
 
     def _key(self) -> jax.Array:
         return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from . import health, presets
+from . import health, model, presets
 from .component import Component, components, with_components
 from .e_step import expectation
 from .e_step.expectation import Expected
@@ -48,7 +48,8 @@ def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> t
 
     updated, accepted = jax.vmap(update)(components(state), expected, marginals)
 
-    solver = state.solver._replace(last_objective=objective)
+    taken = state.solver.rule_taken | (accepted.any() & callable(state.config.ica))
+    solver = state.solver._replace(last_objective=objective, rule_taken=taken)
     new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     status = health.status(new, state, expected.mass, valid=jnp.isfinite(n))
@@ -202,3 +203,12 @@ def _m_step(rows: Rows, state: State) -> State:
 def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
     joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
     return joint.T + rows.flaws()[:, None]
+
+
+def posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
+    """Step 1 alone."""
+    joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
+    return model.normalise(joint)[0].T
+
+
+row_posteriors = on_rows(row_axis=0)(posterior)

@@ -64,7 +64,7 @@ def smoothed_objective(
         >>> bool(papers > 1 - npica.log_density(state, X).mean())
         True
     """
-    return _smoothed_objective(validation.rows_to_score(state, X, sample_weight, labels)[0], state)
+    return smoothed(validation.rows_to_score(state, X, sample_weight, labels)[0], state)
 
 
 @public
@@ -117,7 +117,7 @@ def _smoothed(state: State) -> Preset:
 
 
 @on_rows()
-def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
+def smoothed(rows: Rows, state: State) -> Float[Array, ""]:
     return evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
 
 

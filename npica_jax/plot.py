@@ -13,7 +13,8 @@ import numpy as np
 from . import prediction
 from .fitting.resampling import Draws, check_draws, percentiles
 from .fitting.selection import Selection
-from .inputs import arrays, validation
+from .inputs import validation
+from .io.report import printable
 from .objective import Descent
 from .runtime.extras import require
 from .state import State
@@ -27,6 +28,7 @@ __all__ = ["basis", "clusters", "marginals", "objective", "scores", "sources"]
 # Okabe and Ito's colour-blind-safe palette. Markers tell the components apart as well.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 _MARKERS = "os^DvPX*"
+_AS_TEXT: Any = {"parse_math": False, "usetex": False}  # for users' names, which may hold a $
 
 
 class _View(NamedTuple):
@@ -97,7 +99,8 @@ def _scatter(ax: Axes, points: np.ndarray, j: int, n: int) -> None:
 
 
 def _label(ax: Axes, labels: list[str]) -> None:
-    ax.set(xlabel=labels[0], ylabel=labels[1] if len(labels) == 2 else "component")
+    ax.set_xlabel(printable(labels[0]), **_AS_TEXT)
+    ax.set_ylabel(printable(labels[1]) if len(labels) == 2 else "component", **_AS_TEXT)
     if len(labels) == 1:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True))
 
@@ -213,10 +216,8 @@ def marginals(
     state, values, offset, names = _view(fit, X)
     shown = _indices("source", range(len(names))[:6] if which is None else which, range(len(names)))
     axes = _axes(ax, (len(state.weights), len(shown)), (2.7, 2.1))
-    given = arrays.weights(sample_weight, len(values))
-    weights = np.asarray(prediction.predict_proba(state, values - offset)).T * (
-        1 if given is None else given
-    )
+    counts = np.asarray(validation.rows_to_score(state, values - offset, sample_weight)[0].weights)
+    weights = np.asarray(prediction.predict_proba(state, values - offset)).T * counts[: len(values)]
     recovered = np.asarray(prediction.sources(state, values - offset))
     # Conditional means are narrower than what they stand for, so rows with gaps are left out.
     gaps = np.isnan(values)
@@ -291,7 +292,11 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.ticklabel_format(axis="y", useOffset=False)
     if label:
-        axes.legend(fontsize="small")
+        # Given outright, or a name that begins with an underscore would be left out.
+        named = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+        names = [printable(line.get_label()) for line in named]
+        for text in axes.legend(named, names, fontsize="small").get_texts():
+            text.set(**_AS_TEXT)
     return axes
 
 

@@ -68,6 +68,7 @@ class Solver(NamedTuple):
     penalty: Penalty
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
     agreement: Float[Array, ""]  # mean adjusted Rand index of a restart with the best before it
+    rule_taken: Bool[Array, ""]  # whether any component has taken a matrix from the user's rule
 
 
 @jax.tree_util.register_dataclass

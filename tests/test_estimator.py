@@ -85,6 +85,65 @@ def test_warning_and_warm_start():
         model.set_params(n_components=3).fit(X)
 
 
+@pytest.mark.parametrize("preset", ["default", "smoothed"])
+@pytest.mark.parametrize("factor", [0.1, 2])
+def test_a_warm_start_on_other_rows_fits_them_as_a_new_fit_would(preset, factor):
+    centres = 3 * SIM.means[SIM.labels]
+    first, second = (centres + f * (X - SIM.means[SIM.labels]) for f in (1, factor))
+    settings = {"preset": preset, "grid_size": 256}
+    warm = mixture(warm_start=True, **settings).fit(first)
+    labels, unmixing = warm.labels_, warm.unmixing_
+    fresh = mixture(**settings).fit(second, init=labels)
+    np.testing.assert_array_equal(warm.fit(second).labels_, labels)
+    np.testing.assert_allclose(warm.covariances_, fresh.covariances_, atol=0.05 * factor**2)
+    assert np.diagonal(factor * warm.unmixing_ @ np.linalg.inv(unmixing), 0, 1, 2).min() > 0.5
+
+
+THREE = np.arange(120) % 3
+BLOBS = np.random.default_rng(0).normal(size=(120, 3)) + 9 * np.eye(3)[THREE]
+STARTS = {
+    "the same names": lambda names: names[THREE],
+    "numbers": lambda names: (THREE + 1) % 3,
+    "memberships": lambda names: np.eye(3)[THREE],
+}
+
+
+@pytest.mark.parametrize("names", [list("abc"), [10, 20, 30], [0, 1, 2]], ids=str)
+@pytest.mark.parametrize("start", [*STARTS, "the last fit"])
+def test_labels_name_the_clusters_of_a_start(names, start):
+    names, model = np.array(names), NPICAMixture(3, random_state=0, warm_start=True)
+    labels = np.where((THREE > 0) & (np.arange(120) < 12), names[THREE].astype(object), None)
+    init = STARTS[start](names) if start in STARTS else None
+    if init is None:
+        model.fit(BLOBS, init=(THREE + 1) % 3)
+    right = model.fit(BLOBS, init=init, labels=labels).predict(BLOBS) == names[THREE]
+    assert right[THREE > 0].all()
+    assert right.all() or start != "the same names"
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "datetime64[D]", "timedelta64[ns]"])
+@pytest.mark.parametrize("named", [2, 3])
+def test_classes_that_are_times_stay_times(kind, named):
+    times, file = np.array([9, 10, -1]).astype(kind)[THREE], io.BytesIO()
+    labels = np.where((named > THREE) & (np.arange(120) < 30), times, np.array("NaT", kind))
+    model = NPICAMixture(3, random_state=0).fit(BLOBS, labels=labels)
+    npica.save(file, model)
+    for each in (model, npica.load(io.BytesIO(file.getvalue()))):
+        found = np.array(list(each.predict(BLOBS)[named > THREE]))
+        assert found.dtype == kind
+        np.testing.assert_array_equal(found, times[named > THREE])
+
+
+def test_names_cannot_forge_a_summarys_lines():
+    def printed(name):
+        frame, labels = pd.DataFrame(X, columns=["a", "b", name]), np.array([name, "q"])[SIM.labels]
+        return str(mixture().fit(frame, labels=labels).summary())
+
+    text = printed("c\nStatus: forged\r\x1b[2K\u2028.")
+    assert len(text.splitlines()) == len(printed("c").splitlines())
+    assert text.count(r"c\nStatus: forged\r\x1b[2K\u2028.") == 3
+
+
 def test_pipeline_search_clone_and_pickle():
     wide = np.column_stack([X, X @ np.ones((3, 2))])
     pipeline = make_pipeline(PCA(3), mixture())

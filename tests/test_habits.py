@@ -1,5 +1,7 @@
 """What works elsewhere in JAX works here."""
 
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from npica_jax.runtime import padding
 
 from .common import KEY, PRESETS, SIM, near, noisy, python
 
@@ -74,3 +77,66 @@ def test_clean_rows_make_no_nan_on_the_way():
     with jax.disable_jit(), jax.debug_nans():
         found = npica.log_density(state, X[:5]).sum()
     assert found == near(npica.log_density(state, X[:5]).sum(), abs=1e-3)
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_whole_fit_inside_a_gradient(restarts):
+    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3)
+
+    def fixed(encoder, state):
+        return -npica.log_density(state, X @ encoder).mean()
+
+    def loss(encoder):
+        def fit(key):
+            return npica.fit(key, X @ encoder, 2, config)
+
+        result = npica.best(jax.vmap(fit)(jax.random.split(KEY, 2))) if restarts else fit(KEY)
+        return fixed(encoder, jax.lax.stop_gradient(result.state)), result.state
+
+    slope, state = jax.jit(jax.grad(loss, has_aux=True))(jnp.eye(3))
+    np.testing.assert_allclose(slope, jax.jit(jax.grad(fixed))(jnp.eye(3), state), atol=1e-4)
+
+
+def test_numbers_may_be_arrays():
+    m = jnp.asarray(SIM.labels).max() + 1
+    chex.assert_trees_all_equal(npica.fit(KEY, X, m, n_restarts=np.array(1)), npica.fit(KEY, X, 2))
+    assert npica.select_n_components(KEY, X, jnp.arange(1, 3)).candidates == (1, 2)
+    assert npica.Config(bandwidth=jnp.float32(0.5)) == npica.Config(bandwidth=0.5)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_config_can_be_pasted_back(preset):
+    for settings in ({}, {"ica": "none", "blocks": [0, 0], "tol": 0}, {"ica": "fastica"}):
+        config = PRESETS[preset](**settings)
+        assert eval(repr(config), vars(npica)) == config
+
+
+def test_an_accelerators_rows_are_padded_and_trimmed_where_they_are(monkeypatch):
+    state, data = npica.init_from(X, START), jnp.asarray(X)
+    expected = npica.predict_proba(npica.step(state, data), data)
+    asarray = np.asarray
+
+    def fetch(array, *given, **settings):
+        assert not (isinstance(array, jax.Array) and array.size >= 2 * len(X))
+        return asarray(array, *given, **settings)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(padding, "on_host", lambda array: isinstance(array, np.ndarray))
+        patch.setattr(np, "asarray", fetch)
+        found = npica.predict_proba(npica.step(state, data), data)
+    np.testing.assert_array_equal(found, expected)
+
+
+def test_an_interrupt_that_python_drops_is_raised():
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def rule(sources, weights):
+        Interrupted()
+        return jnp.ones(3)
+
+    hook = sys.unraisablehook
+    with pytest.raises(KeyboardInterrupt):
+        npica.init_from(X, START, npica.Config.paper(ica="none", bandwidth=rule, grid_size=16))
+    assert sys.unraisablehook is hook

@@ -51,6 +51,17 @@ def test_objective_scores_and_basis(model):
     assert (sheet.shape, sheet.min(), sheet.max()) == ((2, 3), 0, 1)
 
 
+def test_names_stay_text(model):
+    names = ["cost_$_per_$", "_$b$"]
+    frame = (FRAME - model.offset_).set_axis(names, axis=1)
+    points, line = plot.clusters(model.state_, frame), plot.objective(model, label=names[0])
+    plot.objective(model, label=names[1], ax=line)
+    for ax in (points, line):
+        ax.figure.draw_without_rendering()
+    texts = points.xaxis.label, points.yaxis.label, *line.get_legend().get_texts()
+    assert [(t.get_text(), t.get_parse_math()) for t in texts] == [(n, False) for n in names * 2]
+
+
 def test_refusals(model):
     for draw, message in [
         (lambda: plot.clusters(model, FRAME, columns=["east", "up"]), "no column 'up'"),

@@ -1,6 +1,7 @@
 """A user's own rules, and the strength of the penalty."""
 
 import dataclasses
+import pickle
 
 import chex
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from experiments.gallery import examples
 from npica_jax.estimator import NPICAMixture
 
-from .common import IRIS, PRESETS, SIM, near, noisy, steps
+from .common import IRIS, PRESETS, ROOT, SIM, near, noisy, steps
 from .rules import fourth_moments, scott
 
 START = noisy(SIM.labels, 0.2)
@@ -41,6 +43,24 @@ def test_nonsense_is_refused_and_the_objective_still_falls(x64, preset):
     assert state.status == npica.Status.RUNNING
     assert np.diff(values).max() < 1e-10
     assert values[-1] < values[0] - 0.01
+
+
+def test_a_rule_that_has_no_effect_is_reported(x64):
+    for preset in ("default", "smoothed"):
+        state = npica.init_from(SIM.X, START, PRESETS[preset](ica=nonsense, grid_size=128))
+        with pytest.warns(UserWarning, match="ica rule had no effect"):
+            result = npica.run(state, SIM.X)
+        assert "had no effect" in npica.summary(pickle.loads(pickle.dumps(result))).cautions[0]
+
+
+@pytest.mark.parametrize("entry", [1.0, np.nan])
+def test_unguarded_a_singular_rule_fails_the_start(entry):
+    config = npica.Config.paper(ica=lambda s, w: jnp.full((3, 3), entry), grid_size=16)
+    state = npica.init_from(SIM.X, START, config)
+    assert state.status == npica.Status.SINGULAR
+    assert "ica rule" in npica.summary(state).cautions[0]
+    singular = dataclasses.replace(state, unmixing=jnp.ones_like(state.unmixing))
+    assert "singular" in str(npica.summary(singular))
 
 
 def test_the_default_takes_a_good_rotation():
@@ -77,6 +97,13 @@ def test_a_bandwidth_rule_is_in_source_units(x64, preset):
 def test_a_wrong_rule_is_named(settings, message):
     with pytest.raises(ValueError, match=message):
         npica.init_from(SIM.X, START, npica.Config.paper(grid_size=32, **settings))
+
+
+def test_icamixs_bandwidth_without_ica_is_in_the_units_of_x():
+    (code,) = examples(ROOT / "docs" / "from_r.md")
+    exec(code, found := {})
+    state = npica.init_from(100 * SIM.X, START, dataclasses.replace(found["config"], grid_size=32))
+    np.testing.assert_allclose(state.bandwidths.T, [0.5 * START.sum(0) ** -0.2] * 3, rtol=1e-5)
 
 
 def test_a_bandwidth_that_is_not_positive_fails_the_fit():

@@ -63,6 +63,14 @@ def test_export_with_any_number_of_rows(missing):
         np.testing.assert_allclose(ours, expected, atol=1e-4)
 
 
+def test_a_step_with_its_info_can_be_serialised():
+    state, X = npica.init_from(SIM.X, START), SIM.X.astype("f4")
+    stored = jax.export.export(jax.jit(npica.step_with_info))(state, X).serialize()
+    assert jax.export.deserialize(stored).out_tree == jax.tree.structure(
+        npica.step_with_info(state, X)
+    )
+
+
 def test_a_bad_traced_row_gets_nan_and_no_label():
     state, X = npica.init_from(SIM.X, START), SIM.X[:4].copy()
     X[1:, 0] = np.nan, np.inf, -np.inf

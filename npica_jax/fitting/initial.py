@@ -5,24 +5,26 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from .. import health, presets
+from .. import health, mm, objective, presets
 from ..component import Component, components, with_components
 from ..config import Config
 from ..e_step.expectation import Expected
 from ..ica.whitening import Spread
 from ..inputs import advice, validation
-from ..runtime.compiling import on_rows, public
+from ..runtime.compiling import Program, on_rows, public
 from ..runtime.rows import Rows
 from ..runtime.trees import choose
 from ..starts import moments, survey
 from ..starts.base import blank_state
 from ..starts.survey import Survey, Surveyor
-from ..state import State
+from ..state import State, Status
 from . import loop
+from .matching import matched
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
+_SAME_ROWS = 1e-5  # a score and a count this close differ only by rounding
 
 
 @public
@@ -63,6 +65,24 @@ def from_posterior(rows: Rows, config: Config) -> State:
     )
 
 
+def renewed(rows: Rows, state: State, score: Float[Array, ""]) -> State:
+    """A start on these rows from the state's memberships, unless they are the rows that it scored.
+
+    Its sources keep their order and signs.
+    """
+    now = np.asarray([-objective.smoothed(rows, state), _mass(rows)])
+    if np.allclose(now, np.asarray([score, state.n_rows]), _SAME_ROWS, _SAME_ROWS):
+        return state
+    new = from_posterior(
+        dataclasses.replace(rows, posterior=mm.row_posteriors(rows, state)), state.config
+    )
+    return _in_order(new, state) if new.status == Status.RUNNING else state
+
+
+_mass = on_rows()(Rows.mass)
+_in_order = Program(lambda new, old: matched(new, old, jnp.eye(len(old.weights)))[0])
+
+
 def surveyed(rows: Rows, config: Config) -> Survey:
     """What all restarts need to know of the columns."""
     plain = dataclasses.replace(rows, posterior=None)
@@ -87,11 +107,13 @@ def begin(
         spread = preset.prior(spread, state.columns.active, trusted)
     n_rows = expected.mass.sum()
 
-    def first(c: Component, own: Expected, spread: Spread) -> Component:
+    def first(c: Component, own: Expected, spread: Spread) -> tuple:
         return preset.first(own.members(rows, state, n_rows), c, spread)
 
-    new = with_components(state, jax.vmap(first)(components(state), expected, spread))
-    new = dataclasses.replace(new, weights=expected.mass / n_rows, n_rows=n_rows)
+    updated, accepted = jax.vmap(first)(components(state), expected, spread)
+    solver = state.solver._replace(rule_taken=accepted.any() & callable(config.ica))
+    new = dataclasses.replace(state, weights=expected.mass / n_rows, n_rows=n_rows, solver=solver)
+    new = with_components(new, updated)
     valid = jnp.isfinite(rows.mass()) & found.columns.active.any()
     status = health.status(new, blank, expected.mass, valid)
     # A start that broke down has no earlier state to keep, so the blank one stands in.

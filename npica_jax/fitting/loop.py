@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import mm, objective, presets
-from ..inputs import validation
+from ..inputs import advice, validation
 from ..inputs.limits import FIT_DRAWS
 from ..presets.stopping import Evidence
 from ..runtime.compiling import SMALL, is_traced, on_rows, public
@@ -46,6 +46,11 @@ def run(
 ) -> Result:
     """Step until convergence, failure or `max_iter`.
 
+    A state carries over what its start settled: the columns' scales, ties and redundancies, and,
+    but for the paper preset, the bandwidths and any penalty, which draws each component toward its
+    first covariance. That suits the same rows, or others like them. For rows that differ, renew it
+    all: `state = init_from(X, predict_proba(state, X), state.config)`.
+
     Args:
         state: where to begin.
         X: the rows.
@@ -69,7 +74,8 @@ def run(
 def run_rows(rows: Rows, state: State, progress: bool) -> Result:
     """`run`, on rows that have passed the door."""
     with reporter(progress, state.config.max_iter, is_traced(rows, state)) as report:
-        return converge(dataclasses.replace(rows, posterior=None), state, report, "run")
+        result = converge(dataclasses.replace(rows, posterior=None), state, report, "run")
+    return advice.on_rule(result)
 
 
 def warm_up(rows: Rows, state: State) -> State:

@@ -9,9 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from .. import diagnostics, health, model, presets
+from .. import diagnostics, health, mm
 from ..config import integer
-from ..e_step.expectation import log_joint
 from ..inputs import validation
 from ..runtime import control
 from ..runtime.compiling import Program, is_traced, on_rows, public
@@ -126,7 +125,7 @@ def bootstrap(
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows = dataclasses.replace(rows, posterior=_responsibilities(rows, state))
+    rows = dataclasses.replace(rows, posterior=mm.row_posteriors(rows, state))
     traced = is_traced(rows, key, state)
 
     def replicate(index: Any) -> Any:
@@ -139,13 +138,6 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
 
 
 _traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
-
-
-def _posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
-    return model.normalise(log_joint(rows, state, presets.of(state.config).marginals(state)))[0].T
-
-
-_responsibilities = on_rows(row_axis=0)(_posterior)
 
 
 @on_rows(row_axis=(0, None))
@@ -184,7 +176,7 @@ class _Replicate(NamedTuple):
 def _match(
     rows: Rows, new: State, status: Int[Array, ""], old: State
 ) -> tuple[Any, Int[Array, ""]]:
-    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ _posterior(rows, new))
+    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ mm.posterior(rows, new))
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
     return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status

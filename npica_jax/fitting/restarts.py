@@ -68,7 +68,7 @@ def fit(
             rows, key, m=m, used=m, config=config, count=count, report=report
         )
     advice.on_bandwidth(result.state)
-    return result
+    return advice.on_rule(result)
 
 
 def restart_count(n_restarts: Any) -> int:
@@ -108,7 +108,10 @@ def _traced_fit(rows: Rows, key: PRNGKeyArray, **settings: Any) -> Result:
     if not meshes.is_lone_cpu():
         return whole(rows, key)
     once, constants = jax.closure_convert(whole, rows, key)  # or vmap would trace it again
-    return sequential_vmap(once)(rows, key, *constants)
+    # `sequential_vmap` cannot be differentiated, so derivatives go round it.
+    in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(once)(*arguments))
+    in_turn.defjvp(functools.partial(jax.jvp, once))
+    return in_turn(rows, key, *constants)
 
 
 def _best_run(task: trials.Attempt, count: int, report: Report) -> Result:

@@ -95,10 +95,11 @@ def select_n_components(
         2
     """
     validation.check_key(key)
-    if is_traced(key, X, sample_weight):
+    if is_traced(key, X, sample_weight, candidates):
         raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
-    listed = candidates if isinstance(candidates, Iterable) else ()
-    sizes = tuple(integer("each candidate", m, 1) for m in np.asarray(list(listed), object))
+    listed = candidates if np.iterable(candidates) else ()
+    listed = listed.tolist() if hasattr(listed, "tolist") else listed
+    sizes = tuple(integer("each candidate", m, 1) for m in listed)
     if not sizes:
         raise ValueError(
             f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."
@@ -142,12 +143,12 @@ def select_n_components(
     shares = weights / weights.sum(dtype=float)
     scores = np.where(np.isnan(terms).any(1), -np.inf, terms @ shares)
     gaps = terms - terms[scores.argmax()]
-    errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares**2)
+    errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares / weights.sum(dtype=float))
     enough = scores + by_density * _STANDARD_ERRORS * errors >= scores.max()
     chosen = min(itertools.compress(sizes, enough))
     result = _without_unused(results.get(chosen) or fit(chosen, rows), chosen)
     advice.on_bandwidth(result.state)
-    return BY_CRITERION[criterion](chosen, sizes, scores, errors, result)
+    return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rule(result))
 
 
 def _without_unused(result: Result, m: int) -> Any:

@@ -39,8 +39,8 @@ def _admit(rows: Rows, *, m: int, weighted: bool, needed: int, whole: bool) -> t
     if p is not None and labels is not None:
         own = jax.nn.one_hot(labels, m, dtype=p.dtype) * p.sum(1, keepdims=True)
         p = jnp.where(labels[:, None] < 0, p, own)
-    if needed and weighted:
-        w = _as_counts(rows.reweighted(w))
+    if weighted:
+        w = _as_counts(rows.reweighted(jnp.where(sound, w, 0)))
     if needed and (weighted or rows.gaps or len(w) < needed):
         sound &= _enough(rows.reweighted(w), needed)
     if needed:  # one flaw spoils a fit, and a scalar spares each later pass the checks
@@ -60,7 +60,7 @@ def _as_counts(rows: Rows) -> Float[Array, " n"]:
     Integer weights stay as they are, and weights that sum to one do not mean a single row.
     """
     largest = -rows.least(-jax.lax.stop_gradient(rows.weights))
-    unit = rows.weights / largest
+    unit = rows.weights / jnp.where(largest > 0, largest, 1)
     total, squares = rows.total((unit.sum(), (unit * unit).sum()))
     too_light = total / squares > _ROUNDING_SLACK * largest
     return jnp.where(too_light, unit * total / squares, rows.weights)

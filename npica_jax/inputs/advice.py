@@ -5,10 +5,14 @@ import numpy as np
 
 from ..densities import grid, smoothing
 from ..runtime.warning import warn
-from ..state import State
+from ..state import Result, State, Status
 
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
 _SPREAD_ROWS = 2048  # enough to judge a column's spread
+NO_EFFECT = (
+    "The ica rule had no effect: each matrix that it returned held NaN, was singular or would have "
+    "raised the objective. Check that it returns a rotation."
+)
 
 
 def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
@@ -17,7 +21,7 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
     if mean < _SURVEY_WEIGHT:
         return
     if (weights == np.round(weights)).all():
-        few = X[:_SPREAD_ROWS]
+        few = np.asarray(X[:_SPREAD_ROWS])
         # Tallied rows are combinations of few values, and some of the combinations are rare.
         if weights.min() < _SURVEY_WEIGHT or all(2 * len(np.unique(x)) <= len(x) for x in few.T):
             return
@@ -26,6 +30,18 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
         "the fit will take each row for that many equal ones, and choose too narrow a bandwidth. "
         "Unless they are counts, pass sample_weight / sample_weight.mean()."
     )
+
+
+def rule_had_no_effect(state: State) -> bool:
+    return callable(state.config.ica) and not state.solver.rule_taken
+
+
+def on_rule(result: Result) -> Result:
+    """The result, with a warning if it owes nothing to the user's rule."""
+    traced = isinstance(result.status, jax.core.Tracer)
+    if not traced and rule_had_no_effect(result.state) and result.status <= Status.MAX_ITER:
+        warn(NO_EFFECT)
+    return result
 
 
 def on_bandwidth(state: State) -> State:

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..runtime import padding
+from ..runtime.compiling import is_traced
 from ..runtime.warning import warn
 from . import frames, missing
 
@@ -91,9 +93,10 @@ def labels(given: Any, n: int, m: int) -> Any:
 
 def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False) -> None:
     """Refuse infinity, values that would become infinite in `dtype`, and NaN unless `gaps`."""
-    values, largest = np.asarray(X.values), float(np.finfo(dtype).max)
+    values, largest = readable(X.values), float(np.finfo(dtype).max)
     if values.size == 0 or (-largest <= float(values.min()) and float(values.max()) <= largest):
         return
+    values = np.asarray(values)
     sizes = np.abs(values.astype(float))
     bad = sizes > largest if gaps else ~(sizes <= largest)
     if not bad.any():
@@ -114,7 +117,7 @@ def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
     """Speak up if rounding to `dtype` would blur or destroy a column's variation."""
     if X.dtype == dtype or dtype == np.float64:
         return
-    exact = X[:: max(len(X) // _PRECISION_ROWS, 1)].astype(float)
+    exact = np.asarray(X[:: max(len(X) // _PRECISION_ROWS, 1)], float)
     exact = np.where(np.isnan(exact), np.nan_to_num(np.fmin.reduce(exact)), exact)
     # Each column's largest deviations are left out, lest an outlier hide the loss.
     deviations = np.sort(np.abs(exact - np.median(exact, axis=0)), axis=0)
@@ -150,6 +153,11 @@ def real(value: Any, name: str, fill: float = np.nan) -> Any:
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}.")
     return value
+
+
+def readable(array: Any) -> Any:
+    """A concrete array as NumPy's, unless that would fetch it from an accelerator."""
+    return np.asarray(array) if padding.on_host(array) or is_traced() else array
 
 
 def inspectable(array: Any) -> bool:

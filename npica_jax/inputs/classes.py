@@ -12,6 +12,7 @@ from . import missing
 # among them, since "None" is also a common name for a class.
 _NO_VALUE = "", "nan", "<na>", "nat"
 _MINUS_ONE = "-1", "-1.0"
+_NAME = 0.6  # labelled rows that a shared name counts for: one stray row does not swap two classes
 
 
 def _text(label: Any) -> str:
@@ -23,23 +24,29 @@ def _has_no_value(label: Any) -> bool:
 
 
 def _is_unknown(label: Any) -> bool:
-    return _has_no_value(label) or _text(label) in _MINUS_ONE or label == -1
+    return _has_no_value(label) or _text(label) in _MINUS_ONE or (_is_number(label) and label == -1)
+
+
+def _is_number(label: Any) -> bool:
+    return isinstance(label, numbers.Number) and not isinstance(label, np.timedelta64)
 
 
 def _objects(labels: Any) -> np.ndarray:
     """With None wherever a label is masked or null."""
     mixed = isinstance(labels, (list, tuple))  # NumPy would turn its numbers into text
     array, marked = missing.unwrapped(np.array(labels, object) if mixed else labels)
-    if array.dtype.kind in "fM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
+    if array.dtype.kind in "mM" and not hasattr(labels, "iloc"):  # or they might become integers
+        array = np.fromiter(array.flat, object).reshape(array.shape)
+    elif array.dtype.kind in "fmM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
         array = np.asarray(labels, object)
     return np.where(marked, np.array(None), array.astype(object))
 
 
-def memberships(init: Any, n: int, m: int) -> np.ndarray:
-    """From a class for every row, or from memberships."""
+def memberships(init: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """From a class for every row, with those classes; or from memberships."""
     given, marked = missing.unwrapped(init)
     if given.shape == (n, m):
-        return missing.filled(init)
+        return missing.filled(init), None
     if given.shape != (n,):
         raise ValueError(
             f"init must be labels ({n},) or memberships ({n}, {m}); got {given.shape}."
@@ -49,7 +56,25 @@ def memberships(init: Any, n: int, m: int) -> np.ndarray:
     classes, index = np.unique(given, return_inverse=True)
     if len(classes) != m:
         raise ValueError(f"init has {len(classes)} distinct labels, but n_components={m}.")
-    return np.eye(m)[index]
+    return np.eye(m)[index], classes
+
+
+def matching(start: np.ndarray, known: np.ndarray, names: np.ndarray, own: Any) -> np.ndarray:
+    """For each class in `names`, the column of `start` that holds most of its labelled rows.
+
+    The columns may have their `own` names, which settle it where the labelled rows hardly do.
+    """
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    shared = np.stack([start[known == j].sum(0, float) for j in range(len(names))])
+    alike = np.array([[_text(a) == _text(b) for b in own] for a in names])
+    return linear_sum_assignment(np.nan_to_num(shared) + _NAME * alike, maximize=True)[1]
+
+
+def named_as_in(init_names: np.ndarray, names: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """`init_names` if the labelled classes have them too, as they also name the others."""
+    agree = all(_text(init_names[j]) == _text(names[j]) for j in set(known) - {-1})
+    return init_names if agree and set(map(_text, init_names)) != set(map(_text, names)) else names
 
 
 def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +99,7 @@ def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, 
                 "one too many. Mark unknown rows with None, NaN or -1."
             )
         names = _named(found, m)
-    index = {name: j for j, name in enumerate(names.tolist())}
+    index = {name: j for j, name in enumerate(names)}
     codes = np.array(
         [index.get(label, m) if k else -1 for k, label in zip(known, given, strict=True)]
     )
@@ -109,10 +134,16 @@ def _classes(distinct: list[Any], m: int) -> list[Any]:
 
 def _named(found: list[Any], m: int) -> np.ndarray:
     """The classes in order, then names for the components that have none."""
-    if all(isinstance(name, numbers.Real) for name in found):
+    times = bool(found) and all(isinstance(name, np.datetime64 | np.timedelta64) for name in found)
+    if times and len(found) == m:
+        return np.sort(found)
+    if not times and all(isinstance(name, numbers.Real) for name in found):
         if not all(isinstance(name, bool) for name in found) and set(found) <= set(range(m)):
             return np.arange(m)
         fresh: Any = itertools.count(int(max(found, default=-1)) + 1)
         return np.array([*sorted(found), *itertools.islice(fresh, m - len(found))])
     fresh = (name for j in itertools.count(len(found)) if (name := f"cluster {j}") not in found)
-    return np.fromiter([*sorted(found, key=str), *itertools.islice(fresh, m - len(found))], object)
+    return np.fromiter(
+        [*sorted(found, key=None if times else str), *itertools.islice(fresh, m - len(found))],
+        object,
+    )

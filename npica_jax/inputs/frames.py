@@ -4,7 +4,7 @@ import decimal
 import numbers
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 REAL = numbers.Real, decimal.Decimal, np.bool_

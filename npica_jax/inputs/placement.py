@@ -60,9 +60,7 @@ def place(array: Any, like: Any) -> Shaped[Array, "..."]:
     """`array` with its rows laid out like those of `like`, and in its precision."""
     length, dtype, (mesh, axis) = like.shape[0], like.dtype, meshes.of_rows(like)
     if array.shape[0] != length:
-        if inspectable(array):
-            return pad(array, length, dtype)
-        array = jnp.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))
+        return pad(array, length, dtype)
     array = on_device(array, dtype)
     if mesh is None or is_traced(array, like):  # the compiled program will see to it
         return array

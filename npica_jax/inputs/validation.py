@@ -95,7 +95,7 @@ def _to_fit(
         arrays.check_values(table, dtype, gaps=missing)
     if inspectable(X) and inspectable(w):
         used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
-        kept = np.asarray(X)[used]
+        kept = arrays.readable(X)[used]
         arrays.check_precision(kept, dtype)
         _check_enough_rows(_observed(table, kept) if missing else kept, m)
         if w is not None:
@@ -167,8 +167,8 @@ def _check_enough_rows(X: np.ndarray, m: int) -> None:
             f"X has too few rows: {len(X)} of positive weight, and n_components={m} needs {needed}."
         )
     # The first rows nearly always settle it, without sorting them all.
-    if len(np.unique(X[: 8 * needed].astype(float), axis=0)) < needed:
-        distinct = len(np.unique(X.astype(float), axis=0))
+    if len(np.unique(np.asarray(X[: 8 * needed], float), axis=0)) < needed:
+        distinct = len(np.unique(np.asarray(X, float), axis=0))
         if distinct < needed:
             raise ValueError(
                 f"X has too few distinct rows: {distinct}, and n_components={m} needs {needed}."

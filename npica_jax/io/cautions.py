@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .. import diagnostics, prediction
-from ..inputs import validation
+from ..inputs import advice, validation
 from ..state import State, Status
 
 _AGREEING = 0.8  # adjusted Rand index: below it, two runs tell different stories
@@ -28,6 +28,8 @@ def typical_rows(state: State) -> jax.Array:
 
 def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
     """`names` are the components'."""
+    if advice.rule_had_no_effect(state) and status != Status.INVALID_INPUT:
+        yield advice.NO_EFFECT
     if status == Status.MAX_ITER:
         yield "The run did not converge. Raise max_iter, or go on from this state with `run`."
     elif status not in (Status.CONVERGED, Status.RUNNING):

@@ -33,15 +33,21 @@ def describe(model: Any) -> tuple[State, np.ndarray]:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.random.RandomState):
         return {"RandomState": value.get_state()}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":
+        return {"dtype": value.dtype.name, "ticks": value.astype(np.int64)}
     if isinstance(value, range) or hasattr(value, "tolist"):
         return np.asarray(value).tolist()
     raise ValueError(f"Cannot save {value!r}: name classes by numbers or strings.")
 
 
+def _with_times(saved: dict[str, Any]) -> Any:
+    return np.array(saved["ticks"]).astype(saved["dtype"])[()] if "ticks" in saved else saved
+
+
 def restore(state: State, stored: np.ndarray) -> Any:
     from ..estimator import NPICAMixture
 
-    described = json.loads(stored.tobytes())
+    described = json.loads(stored.tobytes(), object_hook=_with_times)
     model = NPICAMixture(**schema.with_stand_ins(described["parameters"]))
     if isinstance(model.random_state, dict):
         saved, model.random_state = model.random_state["RandomState"], np.random.RandomState()

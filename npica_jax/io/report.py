@@ -68,7 +68,7 @@ class Summary:
         return (*found, *[cautions.TOO_NARROW] * bool(self.intervals and self.intervals.too_narrow))
 
     def _title(self, j: int) -> str:
-        return f"Class {self.class_names[j]}" if self.class_names else f"Component {j}"
+        return f"Class {printable(self.class_names[j])}" if self.class_names else f"Component {j}"
 
     def __repr__(self) -> str:
         m, r = self.means.shape
@@ -97,8 +97,8 @@ class Summary:
         for k in shown:
             # Enough digits to tell means apart when a column has a large offset.
             ratio = abs(self.means[j, k]) / (self.covariances[j, k, k] ** 0.5 or np.inf)
-            style = f".{min(int(np.log10(max(ratio, 10))) + 3, 16)}g"
-            name = self.column_names[k] if self.column_names else f"x{k}"
+            style = f".{min(int(np.log10(np.fmax(ratio, 10))) + 3, 16)}g"
+            name = printable(self.column_names[k]) if self.column_names else f"x{k}"
             limits = [_between(given.means[:, j, k], style)] if given else []
             cells = [f"{c:.4g}" for c in self.covariances[j, k, : len(shown)]]
             table.append([name, format(self.means[j, k], style), *limits, *cells])
@@ -113,6 +113,19 @@ class Summary:
                 + " ".join(f"{given.source_stability[j, k]:.2f}" for k in shown)
             )
         return lines
+
+
+def printable(name: object) -> str:
+    """A user's name on one line, with escapes for newlines and other control characters."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name))
+
+
+def mixing_matrices(state: State) -> Float[np.ndarray, "m r r"]:
+    """In float64. A failed fit's matrix may be singular, and then gives NaN."""
+    unmixing = np.asarray(state.unmixing, float)
+    singular = np.linalg.slogdet(unmixing)[0][:, None, None] == 0
+    inverses = np.linalg.inv(np.where(singular, np.eye(unmixing.shape[1]), unmixing))
+    return np.where(singular, np.nan, inverses)
 
 
 def _between(limits: np.ndarray, style: str) -> str:
@@ -150,9 +163,8 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
     variances = np.asarray(_variances(state.densities.log_density), float)
-    variances *= np.asarray(state.columns.active)
-    mixing = np.linalg.inv(np.asarray(state.unmixing, float))
-    mixing *= np.asarray(state.densities.scale)[:, None]
+    variances = variances * np.asarray(state.columns.active)
+    mixing = mixing_matrices(state) * np.asarray(state.densities.scale)[:, None]
     weights = np.asarray(state.weights, float)
     intervals = None
     if draws is not None:

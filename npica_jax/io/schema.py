@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..config import Config, UnsavedRule, preset_of_recipe
+from ..densities import grid
 from ..ica import penalty
+from ..mm import Info
+from ..objective import Descent
 from ..presets import NAMED
 from ..runtime.compiling import Program
-from ..state import Columns, Densities, Penalty, Result, Solver, State
+from ..state import Columns, Densities, Penalty, Result, Solver, State, Status
 
 VERSION = 3
 Arrays = dict[str, Any]
@@ -65,9 +68,16 @@ OPTIONAL = {
     "solver.root": "mrr",
     "solver.last_objective": "",
     "solver.agreement": "",
+    "solver.rule_taken": "",
 }
-NOT_FLOAT = {"status": np.dtype(np.int32), "columns.active": np.dtype(bool)}
-NOT_NEGATIVE = "weights", "bandwidths", "densities.scale", "columns.scale"
+NOT_FLOAT = {"status": np.int32, "columns.active": bool, "solver.rule_taken": bool}
+
+_NOT_NEGATIVE = (
+    *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
+    *("solver.step_size", "solver.share", "solver.reference_share"),
+)
+_NEARLY_ONE = 0.5  # nats: on the coarsest grids, two ways to integrate a density differ by less
+_log_integrals = Program(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
 
 _RENAMED_IN_2 = {
     "scales": "densities.scale",
@@ -100,8 +110,13 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     own = {name: arrays[name] for name in (*_PUBLIC, "n_rows")}
     own.update(densities=group("densities", Densities), columns=group("columns", Columns))
     zero = jnp.zeros_like(own["n_rows"])
-    arrays = {"solver.last_objective": zero, "solver.agreement": jnp.ones_like(zero), **arrays}
-    last = arrays["solver.last_objective"], arrays["solver.agreement"]
+    fresh = {
+        "solver.last_objective": zero,
+        "solver.agreement": jnp.ones_like(zero),
+        "solver.rule_taken": jnp.full(zero.shape, callable(config.ica)),
+    }
+    arrays = {**fresh, **arrays}
+    last = [arrays[name] for name in fresh]
     if set(OPTIONAL) <= set(arrays):
         solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)
@@ -127,6 +142,33 @@ def migrate(version: int, arrays: Arrays) -> Arrays:
             origin = (arrays["unmixing"] @ offsets[..., None])[..., 0] / arrays["densities.scale"]
         arrays["densities.origin"] = origin
     return arrays
+
+
+def check(arrays: Arrays) -> None:
+    """Refuse NumPy arrays that no fit could have made. A failed fit need only be finite."""
+    for name, array in arrays.items():
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} holds NaN or infinity.")
+        if name in _NOT_NEGATIVE and (array < 0).any():
+            raise ValueError(f"{name} holds a negative value.")
+    if int(arrays["status"]) not in list(Status):
+        raise ValueError(f"status {arrays['status']} is unknown.")
+    if arrays["status"] > Status.RUNNING:
+        return
+    for name in "densities.scale", "columns.scale":
+        if not arrays[name].all():
+            raise ValueError(f"{name} holds a zero.")
+    for name in "weights", "n_rows", "columns.active":
+        if not arrays[name].any():
+            raise ValueError(f"{name} is all zero.")
+    tables, scale = arrays["densities.log_density"], arrays["densities.scale"]
+    with np.errstate(all="ignore"):
+        standard = arrays["unmixing"] / scale[..., None] * arrays["columns.scale"]
+        standard = standard.astype(float) / np.abs(standard).max(2, keepdims=True)
+    if not np.isfinite(standard).all() or (np.linalg.matrix_rank(standard) < len(scale[0])).any():
+        raise ValueError("unmixing holds a singular matrix.")
+    if not (abs(np.asarray(_log_integrals(tables.astype(np.float32)))) < _NEARLY_ONE).all():
+        raise ValueError("densities.log_density holds a density that does not integrate to one.")
 
 
 def to_settings(config: Config) -> dict[str, Any]:
@@ -200,7 +242,7 @@ jax.export.register_pytree_node_serialization(
     serialize_auxdata=lambda _: b"",
     deserialize_auxdata=lambda _: (),
 )
-for _kind in (Columns, Densities, Penalty, Solver):
+for _kind in (Columns, Densities, Penalty, Solver, Info, Descent):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"
     )

@@ -19,7 +19,6 @@ from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.limits import MAX_COLUMNS, MAX_COMPONENTS
 from ..runtime.warning import warn
-from ..state import Status
 from . import estimators, schema
 
 FORMAT = "npica_jax"
@@ -53,18 +52,33 @@ def save(path: File, state: Any) -> None:
         state, arrays[_ESTIMATOR] = estimators.describe(state)
     validation.check_state(state)
     own = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
-    _check_values(own)
+    schema.check(own)
     header["config"] = schema.to_settings(state.config)
     arrays.update(own, header=np.array(json.dumps(header)))
     packed = io.BytesIO()  # a zip file is written by seeking, which pipes and devices cannot do
     np.savez(packed, **arrays)
     if not isinstance(path, _PATHS):
-        _binary(path, "write").write(packed.getbuffer())
+        _write(_binary(path, "write"), packed.getbuffer())
     elif os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as file:
             file.write(packed.getbuffer())
     else:
         _replace(os.fsdecode(path), packed.getbuffer())
+
+
+def _write(file: BinaryIO, contents: memoryview) -> None:
+    """An unbuffered file may take only a part, and a buffered one fails only when flushed."""
+    while contents:
+        written = file.write(contents)
+        if written is None and not isinstance(file, io.RawIOBase):  # it keeps no count
+            break
+        if not written:
+            raise OSError(
+                f"Cannot save to {file!r}: it would not take the last {len(contents)} bytes."
+            )
+        contents = contents[written:]
+    if hasattr(file, "flush"):
+        file.flush()
 
 
 def _replace(path: str, contents: memoryview) -> None:
@@ -143,7 +157,14 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
     state = schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
     try:
         return state if described is None else estimators.restore(state, described)
-    except (KeyError, TypeError, ValueError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+        RuntimeError,
+    ) as error:
         raise ValueError(f"Cannot load {path}: its estimator is corrupt ({error}).") from error
 
 
@@ -159,9 +180,10 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     size = sum(entry.file_size for entry in archive.infolist())
     if size > max_bytes:
         raise ValueError(f"it is too large: {size} bytes unpacked, over max_bytes={max_bytes}.")
+    if damaged := archive.testzip():
+        raise zipfile.BadZipFile(f"{damaged} is damaged")
     for entry in archive.infolist():
-        # Lest a damaged entry pass for absent: its name may be wrong, or read as a comment.
-        archive.open(entry).close()
+        # Lest a damaged entry pass for absent, by being read as a comment.
         if entry.comment:
             raise zipfile.BadZipFile(f"stray bytes follow {entry.filename}")
     version, config = _header(archive)
@@ -175,13 +197,16 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     entries = {**schema.REQUIRED[version], **present}
     for name, axes in entries.items():
         found = _describe(archive, name)
-        expected = tuple(lengths[axis] for axis in axes), schema.NOT_FLOAT.get(name, floats)
+        expected = (
+            tuple(lengths[axis] for axis in axes),
+            np.dtype(schema.NOT_FLOAT.get(name, floats)),
+        )
         if found != expected:
             raise ValueError(
                 f"its arrays disagree: {name} has shape and type {found}, not {expected}."
             )
     arrays = schema.migrate(version, {name: _array(archive, name) for name in entries})
-    _check_values(arrays)
+    schema.check(arrays)
     return config, arrays
 
 
@@ -218,7 +243,10 @@ def _describe(archive: zipfile.ZipFile, name: str) -> tuple[tuple[int, ...], np.
     with archive.open(f"{name}.npy") as entry:
         if np.lib.format.read_magic(entry) != (1, 0):
             raise ValueError(f"{name} is not an array that {FORMAT} wrote.")
-        shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+        try:
+            shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+        except Exception as error:  # NumPy evaluates it as Python, which can fail in many ways
+            raise ValueError(f"the header of {name} is corrupt ({error}).") from None
         stored = archive.getinfo(f"{name}.npy").file_size - entry.tell()
     if dtype.hasobject:
         raise ValueError(f"{name} holds pickled objects, which are never read.")
@@ -231,14 +259,3 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(f"{name}.npy") as entry:
         array = np.lib.format.read_array(entry, allow_pickle=False)
     return array.astype(array.dtype.newbyteorder("="), copy=False)
-
-
-def _check_values(arrays: dict[str, np.ndarray]) -> None:
-    for name, array in arrays.items():
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} holds NaN or infinity.")
-    for name in schema.NOT_NEGATIVE:
-        if (arrays[name] < 0).any():
-            raise ValueError(f"{name} holds a negative value.")
-    if int(arrays["status"]) not in list(Status):
-        raise ValueError(f"status {arrays['status']} is unknown.")

@@ -14,11 +14,9 @@ from ..state import State
 from .stopping import Stop
 
 Tables = Callable[[State], Float[Array, "m r G"]]  # of log densities
-# Steps 3 and 4 of one component, and whether it took the rotation that was proposed to it. They are
-# given what the E-step found, and the tables that it read.
-Update = Callable[
-    [Members, Component, Expected, Float[Array, "r G"]], tuple[Component, Bool[Array, ""]]
-]
+Updated = tuple[Component, Bool[Array, ""]]  # and whether it took the matrix proposed to it
+# Steps 3 and 4 of one component. They are given what the E-step found, and the tables that it read.
+Update = Callable[[Members, Component, Expected, Float[Array, "r G"]], Updated]
 
 
 class Preset(NamedTuple):
@@ -26,7 +24,7 @@ class Preset(NamedTuple):
     survey: Surveyor
     start: Callable[[Task], Starts]
     moments: Statistic
-    first: Callable[[Members, Component, Spread], Component]  # Steps 3b to 4, with no warm start
+    first: Callable[[Members, Component, Spread], Updated]  # Steps 3b to 4, with no warm start
     # A step.
     marginals: Tables  # what the E-step reads
     statistic: Statistic  # and what it sums

@@ -52,17 +52,18 @@ def update(
     return _standardised(members, best.component), accepted
 
 
-def first(members: Members, c: Component, prior: Spread) -> Component:
+def first(members: Members, c: Component, prior: Spread) -> tuple[Component, Bool[Array, ""]]:
     """A whitener of the prior covariance, and reference densities for the warm-up to refit."""
     columns, n = members.columns, members.n_rows
     c = whitening.symmetric(members, whitening.whiten(members, c, prior), columns.scale)
     c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))
     c = c._replace(penalty=penalty.around(c.to_grid, prior.mass / n, members.mass / n, n, columns))
+    accepted = jnp.bool_(True)
     if members.config.ica not in _BY_NEWTON:
         refit = guard.refit_with_penalty(members, c.bandwidths / c.scale)
-        c = guard.better(refit(ica.rotate(members, c)), refit(c))[0].component
+        (c, _, _), accepted = guard.better(refit(ica.rotate(members, c)), refit(c))
     logs, _ = shrunk.reference(members.config.grid_size, n.dtype)
-    return c._replace(log_density=jnp.broadcast_to(logs, c.log_density.shape))
+    return c._replace(log_density=jnp.broadcast_to(logs, c.log_density.shape)), accepted
 
 
 def _standardised(members: Members, c: Component) -> Component:
@@ -72,9 +73,8 @@ def _standardised(members: Members, c: Component) -> Component:
     means, variances = grid.moments(log_density)
     shift = jnp.where(active, means - c.origin, 0)
     mean = c.mean + units * solve(to_grid * units[None], shift[:, None])[:, 0]
-    # The origin follows the mean as it was rounded, or a large offset would move the density. The
-    # barrier keeps XLA from rounding it in two ways.
-    c = c.recentred(lax.optimization_barrier(mean))._replace(log_density=log_density)
+    # The origin follows the mean as it was rounded, or a large offset would move the density.
+    c = c.recentred(mean)._replace(log_density=log_density)
     if members.config.ica == "none":  # the sources are the columns, in their own units
         scale, unmixing = 1 / jnp.diagonal(to_grid), jnp.eye(len(mean), dtype=mean.dtype)
     else:

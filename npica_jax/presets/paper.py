@@ -28,12 +28,12 @@ def update(
     return _from_white(members, whitening.whiten(members, c, spread, strict=True))  # Step 3b
 
 
-def first(members: Members, c: Component, spread: Spread) -> Component:
+def first(members: Members, c: Component, spread: Spread) -> tuple[Component, Bool[Array, ""]]:
     c = whitening.whiten(members, c, spread, strict=True)
     c = whitening.symmetric(members, c, jnp.ones_like(c.scale))
     if members.config.ica == "entropy":
         c = ica.rotate(members, c, fastica.by_negentropy)
-    return _from_white(members, c)[0]
+    return _from_white(members, c)
 
 
 def _from_white(members: Members, c: Component) -> tuple[Component, Bool[Array, ""]]:

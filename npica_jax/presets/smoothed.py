@@ -40,18 +40,18 @@ def update(
     return best.component, accepted
 
 
-def first(members: Members, c: Component, spread: Spread) -> Component:
+def first(members: Members, c: Component, spread: Spread) -> tuple[Component, Bool[Array, ""]]:
     c = whitening.symmetric(members, whitening.whiten(members, c, spread), members.columns.scale)
     if members.config.ica == "entropy":
         c = ica.rotate(members, c, fastica.by_negentropy)
     c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))
     refit = guard.refit(members, c.bandwidths / c.scale)
-    best = refit(c)
+    best, accepted = refit(c), jnp.bool_(True)
     if members.config.ica == "entropy":
-        best, _ = newton.descend(members, best, refit, newton.rotation)
+        best, accepted = newton.descend(members, best, refit, newton.rotation)
     elif members.config.ica != "none":
-        best, _ = guard.better(refit(ica.rotate(members, c)), best)
-    return best.component
+        best, accepted = guard.better(refit(ica.rotate(members, c)), best)
+    return best.component, accepted
 
 
 PRESET = Preset(

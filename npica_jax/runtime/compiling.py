@@ -8,9 +8,10 @@ it drops out of the store here. No cache of the user's is touched.
 import contextvars
 import dataclasses
 import functools
+import sys
 import threading
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any, TypeVar, cast
 
 import jax
@@ -102,8 +103,12 @@ def _entry(function: Callable[..., Any], settings: tuple, level: int | None, _: 
 
 def _in_enabled_precision(leaf: Any) -> Any:
     """A state may have been fitted in float64, within a context that has ended."""
-    narrowed = getattr(leaf, "dtype", None) == "float64" and not jax.config.read("jax_enable_x64")
+    narrowed = getattr(leaf, "dtype", None) == "float64" and not _has_float64()
     return leaf.astype("float32") if narrowed else leaf
+
+
+def _has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def _has_mesh(arguments: tuple[Any, ...]) -> bool:
@@ -115,6 +120,26 @@ def _without_users_mesh(arguments: tuple[Any, ...]) -> AbstractContextManager[An
     if jax.sharding.get_abstract_mesh().empty or is_traced(arguments):
         return nullcontext()
     return jax.set_mesh(None)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Raise a Ctrl-C that Python would have dropped.
+
+    One that comes while XLA compiles is raised in the next Python code to run. That is often JAX's
+    callback for the garbage collector, from which no exception can escape.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual, dropped = sys.unraisablehook, list[Any]()
+    sys.unraisablehook = lambda e: (dropped.append if e.exc_type is KeyboardInterrupt else usual)(e)
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+    if dropped:
+        raise KeyboardInterrupt
 
 
 def _signature(arguments: tuple[Any, ...]) -> Hashable:
@@ -142,7 +167,7 @@ class Program:
         if isinstance(arguments[0], Rows):  # where the mark changes no level, it needs no program
             arguments = dataclasses.replace(arguments[0], reused=False), *arguments[1:]
         entry = _entry(self.function, tuple(settings.items()), level, _signature(arguments))
-        with _without_users_mesh(arguments):
+        with _without_users_mesh(arguments), _interruptible():
             if _REHEARSING.get():
                 return entry.rehearse(arguments)
             if entry.thread is not None:
@@ -202,4 +227,4 @@ def on_rows(
 
 def public(function: F) -> F:
     """The checks at the door read arrays on the host, whatever `jax.transfer_guard` allows."""
-    return cast(F, jax.transfer_guard("allow")(function))
+    return cast(F, jax.transfer_guard("allow")(_interruptible()(function)))

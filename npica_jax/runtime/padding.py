@@ -1,12 +1,13 @@
 """Rounding row counts up, so that nearly equal data share their compiled programs.
 
-The added rows weigh nothing. All of this is done on the host, since JAX would compile each
-padding and each slice.
+The added rows weigh nothing. On a CPU, NumPy pads and trims, since JAX would compile each
+padding and each slice. An accelerator's arrays stay where they are.
 """
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
@@ -21,8 +22,19 @@ def padded_length(n: int, r: int) -> int:
     return max(n + -n % unit, _FEWEST_ROWS)
 
 
+def on_host(array: Any) -> bool:
+    """Whether NumPy can read it with no transfer."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or {d.platform for d in array.devices()} == {"cpu"}
+
+
 def pad(array: Any, length: int, dtype: np.dtype) -> Shaped[Array, " n ..."]:
     """The array in `dtype` with zeros after it, on the device that it was committed to."""
+    if not on_host(array):
+        return jnp.pad(
+            array.astype(dtype), [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        )
     padded = np.zeros((length, *array.shape[1:]), dtype)
     with np.errstate(over="ignore"):
         padded[: len(array)] = array
@@ -34,9 +46,9 @@ def trim(array: Shaped[Array, "..."], n: int, axis: int = 0) -> Shaped[Array, ".
     if array.shape[axis] == n:
         return array
     index = (slice(None),) * axis + (slice(n),)
-    if isinstance(array, jax.core.Tracer):
-        return array[index]
-    return jax.device_put(np.asarray(array)[index], _device(array))
+    return (
+        jax.device_put(np.asarray(array)[index], _device(array)) if on_host(array) else array[index]
+    )
 
 
 def _device(array: Any) -> Any:

@@ -69,6 +69,10 @@ def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) ->
         columns=survey.columns,
         n_rows=survey.n_rows,
         solver=Solver(
-            jnp.ones(m, dtype), repeat(Penalty(zero, eye, zero, zero), m), zero, zero + 1
+            jnp.ones(m, dtype),
+            repeat(Penalty(zero, eye, zero, zero), m),
+            zero,
+            zero + 1,
+            jnp.bool_(False),
         ),
     )

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import io
 import signal
@@ -7,13 +8,14 @@ from contextlib import redirect_stderr
 
 import chex
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import tqdm.auto
 import tqdm.notebook
 
 import npica_jax as npica
-from npica_jax import Status, mm
+from npica_jax import Status, mm, plot
 from npica_jax.fitting import loop, progress, subsample, trials
 from npica_jax.inputs import admission
 from npica_jax.presets import default
@@ -41,6 +43,33 @@ def test_weights_that_sum_to_one_do_not_mean_one_row():
     plain = npica.fit(KEY, X, 2, PAPER)
     scaled = npica.fit(KEY, X, 2, PAPER, sample_weight=np.full(300, 1 / 300))
     np.testing.assert_allclose(scaled.state.bandwidths, plain.state.bandwidths, rtol=1e-3)
+
+
+def test_every_function_takes_light_weights_for_whole_rows():
+    start = noisy(SIM.labels, 0.2)
+    result = npica.run(npica.init_from(X, start, PAPER), X)
+    state, other = result.state, npica.init_from(X, noisy(np.arange(300) % 2, 0), PAPER)
+
+    def uses(w):
+        return (
+            npica.agreement([result, dataclasses.replace(result, state=other)], X, w),
+            npica.init(KEY, X, 2, PAPER, sample_weight=w).bandwidths,
+            npica.init_from(X, start, PAPER, sample_weight=w).bandwidths,
+            npica.step(state, X, w).bandwidths,
+            npica.m_step(state, X, start, w).bandwidths,
+            npica.run(state, X, w).score,
+            npica.smoothed_objective(state, X, w),
+            npica.check_descent(state, X, 20, w).objective,
+            npica.bootstrap(KEY, state, X, 4, sample_weight=w).weights,
+            npica.select_n_components(KEY, X, [1, 2], PAPER, sample_weight=w)[2:4],
+            len(plot.marginals(state, X, which=[0], sample_weight=w)[0, 0].patches),
+        )
+
+    expected = uses(np.ones(300))
+    assert expected[0][0, 1] < 0.9
+    for each in (1 / 300, 0.01, 1e-9):
+        chex.assert_trees_all_close(uses(np.full(300, each)), expected, atol=1e-3)
+    plt.close("all")
 
 
 def test_float32_input_stays_float32_under_x64(x64):

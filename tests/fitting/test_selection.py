@@ -50,6 +50,13 @@ def test_the_cluster_score_is_as_documented(config):
     assert found.scores[0] == near(found.result.score - charge, abs=1e-5)
 
 
+def test_standard_errors_count_a_weight_as_repeats():
+    X, config = SIM.X[:300], npica.Config.paper(grid_size=128)
+    weighted = npica.select_n_components(KEY, X, [1, 2], config, sample_weight=np.full(300, 2))
+    repeated = npica.select_n_components(KEY, np.repeat(X, 2, 0), [1, 2], config)
+    np.testing.assert_allclose(weighted.standard_errors, repeated.standard_errors, rtol=0.05)
+
+
 def test_density_finds_the_true_size():
     found = npica.select_n_components(KEY, SIM.X, [4, 1, 2], criterion="density", n_folds=3)
     assert (found.n_components, found.candidates, found.criterion) == (2, (4, 1, 2), "density")

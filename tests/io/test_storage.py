@@ -68,6 +68,10 @@ def rewritten(tmp_path, change):
     return tmp_path / "changed.npz"
 
 
+def zeroed(name):
+    return lambda a: a.update({name: np.zeros_like(a[name])})
+
+
 def header(**changes):
     return lambda a: a.update(header=json.dumps({**json.loads(str(a["header"])), **changes}))
 
@@ -84,11 +88,56 @@ def header(**changes):
         (lambda a: a.update(weights=a["weights"].astype(object)), "pickled"),
         (lambda a: a.update(weights=-a["weights"]), "negative"),
         (lambda a: a.update(means=a["means"] * np.nan), "means holds NaN"),
+        (zeroed("weights"), "weights is all zero"),
+        (zeroed("n_rows"), "n_rows is all zero"),
+        (zeroed("columns.active"), "active is all zero"),
+        (zeroed("unmixing"), "singular"),
+        (lambda a: a.update(unmixing=a["unmixing"][:, [0, 0, 2, 3]]), "singular"),
+        (zeroed("densities.scale"), "scale holds a zero"),
+        (zeroed("columns.scale"), "scale holds a zero"),
+        (zeroed("densities.log_density"), "does not integrate to one"),
     ],
 )
 def test_bad_contents(tmp_path, change, message):
     with pytest.raises(ValueError, match=message):
         npica.load(rewritten(tmp_path, change))
+
+
+def test_a_failed_fit_opens_whatever_its_matrices(tmp_path):
+    def fail(arrays):
+        arrays.update(status=np.int32(npica.Status.SINGULAR), unmixing=0 * arrays["unmixing"])
+
+    assert npica.summary(npica.load(rewritten(tmp_path, fail))).status == npica.Status.SINGULAR
+
+
+@pytest.mark.parametrize("old,new", [(b"}", b"{"), (b"'<f4'", b"'<f4 "), (b"'shape'", b"[]     ")])
+def test_a_damaged_header_is_named(tmp_path, old, new):
+    with zipfile.ZipFile(FIXTURE) as good, zipfile.ZipFile(tmp_path / "bad", "w") as bad:
+        for name in good.namelist():
+            bad.writestr(name, good.read(name).replace(old, new, int(name == "weights.npy")))
+    with pytest.raises(ValueError, match="header of weights is corrupt"):
+        npica.load(tmp_path / "bad")
+
+
+class Narrow(io.RawIOBase):
+    """Takes a thousand bytes at a time, until it is full."""
+
+    def __init__(self, room, when_full):
+        self.held, self.room, self.when_full = b"", room, when_full
+
+    def write(self, contents):
+        part = bytes(contents[: min(1000, self.room - len(self.held))])
+        self.held += part
+        return len(part) or self.when_full
+
+
+def test_short_writes_are_finished_or_raise():
+    state, roomy = npica.load(FIXTURE), Narrow(10**6, 0)
+    npica.save(roomy, state)
+    chex.assert_trees_all_equal(npica.load(io.BytesIO(roomy.held)), state)
+    for when_full in (0, None):
+        with pytest.raises(OSError, match="would not take"):
+            npica.save(Narrow(4096, when_full), state)
 
 
 def test_float64_file_in_float32_warns(tmp_path):
