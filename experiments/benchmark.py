@@ -153,44 +153,74 @@ def scaling() -> None:
         )
 
 
-def _jitted_step() -> dict[str, float]:
-    X = jax.device_put(data(2000, 4, 3))
-    state = jax.block_until_ready(npica.init(KEY(), X, 3))
+def _jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float, float]:
+    X, config = jax.device_put(data(n, r, m)), getattr(npica.Config, preset, npica.Config)()
+    start = np.eye(m)[npica.simulate(0, n, r, m, separation=4).labels[:10_000]]
+    state = jax.block_until_ready(npica.init_from(X[:10_000], start, config))
     step = functools.partial(jax.jit(npica.step), state, X)
-    cold, warm = cold_and_warm(step, 1000)
-    return {"jit(step), compile": cold - warm, "jit(step), warm": warm}
+    return cold_and_warm(step, min(max(10**7 // X.size, 5), 1000))
 
 
-def _vmapped_fit() -> dict[str, float]:
+def _vmapped_fit(outer: Callable[[Any], Any]) -> tuple[float, float]:
     X, keys = data(2000, 4, 3), jax.random.split(KEY(), 16)
-    fit = jax.jit(jax.vmap(lambda key, X: npica.fit(key, X, 3), (0, None)))
-    cold, warm = cold_and_warm(lambda: fit(keys, X), 2)
-    return {"jit(vmap(fit)), compile": cold - warm, "jit(vmap(fit)), warm": warm}
+    fit = outer(jax.vmap(lambda key, X: npica.fit(key, X, 3), (0, None)))
+    return cold_and_warm(lambda: fit(keys, X), 2)
 
 
-def _first_fit() -> dict[str, float]:
-    X = _iris()
-    cold, warm = cold_and_warm(lambda: npica.fit(KEY(), X, 3), 3)
-    return {"fit of iris, first": cold, "fit of iris, warm": warm}
+def _bare(function: Any) -> Any:
+    return function
 
 
-def uses(beside: str | None = None) -> None:
-    """The three uses, each the median of five new processes, in turn with another commit's."""
+def _vmapped_run() -> tuple[float, float]:
+    X, config = data(2000, 4, 3), npica.Config.paper()
+    states = [npica.init(key, X, 3, config) for key in jax.random.split(KEY(), 16)]
+    batch = jax.tree.map(lambda *each: np.stack(each), *states)
+    return cold_and_warm(lambda: jax.vmap(npica.run, (0, None))(batch, X), 2)
+
+
+def _fit(n: int, r: int, m: int) -> tuple[float, float]:
+    X = _iris() if n == 150 else data(n, r, m)
+    return cold_and_warm(lambda: npica.fit(KEY(), X, m), 3)
+
+
+USES: dict[str, tuple] = {
+    "fit_iris": (_fit, 150, 4, 3),
+    "fit_20000x20": (_fit, 20_000, 20, 4),
+    "fit_30000x32": (_fit, 30_000, 32, 1),
+    "jit_vmap_fit": (_vmapped_fit, jax.jit),
+    "vmap_fit": (_vmapped_fit, _bare),
+    "vmap_run_paper": (_vmapped_run,),
+    "jit_step": (_jitted_step, 2000, 4, 3),
+    "jit_step_small": (_jitted_step, 2000, 8, 4),
+    "jit_step_tall": (_jitted_step, 10**6, 8, 4),
+    "jit_step_wide": (_jitted_step, 10**4, 144, 2),
+    "jit_step_smoothed": (_jitted_step, 2000, 4, 3, "smoothed"),
+}
+
+
+def uses(names: list[str], beside: str | None, repeats: int) -> None:
+    """First and later calls, as medians over new processes, in turn with another commit's."""
     with peers.commit(beside) as theirs:
-        for use in (_jitted_step, _vmapped_fit, _first_fit):
-            runs = [(in_new_process(use), theirs(use) if beside else {}) for _ in range(5)]
-            for name in runs[0][0]:
-                figures = {"seconds": np.median([ours[name] for ours, _ in runs])}
-                if beside:
-                    figures["ratio"] = np.median([a[name] / b[name] for a, b in runs])
-                report(name, **figures)
+        for name in names:
+            timers = [in_new_process, theirs] if beside else [in_new_process]
+            runs = np.array([[timer(*USES[name]) for timer in timers] for _ in range(repeats)])
+            figures = dict(zip(("first", "later"), np.median(runs[:, 0], 0), strict=True))
+            if beside:
+                ratios = np.median(runs[:, 0] / runs[:, 1], 0)
+                figures.update(first_ratio=ratios[0], later_ratio=ratios[1])
+            report(name, **figures)
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (tall, wide, small, gaps, page, whole, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["uses", *parts], default=["uses", *parts])
-    parser.add_argument("--beside", metavar="COMMIT", help="time `uses` at this commit too")
+    names = ["uses", *USES, *parts]
+    parser.add_argument("--only", nargs="+", choices=names, default=["uses", *parts])
+    parser.add_argument("--beside", metavar="COMMIT", help="time the uses at this commit too")
+    parser.add_argument("--repeats", type=int, default=5, help="new processes for each use")
     arguments = parser.parse_args()
     for name in arguments.only:
-        parts[name]() if name in parts else uses(arguments.beside)
+        if name in parts:
+            parts[name]()
+        else:
+            uses(list(USES) if name == "uses" else [name], arguments.beside, arguments.repeats)

@@ -22,7 +22,7 @@ from sklearn.preprocessing import scale
 import npica_jax as npica
 from npica_jax import ica, plot
 from npica_jax.densities import grid, kernels
-from npica_jax.ica import guard, whitening
+from npica_jax.ica import fastica, guard, whitening
 from npica_jax.presets import smoothed
 
 from . import common, datasets, tone
@@ -31,8 +31,8 @@ from . import common, datasets, tone
 def _unguarded(members: Any, c: Any, expected: Any, marginals: Any) -> tuple:
     """The smoothed preset's M-step, but taking whatever rotation FastICA proposes."""
     white = whitening.whiten(members, c, whitening.centre(members, c, expected.sums))
-    refit = guard.refit(members, c.bandwidths / c.scale)
-    return refit(ica.rotate(members, white)).component, jnp.bool_(True)
+    refit = guard.refit(members, smoothed.density(c, members))
+    return refit(ica.rotate(members, white, fastica.rotation)).component, jnp.bool_(True)
 
 
 VARIANTS = {
@@ -114,7 +114,7 @@ def _lbfgs(sources: jax.Array, width: jax.Array) -> jax.Array:
     smooth, solver = kernels.smoother(width[None], config), optax.lbfgs()
 
     def entropies(angles: jax.Array) -> jax.Array:
-        bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full(n, 1 / n), size)
+        bins, drop = grid.bin_rows(expm(angles - angles.T) @ sources, jnp.full((1, n), 1 / n), size)
         # The densities are optimal for the bins, so they add nothing to the gradient.
         masses = smooth(jax.lax.stop_gradient(bins), False) + kernels.NEGLIGIBLE_SHARE
         return drop - (bins * smooth(jnp.log(masses / grid.quadrature(size)), True)).sum()

@@ -6,7 +6,7 @@ from typing import Any
 import npica_jax as npica
 from npica_jax.presets import default
 from npica_jax.starts import kmeans, moves, search, survey, views
-from npica_jax.starts.plan import PLAN, Plan
+from npica_jax.starts.search import PLAN, Plan
 
 
 def _swap(**parts: Any) -> npica.Config:

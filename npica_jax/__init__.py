@@ -5,13 +5,12 @@ The public interface is the names below and the modules `estimator`, `plot` and 
 
 from .config import Config
 from .evaluation import amari_distance, error_rate, simulate
+from .fitting.fit import fit, init
 from .fitting.initial import init_from
 from .fitting.loop import run
 from .fitting.ranking import agreement, best
 from .fitting.resampling import bootstrap
-from .fitting.restarts import fit
 from .fitting.selection import select_n_components
-from .fitting.trials import init
 from .io.report import summary
 from .io.storage import load, save
 from .mm import log_joint, m_step, step, step_with_info

@@ -55,8 +55,9 @@ def _check_rule(name: str, rule: Any) -> None:
         raise ValueError(f"The {name} rule must be hashable, as a function is; got {rule!r}.")
 
 
-def _blocks(blocks: Any, ica: Any) -> tuple[int, ...]:
-    if ica != "none":
+def _blocks(config: "Config") -> tuple[int, ...]:
+    blocks, ica = config.blocks, config.ica
+    if unmixes(config):
         raise ValueError(
             f'blocks needs ica="none", not {ica!r}: unmixed sources are combinations of the '
             "columns in no fixed order, so no source is a column of a block."
@@ -173,7 +174,7 @@ class Config:
             if self.bandwidth == 0:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
         if self.blocks is not None:
-            checked["blocks"] = _blocks(self.blocks, self.ica)
+            checked["blocks"] = _blocks(self)
         # Plain Python numbers: a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -188,6 +189,11 @@ class Config:
         if "_recipe" in fields:
             fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
         vars(self).update(fields)
+
+
+def unmixes(config: Config) -> bool:
+    """Whether sources combine the columns. If not they are the columns, in their own units."""
+    return config.ica != "none"
 
 
 def has_rules(config: Config) -> bool:

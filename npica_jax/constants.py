@@ -4,6 +4,8 @@ Floors that only keep the arithmetic finite stand beside the arithmetic. Counts 
 pseudo-observations, and r is the number of columns.
 """
 
+BANDWIDTH_RATE = -0.2  # the best bandwidth falls as this power of the number of rows
+
 # The penalty. `Config.shrinkage` multiplies all of it.
 
 # The reference density is Student's t: near a Gaussian, yet no row is impossible under it.
@@ -31,6 +33,9 @@ OUTLIER_DISTANCE = 5
 # A point mass blurs its column by this much of its share times the column's deviation. A component
 # of its own then gains about what its mixing weight costs, and no more.
 POINT_MASS_BLUR = 0.8
+
+# A step completes each row that has gaps this many times, and a prediction this many.
+FIT_DRAWS, PREDICTION_DRAWS = 16, 256
 
 # The start. Scores are in nats per row and column.
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Real, Shaped
 
 from .config import Config
 from .inputs import arrays
-from .inputs.limits import MAX_COMPONENTS
+from .inputs.validation import MAX_COMPONENTS
 
 __all__ = ["local_rows", "shard_rows"]
 

@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from . import prediction
 from .config import Config, Rule, UnsavedRule, integer
-from .densities import blocks
-from .fitting import initial, loop, resampling, restarts, selection
-from .inputs import arrays, classes, frames, missing, validation
+from .densities import pooled
+from .fitting import initial, loop, resampling, selection
+from .fitting.fit import fit
+from .inputs import advice, arrays, classes, frames, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
-from .runtime.extras import require
+from .runtime.messages import require
 from .state import Result, State, Status
 
 require("sklearn", "sklearn")
@@ -204,10 +205,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                     if own is not None:
                         self.classes_ = classes.named_as_in(own[order], self.classes_, known)
                 rows, _ = validation.rows_to_fit(data, m, config, weights, known, start)
-                state = initial.from_posterior(rows, config)
-                result = loop.run_rows(rows, state, self.progress)
+                state = advice.on_bandwidth(initial.init_from_rows(rows, config))
+                result = loop.run(state, data, weights, labels=known, progress=self.progress)
             else:
-                result = restarts.fit(
+                result = fit(
                     self._key(),
                     data,
                     m,
@@ -341,7 +342,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if frames.is_frame(X):
             values, names = frames.read(X)
         else:
-            values, names = X if hasattr(X, "toarray") else missing.filled(X), ()
+            values, names = X if hasattr(X, "toarray") else frames.filled(X), ()
         data = check_array(
             values, dtype=np.float64, ensure_all_finite=False, estimator=self, **checks
         )
@@ -385,4 +386,4 @@ def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray
     finite = (column[np.isfinite(column)] for column in data.T)
     medians = np.array([np.median(values) if len(values) else 0 for values in finite], float)
     fits = config.blocks is not None and len(config.blocks) == len(medians)
-    return np.asarray(blocks.pooled(cast(Any, medians), config)) if fits else medians
+    return np.asarray(pooled(cast(Any, medians), config)) if fits else medians

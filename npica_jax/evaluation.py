@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from .config import integer
-from .inputs import missing
+from .inputs import frames
 
 # Each has mean 0 and variance 1.
 _SOURCES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
@@ -104,7 +104,7 @@ def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:
     """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
-    (truth, unknown), (guess, unplaced) = map(missing.unwrapped, (labels, predicted))
+    (truth, unknown), (guess, unplaced) = map(frames.unwrapped, (labels, predicted))
     if unknown.any() or unplaced.any():
         raise ValueError("A label is masked or missing: leave its row out of both labellings.")
     if truth.ndim != 1 or truth.shape != guess.shape or not len(truth):
@@ -132,7 +132,7 @@ def amari_distance(unmixing: ArrayLike, mixing: ArrayLike) -> float:
         >>> npica.amari_distance([[0, -2], [3, 0]], [[1, 0], [0, 1]])
         0.0
     """
-    W, A = (missing.filled(a).astype(float) for a in (unmixing, mixing))
+    W, A = (frames.filled(a).astype(float) for a in (unmixing, mixing))
     if W.ndim != 2 or W.shape != A.shape or len(W) != W.shape[1]:
         raise ValueError(f"unmixing and mixing must both be (r, r), got {W.shape} and {A.shape}.")
     product, r = np.abs(W @ A), len(W)

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from . import health, model, presets
-from .component import Component, components, with_components
+from . import presets
 from .e_step import expectation
 from .e_step.expectation import Expected
+from .e_step.terms import normalise
 from .inputs import validation
+from .inputs.placement import trim
 from .runtime.compiling import on_rows, public
-from .runtime.padding import trim
+from .runtime.loops import choose
 from .runtime.rows import Rows
-from .runtime.trees import choose
-from .state import State, Status
+from .state import Component, State, Status, components, with_components
 
-_COARSE_GRID = 256  # up to here, unoptimised code takes milliseconds a step
+_EMPTY = 1e-3  # a component with fewer rows' worth of responsibility than this has emptied
 
 
 class Info(NamedTuple):
@@ -48,11 +48,11 @@ def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> t
 
     updated, accepted = jax.vmap(update)(components(state), expected, marginals)
 
-    taken = state.solver.rule_taken | (accepted.any() & callable(state.config.ica))
+    taken = state.solver.rule_taken + (accepted.sum() if callable(state.config.ica) else 0)
     solver = state.solver._replace(last_objective=objective, rule_taken=taken)
     new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
-    status = health.status(new, state, expected.mass, valid=jnp.isfinite(n))
+    status = status_of(new, state, expected.mass, valid=jnp.isfinite(n))
     sound = status == Status.RUNNING  # or else the old state stays, frozen
     new = dataclasses.replace(choose(sound, new, state), status=status)
     return new, Info(objective, accepted & sound)
@@ -184,17 +184,36 @@ def m_step(
     return _m_step(rows, state)
 
 
-def has_fine_grid(state: State) -> bool:
-    """Whether a step is much work, however few the rows."""
-    return state.config.grid_size > _COARSE_GRID
+def is_finite(state: State) -> Bool[Array, ""]:
+    # Every other field feeds into one of these, and a singular covariance makes them infinite.
+    # Normalising a density spreads a NaN to all its nodes.
+    each = (
+        state.means + state.unmixing.sum(2) + state.bandwidths + state.densities.log_density[..., 0]
+    )
+    return jnp.isfinite(each + state.weights[:, None]).all()
 
 
-@on_rows(busy=lambda _, state: has_fine_grid(state))
+def status_of(
+    new: State, old: State, mass: Float[Array, " m"], valid: Bool[Array, ""]
+) -> Int[Array, ""]:
+    """The first failure, if there has been one.
+
+    A component that had no weight in `old` is unused, and may stay empty if that does no harm.
+    """
+    broken = ~is_finite(new)
+    emptied = ((mass < _EMPTY) & (broken | (old.weights > 0))).any()
+    found = jnp.where(broken, Status.SINGULAR, Status.RUNNING)
+    found = jnp.where(emptied, Status.EMPTY_COMPONENT, found)
+    found = jnp.where(old.status == Status.RUNNING, found, old.status)
+    return jnp.where(valid, found, Status.INVALID_INPUT).astype(jnp.int32)
+
+
+@on_rows()
 def _step(rows: Rows, state: State) -> tuple[State, Info]:
     return iterate(rows, state)
 
 
-@on_rows(busy=lambda _, state: has_fine_grid(state))
+@on_rows()
 def _m_step(rows: Rows, state: State) -> State:
     return iterate(rows, state, held=True)[0]
 
@@ -208,7 +227,7 @@ def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
 def posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
     """Step 1 alone."""
     joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
-    return model.normalise(joint)[0].T
+    return normalise(joint)[0].T
 
 
 row_posteriors = on_rows(row_axis=0)(posterior)

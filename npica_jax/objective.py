@@ -10,8 +10,8 @@ from . import mm, presets
 from .config import integer
 from .densities import grid
 from .e_step.expectation import expect, mean_log_likelihood, mean_log_scale
+from .e_step.terms import Sources
 from .inputs import validation
-from .model import Sources
 from .presets.base import Preset
 from .runtime.compiling import on_rows, public
 from .runtime.linalg import TINY, inverse

@@ -16,7 +16,7 @@ from .fitting.selection import Selection
 from .inputs import validation
 from .io.report import printable
 from .objective import Descent
-from .runtime.extras import require
+from .runtime.messages import require
 from .state import State
 
 plt = require("matplotlib.pyplot", "plot")
@@ -216,12 +216,13 @@ def marginals(
     state, values, offset, names = _view(fit, X)
     shown = _indices("source", range(len(names))[:6] if which is None else which, range(len(names)))
     axes = _axes(ax, (len(state.weights), len(shown)), (2.7, 2.1))
-    counts = np.asarray(validation.rows_to_score(state, values - offset, sample_weight)[0].weights)
+    rows, _ = validation.rows_to_score(state, values - offset, sample_weight)
+    counts = np.asarray(rows.weights)
     weights = np.asarray(prediction.predict_proba(state, values - offset)).T * counts[: len(values)]
     recovered = np.asarray(prediction.sources(state, values - offset))
     # Conditional means are narrower than what they stand for, so rows with gaps are left out.
     gaps = np.isnan(values)
-    gaps = gaps if state.config.ica == "none" else np.broadcast_to(gaps.any(1)[:, None], gaps.shape)
+    gaps = np.broadcast_to(gaps.any(1)[:, None], gaps.shape) if rows.drawn else gaps
     for (j, position), panel in np.ndenumerate(axes):
         k = shown[position]
         w = np.asarray(weights[j], float) * (~gaps[:, k] | gaps[:, k].all()) + 1e-300
@@ -254,7 +255,7 @@ def _band(fit: State, draws: Draws, j: int, k: int, u: np.ndarray, level: float)
     """Limits of one source's density, each replicate's being about its own mean."""
     check_draws(draws, fit)
     one = jax.tree.map(lambda a: np.asarray(a)[:, j, k : k + 1], draws.densities)
-    heights = prediction.source_densities(one, u.astype(fit.means.dtype))
+    heights = prediction.source_densities(one, validation.points(fit, u))
     return np.asarray(percentiles(heights, level))[:, 0]
 
 

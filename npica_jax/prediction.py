@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 
-from . import model, presets
+from . import presets
 from .config import integer
+from .constants import PREDICTION_DRAWS
 from .densities import grid
-from .e_step.terms import PREDICTION_DRAWS, Terms, each_row, expected_rows, log_scales
+from .e_step.expectation import each_row, log_scales
+from .e_step.gaps import expected_rows
+from .e_step.terms import Terms, normalise
 from .inputs import validation
-from .runtime.compiling import Program, on_rows, public
+from .inputs.placement import trim
+from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
-from .runtime.padding import trim
 from .runtime.rows import Rows
 from .state import Densities, State
 
@@ -175,7 +179,7 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
 
 
 def _each_row(
-    program: Program, state: State, X: Any, axis: int = 0, gaps: bool = False
+    program: Callable[..., Any], state: State, X: Any, axis: int = 0, gaps: bool = False
 ) -> Shaped[Array, "..."]:
     rows, n = validation.rows_to_score(state, X, gaps=gaps)
     return trim(program(rows, state), n, axis)
@@ -187,7 +191,7 @@ def evaluate(
     """Responsibilities and log densities. A flawed row gets NaN."""
     unlabelled, flaws = dataclasses.replace(rows, labels=None), rows.flaws()
     p, logs = each_row(
-        unlabelled, state, tables, PREDICTION_DRAWS, lambda _, terms: model.normalise(terms.joint)
+        unlabelled, state, tables, PREDICTION_DRAWS, lambda _, terms: normalise(terms.joint)
     )
     return p + flaws[None], logs - log_scales(rows, state) + flaws
 
@@ -207,7 +211,7 @@ def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
 
 @on_rows(row_axis=0)
 def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
-    _, logs = evaluate(rows, state, model.log_marginals(state))
+    _, logs = evaluate(rows, state, state.densities.log_density)
     return logs
 
 
@@ -217,10 +221,10 @@ def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
         return rows.X
 
     def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
-        means = (model.normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
+        means = (normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
         return jnp.where(jnp.isnan(x), means, x)
 
-    filled = each_row(rows, state, model.log_marginals(state), PREDICTION_DRAWS, block)
+    filled = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, block)
     return jnp.where(rows.flaws()[:, None] == 0, filled.T, rows.X)
 
 
@@ -229,19 +233,19 @@ def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
     if rows.gaps:
         filled = functools.partial(expected_rows, state)
-        X = each_row(rows, state, model.log_marginals(state), PREDICTION_DRAWS, filled).mT
+        X = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, filled).mT
     found = (X - state.means[:, None]) @ state.unmixing.mT
     return found + rows.flaws()[None, :, None]
 
 
-@Program
+@compiled
 def source_densities(densities: Densities, u: Float[Array, " k"]) -> Float[Array, "m r k"]:
     tables, origin, scale = densities
     v = jnp.clip(u[None, None] / scale[..., None] + origin[..., None], -FARTHEST, FARTHEST)
     return jnp.exp(grid.interpolate(tables, v)) / scale[..., None]
 
 
-@Program
+@compiled
 def _sample(
     key: PRNGKeyArray, state: State, n: int
 ) -> tuple[Float[Array, "n r"], Int[Array, " n"]]:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .config import Config, preset_name
-from .runtime.compiling import Program
+from .runtime.compiling import compiled
 from .runtime.linalg import inverse
 
-_inverse = Program(inverse)
+_inverse = compiled(inverse)
 
 
 class Status(enum.IntEnum):
@@ -67,8 +67,8 @@ class Solver(NamedTuple):
     step_size: Float[Array, " m"]  # the share of a Newton step to take
     penalty: Penalty
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
-    agreement: Float[Array, ""]  # mean adjusted Rand index of a restart with the best before it
-    rule_taken: Bool[Array, ""]  # whether any component has taken a matrix from the user's rule
+    agreement: Float[Array, ""]  # mean adjusted Rand index between restarts
+    rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
 
 
 @jax.tree_util.register_dataclass
@@ -147,6 +147,53 @@ class Result:
             f"Result({_status(self.status)}, n_iter={_short(self.n_iter)}, "
             f"score={_short(self.score)}, state={self.state!r})"
         )
+
+
+def ended_well(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:
+    """Whether a run converged or ran out of steps, and did not fail."""
+    return status <= Status.MAX_ITER
+
+
+class Component(NamedTuple):
+    """One component of a `State`, or all of them stacked.
+
+    A row x lies on the grids at `to_grid @ (x - mean) + origin`.
+    """
+
+    mean: Float[Array, "... r"]
+    unmixing: Float[Array, "... r r"]
+    bandwidths: Float[Array, "... r"]
+    log_density: Float[Array, "... r G"]
+    origin: Float[Array, "... r"]
+    scale: Float[Array, "... r"]
+    step_size: Float[Array, "..."]
+    penalty: Penalty
+
+    @property
+    def to_grid(self) -> Float[Array, "... r r"]:
+        return self.unmixing / self.scale[..., None]
+
+    def recentred(self, mean: Float[Array, " r"]) -> "Component":
+        """The same density, described about another point."""
+        return self._replace(mean=mean, origin=self.origin + self.to_grid @ (mean - self.mean))
+
+
+def components(state: State) -> Component:
+    step_size, penalty, *_ = state.solver
+    return Component(
+        state.means, state.unmixing, state.bandwidths, *state.densities, step_size, penalty
+    )
+
+
+def with_components(state: State, c: Component) -> State:
+    return dataclasses.replace(
+        state,
+        means=c.mean,
+        unmixing=c.unmixing,
+        bandwidths=c.bandwidths,
+        densities=Densities(c.log_density, c.origin, c.scale),
+        solver=state.solver._replace(step_size=c.step_size, penalty=c.penalty),
+    )
 
 
 class _Fields(tuple):

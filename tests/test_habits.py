@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.runtime import padding
+from npica_jax.inputs import arrays
 
 from .common import KEY, PRESETS, SIM, near, noisy, python
 
@@ -121,7 +121,7 @@ def test_an_accelerators_rows_are_padded_and_trimmed_where_they_are(monkeypatch)
         return asarray(array, *given, **settings)
 
     with monkeypatch.context() as patch:
-        patch.setattr(padding, "on_host", lambda array: isinstance(array, np.ndarray))
+        patch.setattr(arrays, "on_host", lambda array: isinstance(array, np.ndarray))
         patch.setattr(np, "asarray", fetch)
         found = npica.predict_proba(npica.step(state, data), data)
     np.testing.assert_array_equal(found, expected)

@@ -231,7 +231,7 @@ def test_the_majoriser_touches_and_lies_above(x64):
         assert majoriser(other) > npica.smoothed_objective(other, SIM.X)
 
 
-def test_matches_npmsl(x64, optimised):
+def test_matches_npmsl(x64):
     X, start, outputs = golden("npmsl_h0.3")
     first = npica.init_from(X, start, npica.Config.smoothed(ica="none", bandwidth=0.3))
     for expected in outputs.values():

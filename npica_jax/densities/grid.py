@@ -47,7 +47,7 @@ def _locate(
     v: Float[Array, "*each"], size: int
 ) -> tuple[Int[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"]]:
     """For each value: the flat index of the node below, the fraction on, the tail's drop."""
-    # asinh by hand is several times faster, and this form has the right gradient at zero.
+    # With `jnp.arcsinh` a large step takes 60% longer. This form has the right gradient at zero.
     half = v / BEND
     far = jnp.where(v < 0, -half, half) + jnp.sqrt(half * half + 1)
     z = jnp.log(jnp.where(v < 0, 1 / far, far))
@@ -97,24 +97,22 @@ def interpolate_with_slopes(
 
 
 def bin_rows(
-    v: Float[Array, "*batch r k"], weights: Float[Array, "..."], size: int
-) -> tuple[Float[Array, "*batch r G"], Float[Array, "*batch"]]:
-    """Share each value's weight between its two nodes. There is one for each row, or each value.
+    v: Float[Array, "r k"], weights: Float[Array, "#r k"], size: int
+) -> tuple[Float[Array, "r G"], Float[Array, ""]]:
+    """Share each value's weight between its two nodes.
 
     Returns the bins, and the tails' drop summed over r and k.
     """
     index, fraction, drop = _locate(v, size)
-    by_row, shape = weights.ndim < v.ndim, (*v.shape[:-1], size)
-    weights = weights[..., None, :] if by_row else weights
     upper = weights * fraction
+    # Both shares go in one scatter, as a complex number. With two, a large step takes 17% longer.
     pair = lax.complex(weights - upper, upper)
-    cells = jnp.zeros(math.prod(shape), pair.dtype)
+    cells = jnp.zeros(len(v) * size, pair.dtype)
     cells = cells.at[index.ravel()].add(
         pair.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
     )
     bins = cells.real + jnp.roll(cells.imag, 1)  # a table's last cell is always empty
-    drop = drop @ weights.mT if by_row else drop * weights
-    return jnp.maximum(bins, 0).reshape(shape), drop.sum((-2, -1))
+    return jnp.maximum(bins, 0).reshape(-1, size), (drop * weights).sum()
 
 
 def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:

@@ -1,17 +1,23 @@
-"""The paper's kernel estimate and N_h, on the grid."""
+"""The paper's kernel estimate and N_h, on the grid.
+
+Row g of the G x G matrix of S_h is a Gaussian bell around node g. The matrix is banded, and equals
+itself turned half a circle. So only the band of its first half is built, as a few strips of equal
+shape, and each table passes through it twice, once reversed. With the whole matrix, a smoothed step
+takes over twice as long.
+"""
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
 
-from ..component import Component, Members
-from ..config import Config
-from ..runtime.linalg import whole_batch
-from . import blocks, grid, smoothing
-from .smoothing import SPAN, Smoother, is_deep
+from ..config import Config, unmixes
+from . import Estimator, Table, grid
 
 # Keeps logs finite, and moves the objective by far less than its rounding error.
 NEGLIGIBLE_SHARE = 1e-20
@@ -20,15 +26,32 @@ _DEEP_SHARE = 1e-290
 # Under the paper's rule a bell ends this many deviations of its source away. That is eight
 # bandwidths for a component of one row, and past its own end for seven rows or more.
 _RULE_REACH = 4.0
+NARROWEST = 0.6  # in cells: a narrower bell would fall between the nodes
+_BINNING_VARIANCE = 1 / 6  # in squared cells: what linear binning has already added
+_LARGEST_EXPONENT = 70  # bells end here, before float32 turns to slow subnormal numbers
+SPAN = math.sqrt(2 * _LARGEST_EXPONENT)  # which is this many bandwidths out
+_LARGEST_IN_64 = 660  # the same for float64, where a kernel of endless reach is asked for
+_STRIPS = 4  # more would hardly narrow the widest
+
+# Applies S_h, or if the second argument is true its adjoint, to tables (r, G) or to one for all.
+Smoother = Callable[[Float[Array, "r G"], bool], Float[Array, "r G"]]
 
 
-def binned(members: Members, c: Component) -> tuple[Float[Array, "r G"], Float[Array, ""]]:
-    """The sources on their grids, and the summed fall in log density past the ends."""
-    bin_rows = whole_batch(functools.partial(grid.bin_rows, size=members.config.grid_size))
-    bins, drop = members.sum(
-        c, lambda v, w, seen: bin_rows(v, w if seen is None else seen * w[None])
-    )
-    return blocks.pooled(bins, members.config), drop
+def estimator(widths: Float[Array, " r"], config: Config) -> Estimator:
+    """Of these bandwidths, in the units of the grids."""
+    size, dtype, smooth = config.grid_size, widths.dtype, smoother(widths, config)
+    area = jnp.asarray(grid.quadrature(size), dtype)
+    floor = _DEEP_SHARE if _is_deep(_reach(config), dtype) else NEGLIGIBLE_SHARE
+
+    def estimate(bins: Table) -> Table:
+        """The kernel estimate at the nodes, which is also Proposition 1's minimiser."""
+        plain = smooth(bins / bins.sum(1, keepdims=True), False) / area[None]
+        return grid.normalised(jnp.log(plain + floor * _heavy_tailed(size, dtype)[None]))
+
+    def log_smoothed(log_density: Table) -> Table:
+        return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
+
+    return Estimator(estimate, log_smoothed)
 
 
 def _heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
@@ -43,34 +66,86 @@ def smoother(widths: Float[Array, " r"], config: Config) -> Smoother:
     One kernel serves all sources, unless a user's rule or raw columns may make them differ.
     """
     reach = _reach(config)
-    return smoothing.smoother(
-        widths if reach == math.inf else widths.mean(), config.grid_size, reach
-    )
+    return banded(widths if reach == math.inf else widths.mean(), config.grid_size, reach)
 
 
 def _reach(config: Config) -> float:
     if config.bandwidth is None:
         return _RULE_REACH
-    if callable(config.bandwidth) or config.ica == "none":
+    if callable(config.bandwidth) or not unmixes(config):
         return math.inf
     return max(_RULE_REACH, SPAN * config.bandwidth)
 
 
-def log_smoothed(log_density: Float[Array, "r G"], smooth: Smoother) -> Float[Array, "r G"]:
-    """log N_h q at the nodes."""
-    area = jnp.asarray(grid.quadrature(log_density.shape[-1]), log_density.dtype)
-    return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
+class _Band(NamedTuple):
+    rows: Int[np.ndarray, "strips height"]  # these may run on past the middle node
+    columns: Int[np.ndarray, "strips width"]
+    shares: Float[np.ndarray, "strips height"]  # of each row that belongs to the first half
 
 
-def estimate(
-    members: Members, c: Component, bins: Float[Array, "r G"], smooth: Smoother
-) -> Component:
-    """Step 4: the kernel estimate at the nodes, which is also Proposition 1's minimiser."""
-    size, dtype = bins.shape[-1], bins.dtype
-    floor = _DEEP_SHARE if is_deep(_reach(members.config), dtype) else NEGLIGIBLE_SHARE
-    area = jnp.asarray(grid.quadrature(size), dtype)
-    plain = smooth(bins / bins.sum(1, keepdims=True), False) / area[None]
-    logs = grid.normalised(jnp.log(plain + floor * _heavy_tailed(size, dtype)[None]))
-    return c._replace(
-        log_density=jnp.where(jnp.reshape(members.unseen, (-1, 1)), c.log_density, logs)
+def bells(offsets: Any, gaps: Any, width: Any, largest: int = _LARGEST_EXPONENT) -> Any:
+    """Heights at `offsets` from the bells' centres, for nodes whose neighbours are `gaps` away."""
+    variance = jnp.maximum(width**2 - gaps**2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2)
+    exponent = offsets**2 * (0.5 / variance)
+    heights = jnp.exp(-jnp.minimum(exponent, largest))
+    return jnp.where(exponent < largest, heights, 0)
+
+
+def _is_deep(reach: float, dtype: Any) -> bool:
+    """Whether bells go on as far as float64 can follow them."""
+    return reach == math.inf and dtype == np.float64
+
+
+@functools.cache
+def _band(size: int, reach: float) -> _Band:
+    v, height = grid.nodes(size), -(-size // (2 * _STRIPS))
+    rows = np.arange(_STRIPS * height).reshape(_STRIPS, height)
+    reaches = np.maximum(reach, SPAN * NARROWEST * grid.spacing(size))
+    first = np.searchsorted(v, v - reaches)[rows].min(1)
+    width = (np.searchsorted(v, v + reaches, "right")[rows].max(1) - first).max()
+    columns = np.minimum(first, size - width)[:, None] + np.arange(width)
+    return _Band(rows, columns, np.clip(size / 2 - rows, 0, 1))
+
+
+def banded(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
+    """S_h for each source's width in grid units, or for a scalar that all share.
+
+    Every bell is whole out to `reach`.
+    """
+    if widths.ndim:
+        return lambda tables, adjoint: lax.map(
+            lambda each: banded(each[0], size, reach)(each[1], adjoint),
+            (widths, jnp.broadcast_to(tables, (len(widths), size))[:, None]),
+        )[:, 0]
+
+    band = _band(size, reach)
+    v, gaps, area = (
+        f(size).astype(widths.dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
     )
+    offsets = jnp.asarray(v[band.columns][:, None]) - v[band.rows][..., None]
+    largest = _LARGEST_IN_64 if _is_deep(reach, widths.dtype) else _LARGEST_EXPONENT
+    strips = bells(offsets, gaps[band.rows][..., None], widths, largest)
+    # Scaling the tables, not the matrix, saves two passes over it.
+    integrals = jnp.einsum("shw,sw->sh", strips, area[band.columns])
+    factors = (band.shares.astype(widths.dtype) / integrals)[:, None]
+    starts, width = band.columns[:, 0].tolist(), band.columns.shape[1]
+
+    def apply(tables: Float[Array, "r G"], adjoint: bool) -> Float[Array, "r G"]:
+        r, both = len(tables), jnp.concatenate([tables, tables[:, ::-1]])
+        if adjoint:
+            both *= area[None]
+            windows = jnp.stack([both[:, start : start + width] for start in starts])
+            halves = (windows @ strips.mT * factors).swapaxes(0, 1).reshape(2 * r, -1)
+            halves = _placed(halves, 0, size)
+        else:
+            half = both[:, : band.rows.size].reshape(2 * r, _STRIPS, -1).swapaxes(0, 1)
+            windows = half * factors @ strips
+            halves = area[None] * sum(_placed(windows[i], a, size) for i, a in enumerate(starts))
+        return halves[:r] + halves[r:, ::-1]
+
+    return apply
+
+
+def _placed(part: Float[Array, "r width"], start: int, size: int) -> Float[Array, "r G"]:
+    margins = (0, 0, 0), (start, size - start - part.shape[1], 0)
+    return lax.pad(part, np.zeros((), part.dtype), margins)

@@ -12,10 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ..runtime.linalg import TINY, project
-from .hashing import scrambled
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
 _POOL = 4096  # points that rows take turns at, lest their draws gather in the kernel estimates
@@ -104,3 +103,19 @@ def draw(
     centres = jnp.broadcast_to(nearest[:, None], (len(x), *at.z.shape[1:]))
     sources, _ = lax.scan(move, centres, (axes * width[None, None], at.z), unroll=4)
     return Draws(sources, at.log_weights + (size * jnp.log(width) - log_area)[None])
+
+
+def scrambled(x: Float[Array, "r k"]) -> UInt32[Array, " k"]:
+    """A random-looking number for each row that depends on its values alone.
+
+    So a weight of two is still a repeated row, and neither order nor sharding matters.
+    """
+    values = jnp.where(jnp.isnan(x), jnp.inf, lax.stop_gradient(x)).astype(jnp.float32)
+    salts = np.arange(len(x), dtype=np.uint32)[:, None]
+    return mixed(mixed(lax.bitcast_convert_type(values, jnp.uint32) + salts).sum(0, jnp.uint32))
+
+
+def mixed(bits: UInt32[Array, "*each"]) -> UInt32[Array, "*each"]:
+    for _ in range(2):
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x45D9F3B)
+    return bits ^ (bits >> 16)

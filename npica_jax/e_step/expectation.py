@@ -1,4 +1,4 @@
-"""The E-step over all rows, with the sums that the M-step needs of it."""
+"""The E-step over all rows, and what it hands to the M-step."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,18 +7,60 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import model
-from ..component import Members
-from ..densities import blocks
-from ..inputs.limits import FIT_DRAWS
+from ..config import Config
+from ..constants import FIT_DRAWS
+from ..densities import Table, grid, pooled
 from ..runtime.linalg import project
 from ..runtime.rows import Rows
-from ..state import State
-from . import fallback
-from .terms import Terms, each_row, evaluator, log_scales
+from ..state import Columns, Component, State
+from . import gaps
+from .terms import Sources, Terms, complete, look_up, normalise, pinned
 
+# With no unmixing, a component that has seen fewer of a column's cells leaves its density as it is.
+_FEWEST_OBSERVED = 1.5
 # One component's sums over a block, from its sources and its weights for the rows.
-Statistic = Callable[[model.Sources, Float[Array, " k"], State], Any]
+Statistic = Callable[[Sources, Float[Array, " k"], State], Any]
+
+
+class Members(NamedTuple):
+    """The rows as the E-step has weighted them for one component."""
+
+    rows: Any  # `Rows`: where gaps are drawn, each row several times over
+    responsibilities: Float[Array, " l"]
+    mass: Float[Array, ""]  # their weighted sum
+    n_rows: Float[Array, ""]  # and that over all components
+    observed: Any  # (r,): the mass behind each column, where gaps are left out
+    columns: Columns
+    config: Config
+
+    @property
+    def unseen(self) -> Any:
+        """For each column, whether too few of its cells were observed to fit it."""
+        return False if self.observed is None else self.observed < _FEWEST_OBSERVED
+
+    def sum(self, c: Component, fn: Callable[..., Any]) -> Any:
+        """Add up `fn(v, weights, seen)` over blocks of rows, v (r, k) being where c puts them.
+
+        `seen` is None, or zero at each gap that is left out and otherwise one.
+        """
+        to_grid = c.to_grid
+
+        def block(x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]) -> Any:
+            seen = None if self.observed is None else (~jnp.isnan(x)).astype(x.dtype)
+            x = x if seen is None else jnp.where(jnp.isnan(x), c.mean[:, None], x)
+            return fn(project(to_grid, c.mean, x) + c.origin[:, None], w * p, seen)
+
+        return self.rows.sum(block, self.responsibilities)
+
+    def binned(self, c: Component) -> tuple[Table, Float[Array, ""]]:
+        """The sources on their grids, and the summed fall in log density past the ends."""
+        bins, drop = self.sum(
+            c,
+            lambda v, w, seen: grid.bin_rows(
+                v, w[None] * (1 if seen is None else seen), self.config.grid_size
+            ),
+        )
+        return pooled(bins, self.config), drop
 
 
 class Expected(NamedTuple):
@@ -58,16 +100,16 @@ def expect(
     given = None if held is False else rows.posterior.T
 
     def responsibilities(joint: Float[Array, "m k"], given: Any) -> tuple:
-        p, logs = model.normalise(joint)
+        p, logs = normalise(joint)
         return p if given is None else given if held is True else jnp.where(held, given, p), logs
 
-    def summed(sources: model.Sources, weights: Float[Array, " k"]) -> tuple:
+    def summed(sources: Sources, weights: Float[Array, " k"]) -> tuple:
         observed = None if sources.seen is None else sources.seen @ weights
-        observed = blocks.pooled(observed, state.config)
+        observed = pooled(observed, state.config)
         return weights.sum(), observed, sources.logs @ weights, statistic(sources, weights, state)
 
     if not rows.drawn:
-        evaluate = evaluator(rows, state, tables, FIT_DRAWS)
+        evaluate = _evaluator(rows, state, tables, FIT_DRAWS)
 
         def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any, given: Any) -> tuple:
             terms = evaluate(x, labels)
@@ -79,33 +121,45 @@ def expect(
 
     # The completions' weights depend on sums over all rows, so they need a pass of their own.
     def one(own: Rows, p: Any, to_grid: Any, mean: Any, table: Any, origin: Any) -> tuple:
-        look_up = model.look_up(table, origin)
-        return own.sum(lambda x, w, p: summed(look_up(project(to_grid, mean, x)), w * p), p)
+        at = look_up(table, origin)
+        return own.sum(lambda x, w, p: summed(at(project(to_grid, mean, x)), w * p), p)
 
     drawn = [
         each_row(group, state, tables, FIT_DRAWS, lambda _, terms: terms._replace(sources=None))
         for group in rows.grouped()
     ]
     p, logs = responsibilities(rows.joined([terms.joint for terms in drawn]), given)
-    completed, p = _completions(rows, state, drawn, p)
+    completed, p = gaps.completions(rows, state, drawn, p)
     sums = jax.vmap(one)(completed, p, state.to_grid, state.means, tables, state.densities.origin)
     return rows.total(rows.weights @ logs), rows.mass(), Expected(p, completed, *sums)
 
 
-def _completions(
-    rows: Rows, state: State, drawn: list[Terms], p: Float[Array, "m n"]
-) -> tuple[Any, Float[Array, "m l"]]:
-    """Each component's own `Rows`, free of gaps, and its responsibilities for them."""
-    to, (m, r), parts = fallback.observed(rows, p, state), state.means.shape, []
-    for group, terms in zip(rows.grouped(p.T), drawn, strict=True):
-        X, own = jnp.broadcast_to(group.X, (m, *group.X.shape)), group.posterior.T
-        if group.gaps:
-            shares = fallback.tilted(terms.shares, terms.completed, jnp.isnan(group.X.T), to, state)
-            X = jnp.moveaxis(terms.completed, 1, -1).reshape(m, -1, r)
-            own = (own[:, None] * shares).reshape(m, -1)
-        parts.append((X, jnp.tile(group.weights, (m, X.shape[1] // len(group.X))), own))
-    X, weights, own = (jnp.concatenate(each, 1) for each in zip(*parts, strict=True))
-    return Rows(X, weights, rows.mesh, rows.axis), own
+def each_row(
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int, fn: Callable[..., Any]
+) -> Any:
+    """`fn(x, terms)` on blocks of the rows, joined along the last axis."""
+
+    def mapped(group: Rows) -> Any:
+        evaluate = _evaluator(group, state, tables, n_draws)
+        return group.map(lambda x, _, labels: fn(x, evaluate(x, labels)), group.labels)
+
+    return rows.joined([mapped(group) for group in rows.grouped()])
+
+
+def _evaluator(
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int
+) -> Callable[..., Terms]:
+    """From a block of these rows and its labels to its terms."""
+    if rows.drawn:
+        of = gaps.integrated(state, tables, rows.gaps, n_draws)
+    else:
+        of = (gaps.left_out if rows.gaps else complete)(state, tables)
+
+    def evaluate(x: Float[Array, "r k"], labels: Any) -> Terms:
+        terms = of(x)
+        return terms._replace(joint=pinned(terms.joint, labels))
+
+    return evaluate
 
 
 def log_joint(rows: Rows, state: State, tables: Float[Array, "m r G"]) -> Float[Array, "m n"]:
@@ -117,10 +171,21 @@ def mean_log_likelihood(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> Float[Array, ""]:
     """Of standardised columns."""
-    logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: model.normalise(t.joint)[1])
+    logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: normalise(t.joint)[1])
     return rows.mean(logs)
 
 
 def mean_log_scale(rows: Rows, state: State) -> Float[Array, ""]:
     """What the units of X add to an objective."""
     return rows.mean(log_scales(rows, state)) if rows.gaps else jnp.log(state.columns.scale).sum()
+
+
+def log_scales(rows: Rows, state: State) -> Float[Array, " n"]:
+    """For each row, the summed logs of the scales of the columns that it holds.
+
+    Subtracting them turns a density of standardised columns into one of X.
+    """
+    logs = jnp.log(state.columns.scale)
+    if rows.gaps:
+        return jnp.where(jnp.isnan(rows.X), 0, logs[None]).sum(1)
+    return jnp.full_like(rows.weights, logs.sum())

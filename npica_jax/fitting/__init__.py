@@ -1,1 +1,1 @@
-"""Starting states, the outer loop, restarts and the choice of m."""
+"""Whole fits: first states, the outer loop, restarts, choosing m and the bootstrap."""

@@ -7,21 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from .. import health, mm, objective, presets
-from ..component import Component, components, with_components
-from ..config import Config
+from .. import mm, objective, presets
+from ..config import Config, unmixes
 from ..e_step.expectation import Expected
 from ..ica.whitening import Spread
 from ..inputs import advice, validation
-from ..runtime.compiling import Program, on_rows, public
+from ..runtime import loops
+from ..runtime.compiling import compiled, on_rows, public
+from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
 from ..starts import moments, survey
-from ..starts.base import blank_state
 from ..starts.survey import Survey, Surveyor
-from ..state import State, Status
-from . import loop
-from .matching import matched
+from ..state import Component, State, Status, components, with_components
+from .loop import run_rows
+from .ranking import matched
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
 _SAME_ROWS = 1e-5  # a score and a count this close differ only by rounding
@@ -54,15 +53,18 @@ def init_from(
         True
     """
     rows, _ = validation.rows_to_fit(X, None, config, sample_weight, None, posterior)
-    return from_posterior(rows, config)
+    return advice.on_bandwidth(loops.drive(init_from_rows, rows, config=config))
 
 
-def from_posterior(rows: Rows, config: Config) -> State:
-    """`init_from`, on rows that have passed the door."""
-    found, used = surveyed(rows, config), np.int32(rows.posterior.shape[1])
-    return advice.on_bandwidth(
-        loop.warm_up(rows, begin(rows, found, used, np.False_, config=config))
-    )
+def init_from_rows(rows: Rows, config: Config) -> State:
+    """`init_from` on checked rows, which hold the responsibilities."""
+    state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config=config)
+    return warmed_up(rows, state)
+
+
+def warmed_up(rows: Rows, state: State) -> State:
+    """After the preset's steps with the rows' responsibilities held, if it takes any."""
+    return run_rows(rows, state, limit=0).state if presets.of(state.config).warm_up else state
 
 
 def renewed(rows: Rows, state: State, score: Float[Array, ""]) -> State:
@@ -73,20 +75,18 @@ def renewed(rows: Rows, state: State, score: Float[Array, ""]) -> State:
     now = np.asarray([-objective.smoothed(rows, state), _mass(rows)])
     if np.allclose(now, np.asarray([score, state.n_rows]), _SAME_ROWS, _SAME_ROWS):
         return state
-    new = from_posterior(
-        dataclasses.replace(rows, posterior=mm.row_posteriors(rows, state)), state.config
-    )
+    new = init_from_rows(rows.with_posterior(mm.row_posteriors(rows, state)), state.config)
     return _in_order(new, state) if new.status == Status.RUNNING else state
 
 
 _mass = on_rows()(Rows.mass)
-_in_order = Program(lambda new, old: matched(new, old, jnp.eye(len(old.weights)))[0])
+_in_order = compiled(lambda new, old: matched(new, old, jnp.eye(len(old.weights)))[0])
 
 
 def surveyed(rows: Rows, config: Config) -> Survey:
     """What all restarts need to know of the columns."""
-    plain = dataclasses.replace(rows, posterior=None)
-    return _survey(plain, surveyor=presets.of(config).survey, unmixed=config.ica != "none")
+    plain = rows.with_posterior(None)
+    return _survey(plain, surveyor=presets.of(config).survey, unmixed=unmixes(config))
 
 
 @on_rows()
@@ -101,7 +101,7 @@ def begin(
     """Steps 2-4 on the rows' responsibilities, which are `trusted` if they are a fit's."""
     preset, m = presets.of(config), rows.posterior.shape[1]
     patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
-    blank = blank_state(m, used, found, patient)
+    blank = moments.blank_state(m, used, found, patient)
     state, expected, spread = moments.first(rows, blank, preset.moments)
     if preset.prior is not None:
         spread = preset.prior(spread, state.columns.active, trusted)
@@ -111,11 +111,12 @@ def begin(
         return preset.first(own.members(rows, state, n_rows), c, spread)
 
     updated, accepted = jax.vmap(first)(components(state), expected, spread)
-    solver = state.solver._replace(rule_taken=accepted.any() & callable(config.ica))
+    taken = state.solver.rule_taken + (accepted.sum() if callable(config.ica) else 0)
+    solver = state.solver._replace(rule_taken=taken)
     new = dataclasses.replace(state, weights=expected.mass / n_rows, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     valid = jnp.isfinite(rows.mass()) & found.columns.active.any()
-    status = health.status(new, blank, expected.mass, valid)
+    status = mm.status_of(new, blank, expected.mass, valid)
     # A start that broke down has no earlier state to keep, so the blank one stands in.
-    kept = choose(health.is_finite(new), new, blank)
+    kept = choose(mm.is_finite(new), new, blank)
     return dataclasses.replace(kept, config=config, status=status)

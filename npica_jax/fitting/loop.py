@@ -1,36 +1,27 @@
-"""The outer loop.
+"""The outer loop: `run` is `while_loop(step)`."""
 
-Under jit or vmap a run is one `lax.while_loop`. Called eagerly, the same loop is entered for a
-few iterations at a time, so that Ctrl-C and the progress bar are served in between.
-"""
-
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import mm, objective, presets
-from ..inputs import advice, validation
-from ..inputs.limits import FIT_DRAWS
+from ..inputs import advice, placement, validation
 from ..presets.stopping import Evidence
-from ..runtime.compiling import SMALL, is_traced, on_rows, public
+from ..runtime import loops
+from ..runtime.compiling import compiled, on_rows, public
+from ..runtime.loops import choose
+from ..runtime.messages import Report, progress_bar, silent
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
 from ..state import Result, State, Status
-from .progress import Report, reporter
-
-_WORK_PER_CALL = 2e7  # rows x columns x components x iterations: a fraction of a second
-_BAND = 5  # about one part in this many of a kernel matrix is built
-_USUAL_PASSES = 10  # ICA from a warm start seldom takes more
+from . import subsample
 
 
 class _Loop(NamedTuple):
     state: State
     n_iter: Int[Array, ""]  # negative during the warm-up
+    going: Bool[Array, ""]
     evidence: Evidence
     history: Float[Array, " states"]  # entry i is the objective after i steps
 
@@ -68,86 +59,55 @@ def run(
         >>> npica.Status(int(result.status)).name
         'CONVERGED'
     """
-    return run_rows(validation.rows_to_refit(state, X, sample_weight, labels), state, progress)
+    rows = validation.rows_to_refit(state, X, sample_weight, labels)
+    with progress_bar(progress, state.config.max_iter, rows, state) as report:
+        return advice.on_rule(loops.drive(run_rows, rows, state, report=report))
 
 
-def run_rows(rows: Rows, state: State, progress: bool) -> Result:
-    """`run`, on rows that have passed the door."""
-    with reporter(progress, state.config.max_iter, is_traced(rows, state)) as report:
-        result = converge(dataclasses.replace(rows, posterior=None), state, report, "run")
-    return advice.on_rule(result)
+def run_rows(
+    rows: Rows, state: State, limit: Any = None, report: Report = silent, stage: str = "run"
+) -> Result:
+    """`run` on checked rows, for at most `limit` steps.
+
+    If the rows come with responsibilities, the preset's warm-up goes first, with those held.
+    """
+    config, warm_up = state.config, presets.of(state.config).warm_up
+    limit = jnp.int32(config.max_iter if limit is None else limit)
+    first = _begin(state, 0 if rows.posterior is None else warm_up, limit)
+    rows = _with_any_posterior(rows, state) if warm_up else rows.with_posterior(None)
+
+    def step(loop: _Loop) -> _Loop:
+        loop = _step(rows, loop, limit)
+        report(stage, loop.n_iter, loop.state.solver.last_objective)
+        return loop
+
+    return _finish(rows, loops.while_loop(lambda loop: loop.going, step, first))
 
 
-def warm_up(rows: Rows, state: State) -> State:
-    """The preset's steps with the rows' responsibilities held, if it takes any."""
-    held = presets.of(state.config).warm_up
-    return _advance(*_begin(rows, state, held), np.int32(0))[0].state if held else state
+def _with_any_posterior(rows: Rows, state: State) -> Rows:
+    """Zeros, which are never read, let a run use the program that was compiled for the warm-up."""
+    if rows.posterior is not None or rows.mesh is not None or subsample.is_large(rows):
+        return rows
+    return rows.with_posterior(placement.place(np.zeros((len(rows.X), len(state.means))), rows.X))
 
 
-def converge(rows: Rows, state: State, report: Report, label: str) -> Result:
-    """One run. If the rows come with responsibilities, it begins with the warm-up."""
-    held = 0 if rows.posterior is None else presets.of(state.config).warm_up
-    return steps(rows, state, held, state.config.max_iter, report, label)
+@compiled
+def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
+    zero, n_iter = jnp.zeros_like(state.n_rows), -jnp.int32(warm_up)
+    going = (state.status == Status.RUNNING) & (n_iter < limit)
+    history = jnp.zeros(state.config.max_iter + 1, zero.dtype)
+    return _Loop(state, n_iter, going, Evidence(zero, zero + jnp.inf), history)
 
 
-def steps(rows: Rows, state: State, held: Any, limit: Any, report: Report, label: str) -> Result:
-    """`held` steps with the rows' responsibilities held, then up to `limit` with them free."""
-    rows, loop = _begin(rows, state, held)
-    if is_traced(rows, state):
-        return _finish(rows, _advance(rows, loop, jnp.int32(limit))[0])
-    stride = _stride(rows, state)
-    for until in range(stride, max(limit, 1) + stride, stride):
-        loop, going = _advance(rows, loop, np.int32(min(until, limit)))
-        report(label, int(loop.n_iter), float(loop.state.solver.last_objective))
-        if not going:
-            break
-    return _finish(rows, loop)
-
-
-def _begin(rows: Rows, state: State, held: Any) -> tuple[Rows, _Loop]:
-    # NumPy values, since making each one in JAX would compile a program of its own.
-    real, warms = state.means.dtype.type, presets.of(state.config).warm_up
-    given: Any = rows.posterior if warms else None
-    shares = warms and rows.mesh is None and not is_traced(rows, state) and rows.X.size <= SMALL
-    if given is None and shares:  # never read: it lets `run` use the program that `fit` compiled
-        given = jax.device_put(np.zeros((len(rows.X), len(state.means)), real))
-    none: tuple[Any, ...] = real(0), real(np.inf)
-    fresh: tuple[Any, ...] = (
-        np.int32(0) - held,
-        Evidence(*none),
-        np.zeros(state.config.max_iter + 1, real),
-    )
-    return dataclasses.replace(rows, posterior=given), _Loop(state, *fresh)
-
-
-def _stride(rows: Rows, state: State) -> int:
-    """Iterations for each call: by shapes, not the clock, so that processes keep in step."""
-    (m, r), config = state.means.shape, state.config
-    per_row = r * (FIT_DRAWS + rows.gaps**2 if rows.gaps else 1)
-    per_pass = m * (len(rows.X) * per_row + config.grid_size**2 // _BAND)
-    return max(int(_WORK_PER_CALL / per_pass / min(config.ica_max_iter, _USUAL_PASSES)), 1)
-
-
-def _going(loop: _Loop, until: Int[Array, ""] | int) -> Bool[Array, ""]:
-    return (loop.state.status == Status.RUNNING) & ~loop.evidence.converged & (loop.n_iter < until)
-
-
-@on_rows(busy=lambda rows, loop, _: mm.has_fine_grid(loop.state))
-def _advance(rows: Rows, loop: _Loop, until: Int[Array, ""]) -> tuple[_Loop, Bool[Array, ""]]:
-    config = loop.state.config
-
-    def body(loop: _Loop) -> _Loop:
-        warming = loop.n_iter < 0
-        new, info = mm.iterate(rows, loop.state, False if rows.posterior is None else warming)
-        return _Loop(
-            new,
-            loop.n_iter + (new.status == Status.RUNNING).astype(jnp.int32),
-            choose(warming, loop.evidence, presets.of(config).stop(loop.evidence, loop.state, new)),
-            loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective),
-        )
-
-    loop = lax.while_loop(lambda loop: _going(loop, until), body, loop)
-    return loop, _going(loop, config.max_iter)
+@on_rows()
+def _step(rows: Rows, loop: _Loop, limit: Int[Array, ""]) -> _Loop:
+    old, warming = loop.state, loop.n_iter < 0
+    new, info = mm.iterate(rows, old, held=False if rows.posterior is None else warming)
+    evidence = choose(warming, loop.evidence, presets.of(old.config).stop(loop.evidence, old, new))
+    healthy = new.status == Status.RUNNING
+    n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)
+    history = loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective)
+    return _Loop(new, n_iter, healthy & ~evidence.converged & (n_iter < limit), evidence, history)
 
 
 @on_rows()

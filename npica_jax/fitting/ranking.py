@@ -1,4 +1,4 @@
-"""Runs side by side: the best of them, and how far they agree."""
+"""Runs side by side: the best of them, how far they agree, and one in the order of another."""
 
 import dataclasses
 from typing import Any
@@ -8,36 +8,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from .. import health, prediction
+from .. import prediction
 from ..inputs import validation
-from ..runtime.compiling import Program, on_rows, public
+from ..runtime.compiling import compiled, on_rows, public
+from ..runtime.linalg import inverse
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
-from ..starts import consensus
-from ..starts.base import TIE
-from ..state import Result
+from ..starts import TIE, consensus
+from ..state import Densities, Result, State, ended_well
 
 
 def beats(new: Result, best: Result) -> Bool[Array, ""]:
     """A run that failed never beats one that did not, and a tie goes to the earlier."""
-    sound, was_sound = (
-        health.ended_well(run.status) & (run.score > -jnp.inf) for run in (new, best)
-    )
+    sound, was_sound = (ended_well(run.status) & (run.score > -jnp.inf) for run in (new, best))
     return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + TIE))
 
 
-@on_rows()
-def keep(rows: Rows, i: Int[Array, ""], new: Result, best: Result) -> Result:
-    """The better of restart i and the best before it, with the mean agreement of such pairs."""
-    rand = _rand_indices(rows, _stack([new.state, best.state]))[0, 1]
-    so_far = best.state.solver.agreement
-    mean = jnp.where(i == 0, 1, so_far + (rand - so_far) / jnp.maximum(i, 1))
-    better = choose((i == 0) | beats(new, best), new, best)
-    return with_agreement(better, jnp.where(jnp.isfinite(mean), mean, 1))
+def best_of(rows: Rows, results: Any) -> Result:
+    """`best` of a batch, whose state remembers how far the runs agreed on these rows."""
+    return _with_agreement(_best(results), _agreement(rows, results.state))
 
 
-def with_agreement(result: Result, mean: Any) -> Result:
-    solver = result.state.solver._replace(agreement=mean)
+@compiled
+def _with_agreement(result: Result, rand: Float[Array, "runs runs"]) -> Result:
+    mean = rand[jnp.triu_indices(len(rand), 1)].mean()
+    solver = result.state.solver._replace(agreement=jnp.where(jnp.isfinite(mean), mean, 1))
     return dataclasses.replace(result, state=dataclasses.replace(result.state, solver=solver))
 
 
@@ -113,17 +107,17 @@ def batch(results: Any) -> Any:
     return results
 
 
-@Program
+@compiled
 def _stack(results: Any) -> Any:
     return jax.tree.map(lambda *each: jnp.stack(each), *results)
 
 
-@Program
+@compiled
 def _first(tree: Any) -> Any:
     return jax.tree.map(lambda a: a[0], tree)
 
 
-@Program
+@compiled
 def _best(results: Any) -> Any:
     def run(i: Int[Array, ""]) -> Any:
         return jax.tree.map(lambda a: a[i], results)
@@ -134,7 +128,8 @@ def _best(results: Any) -> Any:
     return run(lax.fori_loop(jnp.int32(1), len(results.score), lead, jnp.int32(0)))
 
 
-def _rand_indices(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
+@on_rows()
+def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
     labels = lax.map(lambda state: prediction.responsibilities(rows, state).argmax(1), states)
     m = states.weights.shape[1]
     tables = rows.sum(
@@ -143,4 +138,40 @@ def _rand_indices(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
     return consensus.adjusted_rand(tables) + rows.total(rows.flaws().sum())
 
 
-_agreement = on_rows()(_rand_indices)
+def matched(
+    state: State, to: State, shared_rows: Float[Array, "m m"]
+) -> tuple[State, Float[Array, "m r"]]:
+    """`state` rearranged, and each source's correlation with its match.
+
+    `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
+    """
+    parts = state.weights, state.means, state.unmixing, state.bandwidths, state.densities
+    order = _assignment(shared_rows)
+    weights, means, unmixing, bandwidths, densities = jax.tree.map(lambda a: a[order], parts)
+    scale = to.columns.scale[None, None]
+    loadings = (unmixing * scale) @ inverse(to.unmixing * scale)
+    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
+    ranks = jax.vmap(_assignment)(jnp.abs(cosines))
+    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
+    unmixing, bandwidths, (tables, origin, units) = jax.tree.map(
+        lambda a: jax.vmap(lambda own, rank: own[rank])(a, ranks), (unmixing, bandwidths, densities)
+    )
+    signs = jnp.where(cosines < 0, -1, 1).astype(cosines.dtype)
+    # The grid is symmetric, so a source's sign turns its table round.
+    tables = jnp.where(signs[..., None] < 0, tables[..., ::-1], tables)
+    return dataclasses.replace(
+        state,
+        weights=weights,
+        means=means,
+        unmixing=signs[..., None] * unmixing,
+        bandwidths=bandwidths,
+        densities=Densities(tables, signs * origin, units),
+    ), jnp.abs(cosines)
+
+
+def _assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
+    """For each row its own column, so that their summed likeness is greatest."""
+    import optax  # slow to import
+
+    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
+    return jnp.zeros_like(columns).at[rows].set(columns)

@@ -9,25 +9,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from .. import diagnostics, health, mm
+from .. import ica, mm
 from ..config import integer
 from ..inputs import validation
-from ..runtime import control
-from ..runtime.compiling import Program, is_traced, on_rows, public
+from ..runtime import loops
+from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.linalg import exponential, restrict
+from ..runtime.messages import Report, progress_bar, warn
 from ..runtime.rows import Rows
-from ..runtime.warning import warn
-from ..state import Densities, State
-from . import loop
-from .matching import matched
-from .progress import Report, reporter, silent
+from ..state import Densities, State, ended_well
+from . import diagnostics
+from .loop import run_rows
+from .ranking import matched
 
 # A refit would leave sources that the data do not determine wherever it found them. So they are
 # first turned at random, by about this many radians, and only the data can turn them back.
 _TURN = 0.5
 # Once a component loses this share of its rows to the others, 90% intervals cover under 85%.
 _OVERLAP = 0.01
-_MANY = 50  # replicates: enough to repay compiling with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
 
@@ -66,7 +65,7 @@ def percentiles(values: Any, level: float) -> Any:
     return _quantiles(values, shares=((1 - level) / 2, (1 + level) / 2))
 
 
-@Program
+@compiled
 def _quantiles(values: Float[Array, " replicates *rest"], shares: Any) -> Float[Array, "..."]:
     """At rank share * (count + 1): the usual rule is too narrow with few values."""
     count = jnp.isfinite(values).sum(0).max().astype(values.dtype)
@@ -112,11 +111,10 @@ def bootstrap(
     """
     validation.check_key(key)
     rows = validation.rows_to_refit(state, X, sample_weight, labels)
-    count, traced = integer("n_replicates", n_replicates, 1), is_traced(rows, key, state)
-    rows = dataclasses.replace(rows, reused=count >= _MANY)
-    with reporter(progress, count, traced) as report:
-        draws = (_traced if traced else _bootstrap)(rows, key, state, count=count, report=report)
-    if not traced and draws.n_failed:
+    count = integer("n_replicates", n_replicates, 1)
+    with progress_bar(progress, count, rows, key, state) as report:
+        draws = loops.drive(_bootstrap, rows, key, state, count=count, report=report)
+    if not is_traced(draws) and draws.n_failed:
         warn(
             f"{draws.n_failed} of {count} replicates failed, and are NaN; see their status. "
             "Intervals leave them out, and so may be too narrow."
@@ -125,19 +123,15 @@ def bootstrap(
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows = dataclasses.replace(rows, posterior=mm.row_posteriors(rows, state))
-    traced = is_traced(rows, key, state)
+    rows = rows.with_posterior(mm.row_posteriors(rows, state))
 
     def replicate(index: Any) -> Any:
         weights, start = _disturb(rows, key, index, state)
-        result = loop.converge(rows.reweighted(weights), start, silent, "")
+        result = run_rows(rows.reweighted(weights), start)
         report("replicates", index + 1, None)
         return _match(rows, result.state, result.status, state)
 
-    return _gather(control.stacked(replicate, count, traced), diagnostics.overlap(rows))
-
-
-_traced = Program(_bootstrap)  # so that a bare `jax.vmap` compiles once too
+    return _gather(loops.stacked(replicate, count), diagnostics.overlap(rows))
 
 
 @on_rows(row_axis=(0, None))
@@ -155,11 +149,10 @@ def _disturb(
     )
     weights = jnp.where(w > 0, drawn, 0)
     weights *= jnp.divide(*rows.total((w.sum(), weights.sum())))
-    if state.config.ica == "none":
-        return weights, state
 
     noise = jax.random.normal(for_turns, (m, r, r), w.dtype) * (_TURN / max(2 * r - 2, 1) ** 0.5)
-    turns = jax.vmap(lambda a: exponential(restrict(a - a.T, state.columns.active, 0)))(noise)
+    allowed, active = ica.of(state.config).allowed, state.columns.active
+    turns = jax.vmap(lambda a: exponential(restrict(allowed(a - a.T), active, 0)))(noise)
     solver = state.solver._replace(step_size=jnp.ones_like(state.weights))
     return weights, dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)
 
@@ -179,15 +172,15 @@ def _match(
     shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ mm.posterior(rows, new))
     new, cosines = matched(new, old, shared_rows)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
-    return jax.tree.map(lambda a: jnp.where(health.ended_well(status), a, jnp.nan), found), status
+    return jax.tree.map(lambda a: jnp.where(ended_well(status), a, jnp.nan), found), status
 
 
-@Program
+@compiled
 def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
     found, status = stacked
     angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
-    failed = (~health.ended_well(status)).sum(dtype=jnp.int32)
+    failed = (~ended_well(status)).sum(dtype=jnp.int32)
     narrow = (failed > 0) | (overlap.max() > _OVERLAP)
     weights, means, unmixing, densities, _ = found
     return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)

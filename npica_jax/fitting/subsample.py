@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import model, presets
-from ..component import Component, components
+from .. import presets
 from ..config import Config
-from ..constants import SUBSAMPLE
-from ..densities import bandwidths
+from ..constants import BANDWIDTH_RATE, SUBSAMPLE
 from ..e_step.expectation import Expected, expect
 from ..inputs import placement
+from ..presets.base import with_bandwidths
 from ..runtime.compiling import on_rows
+from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
-from ..state import State, Status
+from ..state import Component, State, Status, components
 
 _LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
 
@@ -40,7 +39,7 @@ def draw(rows: Rows, key: PRNGKeyArray) -> Any:
     """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
     jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
     quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
-    w, n = rows.weights, rows.total(rows.weights.sum())
+    w, n = rows.weights, rows.mass()
     each = jnp.full(SUBSAMPLE, jnp.where(jnp.isfinite(n), jnp.minimum(n / SUBSAMPLE, 1), jnp.inf))
     if rows.labels is None:
         return Rows(rows.pick(w, quantiles), each, gaps=rows.gaps)
@@ -56,14 +55,14 @@ def draw(rows: Rows, key: PRNGKeyArray) -> Any:
 @on_rows()
 def for_all_rows(rows: Rows, state: State) -> State:
     """A state that was fitted to a subsample, with the bandwidths for all these rows."""
-    n, h = rows.total(rows.weights.sum()), state.bandwidths
+    n, h = rows.mass(), state.bandwidths
     if state.config.bandwidth is None:
-        h *= (n / jnp.maximum(state.n_rows, 1)) ** bandwidths.RATE
+        h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
     elif callable(state.config.bandwidth):
-        expected = expect(rows, state, model.log_marginals(state), lambda *_: None)[2]
+        expected = expect(rows, state, state.densities.log_density, lambda *_: None)[2]
 
         def again(c: Component, own: Expected) -> Float[Array, " r"]:
-            return bandwidths.choose(own.members(rows, state, n), c).bandwidths
+            return with_bandwidths(own.members(rows, state, n), c).bandwidths
 
         h = jax.vmap(again)(components(state), expected)
     # A step size of zero has the next step refit the densities, whatever that costs.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..component import Members
+from ..e_step.expectation import Members
 from ..runtime.linalg import nearest_rotation, project
 
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.

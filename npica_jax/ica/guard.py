@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Component, Members
-from ..densities import kernels, shrunk
+from ..densities import Estimator, Table
+from ..e_step.expectation import Members
 from ..runtime.linalg import log_det
-from ..runtime.trees import choose
-from . import penalty
+from ..runtime.loops import choose
+from ..state import Component
 
 
 class Candidate(NamedTuple):
@@ -21,6 +21,7 @@ class Candidate(NamedTuple):
 
 # Gives a component the densities that suit its matrix best, by Proposition 1.
 Refit = Callable[[Component], Candidate]
+Judge = Callable[[Members, Component, Table, Float[Array, ""]], Candidate]
 
 
 def better(proposal: Candidate, current: Candidate) -> tuple[Candidate, Bool[Array, ""]]:
@@ -40,35 +41,12 @@ def judged(
     return Candidate(c, marginals, -likelihood / members.n_rows)
 
 
-def judged_with_penalty(
-    members: Members, c: Component, marginals: Float[Array, "r G"], fit: Float[Array, ""]
-) -> Candidate:
-    charge = penalty.charge(c, marginals, members.columns, members.config)
-    return Candidate(c, marginals, judged(members, c, marginals, fit).majoriser + charge)
-
-
-def refit(members: Members, widths: Float[Array, " r"]) -> Refit:
-    """By the paper's kernel estimate, of these bandwidths on the grid."""
-    smooth = kernels.smoother(widths, members.config)
-
+def refit(members: Members, density: Estimator, judge: Judge = judged) -> Refit:
     def candidate(c: Component) -> Candidate:
-        bins, drop = kernels.binned(members, c)
-        c = kernels.estimate(members, c, bins, smooth)
-        marginals = kernels.log_smoothed(c.log_density, smooth)
-        return judged(members, c, marginals, (bins * marginals).sum() - drop)
-
-    return candidate
-
-
-def refit_with_penalty(members: Members, widths: Float[Array, " r"]) -> Refit:
-    """By the default's estimate, which is shrunk toward the reference density."""
-    smooth, active = shrunk.smoother(widths, members.config), members.columns.active
-
-    def candidate(c: Component) -> Candidate:
-        bins, drop = kernels.binned(members, c)
-        rows = members.config.shrinkage * c.penalty.reference_share * members.n_rows
-        q = shrunk.estimate(bins, rows, smooth, active)
-        c, marginals = c._replace(log_density=jnp.log(q)), shrunk.log_smoothed(q, smooth, active)
-        return judged_with_penalty(members, c, marginals, (bins * marginals).sum() - drop)
+        bins, drop = members.binned(c)
+        unseen = jnp.reshape(members.unseen, (-1, 1))
+        c = c._replace(log_density=jnp.where(unseen, c.log_density, density.estimate(bins)))
+        marginals = density.log_smoothed(c.log_density)
+        return judge(members, c, marginals, (bins * marginals).sum() - drop)
 
     return candidate

@@ -7,8 +7,8 @@ kurtoses differ. It takes one pass over the rows and does not iterate.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..component import Members
 from ..densities.grid import REACH
+from ..e_step.expectation import Members
 from ..runtime.linalg import eigh, project, restrict, squared_lengths
 
 

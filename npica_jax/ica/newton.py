@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .. import model
-from ..component import Component, Members
 from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGEST_STEP
-from ..densities import blocks, grid
-from ..runtime.linalg import TINY, exponential, products, restrict
-from ..state import State
+from ..densities import grid, pooled
+from ..e_step.expectation import Members
+from ..e_step.terms import Sources, look_up
+from ..runtime.linalg import TINY, exponential, restrict
+from ..state import Component, State
 from . import guard, penalty, whitening
+from . import of as method_of
 from .guard import Candidate, Refit
 
 _LEAST_INFORMATION, _LEAST_VARIANCE = 1e-3, 1e-6  # of a source whose rows all tie
@@ -45,12 +46,12 @@ class _Quadratic(NamedTuple):
 Move = Callable[[Members, Component, Sums], tuple[Component, Float[Array, ""]]]
 
 
-def sums(sources: model.Sources, weights: Float[Array, " k"], of: State | Members) -> Sums:
+def sums(sources: Sources, weights: Float[Array, " k"], of: State | Members) -> Sums:
     """Gross outliers are left out, lest the step turn an axis onto one."""
     v, psi = jnp.clip(sources.on_grid, -grid.REACH, grid.REACH), sources.scores
     w = weights * whitening.discounts(v, of.columns.active, of.n_rows)
     psi, v = (psi, v) if sources.seen is None else (psi * sources.seen, v * sources.seen)
-    return Sums(psi @ w, psi * psi @ w, v * v @ w, products(psi, v, w))
+    return Sums(psi @ w, psi * psi @ w, v * v @ w, psi * w[None] @ v.T)
 
 
 def descend(
@@ -63,8 +64,8 @@ def descend(
     config = members.config
 
     def measured(at: Candidate) -> Sums:
-        look_up = model.look_up(at.marginals, jnp.zeros_like(at.component.origin))
-        return members.sum(at.component, lambda v, w, seen: sums(look_up(v, seen), w, members))
+        sources = look_up(at.marginals, jnp.zeros_like(at.component.origin))
+        return members.sum(at.component, lambda v, w, seen: sums(sources(v, seen), w, members))
 
     def attempt(current: Candidate, found: Sums) -> tuple[Candidate, Bool[Array, ""], Array]:
         size = current.component.step_size
@@ -125,9 +126,7 @@ def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, F
     local = _quadratic(members, found, *prior)
     # A bandwidth that the user gave is in source units, so it fixes their scale too.
     stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
-    step, turn = _shortened(
-        members, c, stretch if config.ica == "none" else stretch + _mixing(local)
-    )
+    step, turn = _shortened(members, c, method_of(config).allowed(stretch + _mixing(local)))
     shift = found.psi / (found.psi_squared + _LEAST_INFORMATION * _mass(members) + TINY)
     shift = jnp.where(members.columns.active, jnp.clip(shift, -LONGEST_STEP, LONGEST_STEP), 0)
     origin = c.origin - c.step_size * jnp.where(members.unseen, 0, shift)
@@ -141,7 +140,7 @@ def _mass(members: Members) -> Float[Array, "*r"]:
 def _pooled(found: Sums, members: Members) -> Sums:
     if members.config.blocks is None:
         return found
-    *each, diagonal = blocks.pooled((*found[:3], jnp.diagonal(found.psi_v)), members.config)
+    *each, diagonal = pooled((*found[:3], jnp.diagonal(found.psi_v)), members.config)
     return Sums._make([*each, jnp.diag(diagonal)])
 
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Component, Members, components
 from ..config import Config
 from ..constants import REFERENCE_ROWS, SCALE_PRIOR
 from ..densities import shrunk
+from ..e_step.expectation import Members
 from ..runtime.linalg import TINY, cholesky, inverse, log_det, restrict
-from ..state import Columns, Penalty, State
+from ..state import Columns, Component, Penalty, State, components
 from . import shrinkage
 from .whitening import Spread
 

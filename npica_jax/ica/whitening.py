@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Component, Members
 from ..constants import OUTLIER_SHARE
-from ..densities import blocks
-from ..model import Sources
+from ..densities import pooled
+from ..e_step.expectation import Members
+from ..e_step.terms import Sources
 from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
-from ..state import State
+from ..state import Component, State
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest
 _LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
@@ -75,7 +75,7 @@ def centre(members: Members, c: Component, sums: Moments) -> Spread:
 
 def _by_column(members: Members, sums: Moments) -> Moments:
     """With no unmixing: each column's moments from its observed cells, pooled within blocks."""
-    first, squares = blocks.pooled((sums.first, jnp.diagonal(sums.second)), members.config)
+    first, squares = pooled((sums.first, jnp.diagonal(sums.second)), members.config)
     if members.observed is not None:
         first, squares = (a * members.mass / (members.observed + TINY) for a in (first, squares))
         first = jnp.where(members.unseen, 0, first)
@@ -87,15 +87,12 @@ def _by_column(members: Members, sums: Moments) -> Moments:
 
 
 def whiten(members: Members, c: Component, spread: Spread, strict: bool = False) -> Component:
-    """Step 3b: the whitener nearest the last matrix, or with no unmixing a change of scale.
+    """Step 3b: the whitener nearest the last matrix.
 
     A singular covariance is given a floor, or if `strict` makes the matrix infinite.
     """
     active, eps = members.columns.active, jnp.finfo(c.mean.dtype).eps
     c = c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin))
-    if members.config.ica == "none":
-        variances = jnp.where(active, jnp.maximum(jnp.diagonal(spread.covariance), 0), 1)
-        return c._replace(scale=c.scale * jnp.sqrt(variances))
     values, vectors = eigh(restrict(spread.covariance, active))
     least = _LEAST_EIGENVALUE * eps * jnp.maximum(values[-1], eps)
     values = jnp.where(values > least, values, 0 if strict else least)
@@ -115,7 +112,5 @@ def symmetric(members: Members, c: Component, units: Float[Array, " r"]) -> Comp
 
     In standard units, this is a beginning for ICA that depends on neither units nor order.
     """
-    if members.config.ica == "none":
-        return c
     rotation = nearest_rotation(c.unmixing * units[None], members.columns.active)
     return c._replace(unmixing=rotation.T @ c.unmixing)

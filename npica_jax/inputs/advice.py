@@ -1,11 +1,12 @@
 """Warnings about input that can be fitted, but probably not as its owner means it."""
 
-import jax
 import numpy as np
 
-from ..densities import grid, smoothing
-from ..runtime.warning import warn
-from ..state import Result, State, Status
+from ..config import unmixes
+from ..densities import grid, kernels
+from ..runtime.compiling import is_traced
+from ..runtime.messages import warn
+from ..state import Result, State, ended_well
 
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
 _SPREAD_ROWS = 2048  # enough to judge a column's spread
@@ -38,8 +39,7 @@ def rule_had_no_effect(state: State) -> bool:
 
 def on_rule(result: Result) -> Result:
     """The result, with a warning if it owes nothing to the user's rule."""
-    traced = isinstance(result.status, jax.core.Tracer)
-    if not traced and rule_had_no_effect(result.state) and result.status <= Status.MAX_ITER:
+    if not is_traced(result) and rule_had_no_effect(result.state) and ended_well(result.status):
         warn(NO_EFFECT)
     return result
 
@@ -49,11 +49,11 @@ def on_bandwidth(state: State) -> State:
     config, scale = state.config, state.densities.scale
     if config.bandwidth is None or callable(config.bandwidth):
         return state
-    least = smoothing.NARROWEST * grid.BEND * grid.cell(config.grid_size)
-    if config.ica == "none" and not isinstance(scale, jax.core.Tracer):
+    least = kernels.NARROWEST * grid.BEND * grid.cell(config.grid_size)
+    if not unmixes(config):
+        if is_traced(scale):  # the columns' units are not known yet
+            return state
         least *= float(np.asarray(scale).max())
-    elif config.ica == "none":
-        return state  # the columns' units are not known yet
     if config.bandwidth < least:
         warn(
             f"bandwidth={config.bandwidth:g} is finer than the grid, and acts as {least:.2g}. "

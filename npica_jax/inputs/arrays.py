@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..runtime import padding
 from ..runtime.compiling import is_traced
-from ..runtime.warning import warn
-from . import frames, missing
+from ..runtime.messages import warn
+from . import frames
 
 _WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal fit in float32
 # Rounding to float32 is judged on about this many rows, less each column's farthest 1%. It blurs
@@ -143,7 +142,7 @@ def real(value: Any, name: str, fill: float = np.nan) -> Any:
         if hasattr(value, "toarray"):
             raise ValueError(f"{name} is sparse; pass {name}.toarray().")
         try:
-            value = frames.read(value)[0] if frames.is_frame(value) else missing.filled(value, fill)
+            value = frames.read(value)[0] if frames.is_frame(value) else frames.filled(value, fill)
         except jax.errors.TracerArrayConversionError:
             value = jnp.asarray(value)
         except ValueError as error:
@@ -155,9 +154,16 @@ def real(value: Any, name: str, fill: float = np.nan) -> Any:
     return value
 
 
+def on_host(array: Any) -> bool:
+    """Whether NumPy can read it with no transfer."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or {d.platform for d in array.devices()} == {"cpu"}
+
+
 def readable(array: Any) -> Any:
     """A concrete array as NumPy's, unless that would fetch it from an accelerator."""
-    return np.asarray(array) if padding.on_host(array) or is_traced() else array
+    return np.asarray(array) if on_host(array) or is_traced() else array
 
 
 def inspectable(array: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import missing
+from . import frames
 
 # What the marks for an unknown class become as text, stripped and in lower case. None is not
 # among them, since "None" is also a common name for a class.
@@ -20,7 +20,7 @@ def _text(label: Any) -> str:
 
 
 def _has_no_value(label: Any) -> bool:
-    return missing.is_mark(label) or _text(label).lower() in _NO_VALUE
+    return frames.is_mark(label) or _text(label).lower() in _NO_VALUE
 
 
 def _is_unknown(label: Any) -> bool:
@@ -34,7 +34,7 @@ def _is_number(label: Any) -> bool:
 def _objects(labels: Any) -> np.ndarray:
     """With None wherever a label is masked or null."""
     mixed = isinstance(labels, (list, tuple))  # NumPy would turn its numbers into text
-    array, marked = missing.unwrapped(np.array(labels, object) if mixed else labels)
+    array, marked = frames.unwrapped(np.array(labels, object) if mixed else labels)
     if array.dtype.kind in "mM" and not hasattr(labels, "iloc"):  # or they might become integers
         array = np.fromiter(array.flat, object).reshape(array.shape)
     elif array.dtype.kind in "fmM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
@@ -44,9 +44,9 @@ def _objects(labels: Any) -> np.ndarray:
 
 def memberships(init: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray | None]:
     """From a class for every row, with those classes; or from memberships."""
-    given, marked = missing.unwrapped(init)
+    given, marked = frames.unwrapped(init)
     if given.shape == (n, m):
-        return missing.filled(init), None
+        return frames.filled(init), None
     if given.shape != (n,):
         raise ValueError(
             f"init must be labels ({n},) or memberships ({n}, {m}); got {given.shape}."

@@ -1,4 +1,4 @@
-"""Numbers out of data frames, of any library that narwhals knows."""
+"""Other libraries' containers: data frames, and marks for a missing value that NumPy would drop."""
 
 import decimal
 import numbers
@@ -46,3 +46,31 @@ def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
 def _is_numeric(values: np.ndarray) -> bool:
     kind = values.dtype.kind
     return kind in "biuf" or (kind not in "mM" and all(isinstance(v, REAL) for v in values))
+
+
+def is_mark(value: Any) -> bool:
+    """None, or the like of `pandas.NA`. A float's NaN needs no translating, and is not one."""
+    return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def unwrapped(value: Any) -> tuple[np.ndarray, np.ndarray | np.bool_]:
+    """The values as a NumPy array, and where they are marked as missing."""
+    nulls = getattr(value, "null_count", 0)
+    if hasattr(value, "to_pylist") and nulls:  # pyarrow gives a dictionary's nulls its last value
+        value = np.array(value.to_pylist(), object)
+    elif callable(nulls) and (nulls() or "128" in str(value.dtype)):  # a polars series
+        value = np.array(value.to_list(), object)
+    elif isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    array, marked = np.asarray(value), np.ma.getmask(value) if np.ma.isMA(value) else np.False_
+    if array.dtype == object:
+        marked = marked | np.vectorize(is_mark, [bool])(array)
+    return array, marked
+
+
+def filled(value: Any, fill: float = np.nan) -> np.ndarray:
+    """The values, with `fill` where they are marked as missing. Text is left for the caller."""
+    array, marked = unwrapped(value)
+    if array.dtype.kind not in "biufO" or not marked.any():
+        return array
+    return np.where(marked, fill, array if array.dtype.kind in "fO" else array.astype(float))

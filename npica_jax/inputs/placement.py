@@ -1,4 +1,8 @@
-"""Putting checked arrays on their devices, as `Rows`."""
+"""Putting checked arrays on their devices, as `Rows`.
+
+Row counts are rounded up with rows of no weight, so that nearly equal data share their compiled
+programs. On a CPU, NumPy pads and trims, since JAX would compile each padding and each slice.
+"""
 
 import dataclasses
 from typing import Any
@@ -9,13 +13,16 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
-from ..config import Config
+from ..config import Config, unmixes
 from ..runtime import meshes
 from ..runtime.compiling import is_traced
-from ..runtime.padding import pad, padded_length
 from ..runtime.rows import Rows
+from . import arrays
 from .arrays import inspectable
 
+_FEWEST_ROWS = 256  # below this, a step's time goes on the grids
+# Small data gain up to a quarter in rows. Past this many values the time would tell: up to 3%.
+_LARGE, _COARSE_BITS, _FINE_BITS = 2**17, 3, 6
 # Bounds on gaps and the sizes of groups are powers of two, so that similar data share programs.
 _FEWEST_GAPS, _SMALLEST_GROUP = 4, 8
 
@@ -35,7 +42,7 @@ def rows(X: Any, w: Any, labels: Any, posterior: Any, dtype: np.dtype, padded: b
 
 def with_gaps(rows: Rows, X: Any, config: Config) -> Rows:
     """The rows, told how many gaps X has: as many as it has columns, if it is traced."""
-    (n, r), drawn = rows.X.shape, config.ica != "none"
+    (n, r), drawn = rows.X.shape, unmixes(config)
     if not inspectable(X):
         return dataclasses.replace(rows, gaps=r, drawn=drawn)
     counts = np.asarray(np.isnan(X).sum(1))
@@ -71,3 +78,37 @@ def on_device(array: Any, dtype: np.dtype) -> Shaped[Array, "..."]:
     if isinstance(array, Array):
         return array if array.dtype == dtype else array.astype(dtype)
     return jax.device_put(np.asarray(array, dtype))
+
+
+def padded_length(n: int, r: int) -> int:
+    bits = _FINE_BITS if n * r > _LARGE else _COARSE_BITS
+    unit = max(2 ** (n.bit_length() - bits), _FEWEST_ROWS)
+    return max(n + -n % unit, _FEWEST_ROWS)
+
+
+def pad(array: Any, length: int, dtype: np.dtype) -> Shaped[Array, " n ..."]:
+    """The array in `dtype` with zeros after it, on the device that it was committed to."""
+    if not arrays.on_host(array):
+        return jnp.pad(
+            array.astype(dtype), [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        )
+    padded = np.zeros((length, *array.shape[1:]), dtype)
+    with np.errstate(over="ignore"):
+        padded[: len(array)] = array
+    return jax.device_put(padded, _device(array))
+
+
+def trim(array: Shaped[Array, "..."], n: int, axis: int = 0) -> Shaped[Array, "..."]:
+    """The first n entries along `axis`."""
+    if array.shape[axis] == n:
+        return array
+    index = (slice(None),) * axis + (slice(n),)
+    return (
+        jax.device_put(np.asarray(array)[index], _device(array))
+        if arrays.on_host(array)
+        else array[index]
+    )
+
+
+def _device(array: Any) -> Any:
+    return array.sharding if getattr(array, "committed", False) else None

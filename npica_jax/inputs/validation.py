@@ -1,19 +1,24 @@
-"""The door. A public function's data are checked here once, and go on as `Rows`."""
+"""A public function's data are checked here once, and go on as `Rows`."""
 
+import os
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..config import Config, has_rules, integer
+from ..config import Config, has_rules, integer, preset_name, unmixes
+from ..constants import FIT_DRAWS, SUBSAMPLE
 from ..runtime import meshes
 from ..runtime.rows import Rows
 from ..state import State
 from . import advice, arrays, placement
 from .admission import SUM_TOLERANCE, admit
 from .arrays import Table, inspectable, working_dtype
-from .limits import MAX_COMPONENTS, check_size
+
+MAX_ROWS = 2**31 - 1
+MAX_COLUMNS = 2048
+MAX_COMPONENTS = 1024
 
 
 def check_key(key: Any) -> None:
@@ -89,7 +94,7 @@ def _to_fit(
     if config.blocks is not None and len(config.blocks) != r:
         raise ValueError(f"blocks has {len(config.blocks)} entries, but X has {r} columns.")
     mine = n if meshes.of_rows(X)[0] is None else n // jax.process_count()
-    check_size(mine, r, m, config, dtype.itemsize)
+    _check_size(mine, r, m, config, dtype.itemsize)
     w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
     if inspectable(X):
         arrays.check_values(table, dtype, gaps=missing)
@@ -173,3 +178,42 @@ def _check_enough_rows(X: np.ndarray, m: int) -> None:
             raise ValueError(
                 f"X has too few distinct rows: {distinct}, and n_components={m} needs {needed}."
             )
+
+
+def _check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
+    """Refuse a fit of n rows on this process that is out of range or cannot fit in memory."""
+    transposed = " Rows must be observations: is X transposed?" if r > n else ""
+    if r > MAX_COLUMNS:
+        raise ValueError(
+            f"X has {n} rows and {r} columns, but at most {MAX_COLUMNS} columns are supported, as "
+            f"each component needs r x r matrices in memory.{transposed or ' Reduce them by PCA.'}"
+        )
+    if n > MAX_ROWS:
+        raise ValueError(f"X has {n} rows, but at most {MAX_ROWS} are supported.")
+    size = config.grid_size
+    # Rough counts of the numbers alive at once, by the setting to blame.
+    needs = {
+        "rows: shard them, or use fewer": n * (r + 2 * m + 2),
+        "columns and components: use fewer": m * r * (40 * r + 12 * min(n, 4096)),
+        "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
+    }
+    if preset_name(config) == "default":
+        needs["start's candidates: use fewer components"] = m * (100 * min(n, SUBSAMPLE) + 800 * m)
+    if config.missing == "marginalise" and unmixes(config):
+        needs["completed rows: shard them, or use fewer"] = 2 * FIT_DRAWS * m * n * (r + 1)
+    if has_rules(config):
+        needs["sources that a rule of yours is given: use fewer rows"] = 3 * m * n * r
+    total, memory = itemsize * sum(needs.values()), _physical_memory()
+    if total > memory:
+        raise ValueError(
+            f"Fitting n={n}, r={r}, n_components={m} with grid_size={size} needs about "
+            f"{total / 1e9:.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. "
+            f"Most is for the {max(needs, key=needs.__getitem__)}.{transposed}"
+        )
+
+
+def _physical_memory() -> float:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        return float("inf")

@@ -1,14 +1,15 @@
 """What a careful colleague would say of a fit: a line for each doubt, with what to do next."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 
-from .. import diagnostics, prediction
+from .. import prediction
+from ..fitting import diagnostics
 from ..inputs import advice, validation
+from ..runtime.rows import Rows
 from ..state import State, Status
 
 _AGREEING = 0.8  # adjusted Rand index: below it, two runs tell different stories
@@ -21,9 +22,11 @@ TOO_NARROW = (
 )
 
 
-def typical_rows(state: State) -> jax.Array:
+def typical_rows(state: State) -> Rows:
     """Rows to judge a fit on, since a state keeps none."""
-    return prediction.sample(jax.random.key(0), state, _DRAWS)[0]
+    return validation.rows_to_score(state, prediction.sample(jax.random.key(0), state, _DRAWS)[0])[
+        0
+    ]
 
 
 def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
@@ -68,6 +71,6 @@ def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
 
 
 def _overlap(state: State) -> np.ndarray:
-    rows, _ = validation.rows_to_score(state, typical_rows(state))
+    rows = typical_rows(state)
     p = prediction.row_responsibilities(rows, state)
-    return np.asarray(diagnostics.overlap(dataclasses.replace(rows, posterior=p)))
+    return np.asarray(diagnostics.overlap(rows.with_posterior(p)))

@@ -13,12 +13,12 @@ from ..densities import grid
 from ..fitting import ranking
 from ..fitting.resampling import Draws, check_draws
 from ..inputs import validation
-from ..runtime.compiling import Program, public
+from ..runtime.compiling import compiled, public
 from ..state import Result, State, Status
 from . import cautions
 
 _COLUMNS_SHOWN = 6  # as many as fit a line
-_variances = Program(lambda log_density: grid.moments(log_density)[1])
+_variances = compiled(lambda log_density: grid.moments(log_density)[1])
 STATUS_WORDS = {
     Status.CONVERGED: "converged",
     Status.MAX_ITER: "reached max_iter before converging; raise max_iter or tol",
@@ -159,7 +159,8 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
         ...
     """
     if isinstance(fit, list | tuple) or (isinstance(fit, Result) and np.ndim(fit.score)):
-        fit = _best(ranking.batch(fit))
+        runs = ranking.batch(fit)
+        fit = ranking.best_of(cautions.typical_rows(ranking.best(runs).state), runs)
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
     variances = np.asarray(_variances(state.densities.log_density), float)
@@ -188,10 +189,3 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
         means=np.asarray(state.means, float),
         covariances=mixing * variances[:, None] @ mixing.swapaxes(1, 2),
     )
-
-
-def _best(results: Any) -> Result:
-    best = ranking.best(results)
-    rand = np.asarray(ranking.agreement(results, cautions.typical_rows(best.state)))
-    pairs = rand[np.triu_indices(len(rand), 1)]
-    return ranking.with_agreement(best, pairs.mean()) if len(pairs) else best

@@ -18,7 +18,7 @@ from ..ica import penalty
 from ..mm import Info
 from ..objective import Descent
 from ..presets import NAMED
-from ..runtime.compiling import Program
+from ..runtime.compiling import compiled
 from ..state import Columns, Densities, Penalty, Result, Solver, State, Status
 
 VERSION = 3
@@ -70,14 +70,14 @@ OPTIONAL = {
     "solver.agreement": "",
     "solver.rule_taken": "",
 }
-NOT_FLOAT = {"status": np.int32, "columns.active": bool, "solver.rule_taken": bool}
+NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 
 _NOT_NEGATIVE = (
     *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
     *("solver.step_size", "solver.share", "solver.reference_share"),
 )
 _NEARLY_ONE = 0.5  # nats: on the coarsest grids, two ways to integrate a density differ by less
-_log_integrals = Program(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
+_log_integrals = compiled(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
 
 _RENAMED_IN_2 = {
     "scales": "densities.scale",
@@ -113,7 +113,7 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     fresh = {
         "solver.last_objective": zero,
         "solver.agreement": jnp.ones_like(zero),
-        "solver.rule_taken": jnp.full(zero.shape, callable(config.ica)),
+        "solver.rule_taken": jnp.full_like(zero, callable(config.ica)),
     }
     arrays = {**fresh, **arrays}
     last = [arrays[name] for name in fresh]
@@ -127,7 +127,7 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     return dataclasses.replace(bare, solver=solver)
 
 
-@Program
+@compiled
 def _afresh(state: State, batch_axes: int) -> Penalty:
     return functools.reduce(lambda f, _: jax.vmap(f), range(batch_axes), penalty.afresh)(state)
 

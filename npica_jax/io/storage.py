@@ -17,8 +17,8 @@ import numpy as np
 from ..config import Config, integer
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
-from ..inputs.limits import MAX_COLUMNS, MAX_COMPONENTS
-from ..runtime.warning import warn
+from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
+from ..runtime.messages import warn
 from . import estimators, schema
 
 FORMAT = "npica_jax"

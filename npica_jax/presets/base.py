@@ -1,17 +1,27 @@
-"""A preset is a record of functions: a start, the two halves of a step, an objective and a stop."""
+"""A preset is a record of functions: a start, the two halves of a step, an objective and a stop.
+
+The functions here are those that the presets share.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..component import Component, Members
-from ..e_step.expectation import Expected, Statistic
+from ..constants import BANDWIDTH_RATE
+from ..densities import Estimator, pooled
+from ..e_step.expectation import Expected, Members, Statistic
+from ..ica import rules
 from ..ica.whitening import Spread
-from ..starts.base import Starts, Task
+from ..runtime.linalg import TINY
+from ..starts import Starts, Task
 from ..starts.survey import Surveyor
-from ..state import State
+from ..state import Component, State, components
 from .stopping import Stop
+
+_PAPER_FACTOR = 0.5  # of its bandwidth rule
 
 Tables = Callable[[State], Float[Array, "m r G"]]  # of log densities
 Updated = tuple[Component, Bool[Array, ""]]  # and whether it took the matrix proposed to it
@@ -38,3 +48,28 @@ class Preset(NamedTuple):
     prior: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] | None = None
     warm_up: int = 0  # steps with the start's responsibilities held
     smoothed: "Preset | None" = None  # whose objective is `smoothed_objective`, if not its own
+
+
+def log_marginals(state: State) -> Float[Array, "m r G"]:
+    """log q."""
+    return state.densities.log_density
+
+
+def log_smoothed(density: Callable[[Component, State], Estimator]) -> Tables:
+    """log N_h q, as a preset's `density` has it."""
+    return lambda state: jax.vmap(lambda c: density(c, state).log_smoothed(c.log_density))(
+        components(state)
+    )
+
+
+def with_bandwidths(members: Members, c: Component) -> Component:
+    """The bandwidths that `config.bandwidth` gives to the component's present sources."""
+    given = members.config.bandwidth
+    if given is None:
+        return c._replace(
+            bandwidths=_PAPER_FACTOR * (members.mass + TINY) ** BANDWIDTH_RATE * c.scale
+        )
+    if callable(given):
+        h = jnp.where(members.unseen, c.scale, rules.bandwidths(members, c.mean, c.unmixing))
+        return c._replace(bandwidths=pooled(h, members.config))
+    return c._replace(bandwidths=jnp.full_like(c.scale, given))

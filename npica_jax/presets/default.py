@@ -7,22 +7,21 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .. import ica, model
-from ..component import Component, Members
+from .. import ica
 from ..constants import WARM_UP
-from ..densities import bandwidths, grid, shrunk
-from ..e_step.expectation import Expected
+from ..densities import Estimator, Table, grid, shrunk
+from ..e_step.expectation import Expected, Members
+from ..e_step.terms import Sources
 from ..ica import guard, newton, penalty, whitening
+from ..ica.guard import Candidate
 from ..ica.whitening import Spread
 from ..runtime.linalg import solve
 from ..starts import search, survey
-from ..state import State
+from ..state import Component, State
 from . import smoothed, stopping
-from .base import Preset
-
-_BY_NEWTON = "entropy", "none"  # with no unmixing, the step only stretches and shifts
+from .base import Preset, Updated, log_marginals, log_smoothed, with_bandwidths
 
 
 def objective(
@@ -31,57 +30,58 @@ def objective(
     return smoothed.objective(state, marginals, log_likelihood) + penalty.total(state, marginals)
 
 
-def statistic(sources: model.Sources, weights: Float[Array, " k"], state: State) -> Any:
-    by_newton = state.config.ica in _BY_NEWTON
-    return (newton.sums if by_newton else whitening.moments_without_outliers)(
-        sources, weights, state
-    )
+def density(c: Component, of: State | Members) -> Estimator:
+    rows = of.config.shrinkage * c.penalty.reference_share * of.n_rows
+    return shrunk.estimator(c.bandwidths / c.scale, of.config, of.columns.active, rows)
 
 
-def update(
-    members: Members, c: Component, expected: Expected, marginals: Float[Array, "r G"]
-) -> tuple[Component, Bool[Array, ""]]:
-    refit = guard.refit_with_penalty(members, c.bandwidths / c.scale)
-    if members.config.ica in _BY_NEWTON:
-        current = guard.judged_with_penalty(members, c, marginals, expected.fit)
-        best, accepted = newton.descend(members, current, refit, newton.penalised, expected.sums)
-    else:
+def statistic(sources: Sources, weights: Float[Array, " k"], state: State) -> Any:
+    """A rule needs the moments, to whiten by. Newton's method has sums of its own."""
+    sums = whitening.moments_without_outliers if ica.of(state.config).rule else newton.sums
+    return sums(sources, weights, state)
+
+
+def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
+    method, refit = ica.of(members.config), guard.refit(members, density(c, members), _judged)
+    if method.rule:
         spread = penalty.with_prior(members, c, whitening.centre(members, c, expected.sums))
-        proposal = ica.rotate(members, whitening.whiten(members, c, spread))
+        proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
         best, accepted = guard.better(refit(proposal), refit(c))
+    else:
+        current = _judged(members, c, marginals, expected.fit)
+        best, accepted = newton.descend(members, current, refit, newton.penalised, expected.sums)
     return _standardised(members, best.component), accepted
 
 
-def first(members: Members, c: Component, prior: Spread) -> tuple[Component, Bool[Array, ""]]:
+def first(members: Members, c: Component, prior: Spread) -> Updated:
     """A whitener of the prior covariance, and reference densities for the warm-up to refit."""
-    columns, n = members.columns, members.n_rows
-    c = whitening.symmetric(members, whitening.whiten(members, c, prior), columns.scale)
-    c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))
+    method, columns, n = ica.of(members.config), members.columns, members.n_rows
+    c, accepted = method.first(members, c, prior, columns.scale), jnp.bool_(True)
+    c = method.with_room(members, with_bandwidths(members, c))
     c = c._replace(penalty=penalty.around(c.to_grid, prior.mass / n, members.mass / n, n, columns))
-    accepted = jnp.bool_(True)
-    if members.config.ica not in _BY_NEWTON:
-        refit = guard.refit_with_penalty(members, c.bandwidths / c.scale)
-        (c, _, _), accepted = guard.better(refit(ica.rotate(members, c)), refit(c))
+    if method.rule:
+        refit = guard.refit(members, density(c, members), _judged)
+        (c, _, _), accepted = guard.better(refit(ica.rotate(members, c, method.rule)), refit(c))
     logs, _ = shrunk.reference(members.config.grid_size, n.dtype)
     return c._replace(log_density=jnp.broadcast_to(logs, c.log_density.shape)), accepted
 
 
+def _judged(members: Members, c: Component, marginals: Table, fit: Float[Array, ""]) -> Candidate:
+    charge = penalty.charge(c, marginals, members.columns, members.config)
+    return Candidate(c, marginals, guard.judged(members, c, marginals, fit).majoriser + charge)
+
+
 def _standardised(members: Members, c: Component) -> Component:
     """The same fit, with sources of mean zero and variance one under their densities."""
-    (units, _, active), to_grid = members.columns, c.to_grid
-    log_density = grid.normalised(c.log_density)
-    means, variances = grid.moments(log_density)
+    (units, _, active), method = members.columns, ica.of(members.config)
+    means, variances = grid.moments(c.log_density)
     shift = jnp.where(active, means - c.origin, 0)
-    mean = c.mean + units * solve(to_grid * units[None], shift[:, None])[:, 0]
     # The origin follows the mean as it was rounded, or a large offset would move the density.
-    c = c.recentred(mean)._replace(log_density=log_density)
-    if members.config.ica == "none":  # the sources are the columns, in their own units
-        scale, unmixing = 1 / jnp.diagonal(to_grid), jnp.eye(len(mean), dtype=mean.dtype)
-    else:
-        scale = lax.rsqrt(variances) if members.config.bandwidth is None else c.scale
-        unmixing = scale[:, None] * to_grid
-    h = c.bandwidths / c.scale * scale if members.config.bandwidth is None else c.bandwidths
-    return c._replace(unmixing=unmixing, scale=scale, bandwidths=h)
+    c = c.recentred(c.mean + units * solve(c.to_grid * units[None], shift[:, None])[:, 0])
+    if members.config.bandwidth is not None:  # it is in source units, which must then stay
+        return method.in_units(c, c.scale)
+    new = method.in_units(c, lax.rsqrt(variances))
+    return new._replace(bandwidths=c.bandwidths / c.scale * new.scale)
 
 
 PRESET = Preset(
@@ -89,12 +89,12 @@ PRESET = Preset(
     start=search.start,
     moments=whitening.moments_without_outliers,
     first=first,
-    marginals=shrunk.marginals,
+    marginals=log_smoothed(density),
     statistic=statistic,
     update=update,
     objective=objective,
     stop=stopping.clusters_settle,
-    predictive=model.log_marginals,
+    predictive=log_marginals,
     prior=penalty.settle,
     warm_up=WARM_UP,
 )

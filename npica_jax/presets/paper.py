@@ -1,18 +1,17 @@
 """The algorithm as Zhu and Hunter published it."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .. import ica, model
-from ..component import Component, Members
-from ..densities import bandwidths, kernels
-from ..e_step.expectation import Expected
+from .. import ica
+from ..densities import Table
+from ..e_step.expectation import Expected, Members
 from ..ica import fastica, guard, newton, whitening
 from ..ica.whitening import Spread
 from ..starts import kmeans, survey
-from ..state import State
+from ..state import Component, State
 from . import smoothed, stopping
-from .base import Preset
+from .base import Preset, Updated, log_marginals, with_bandwidths
 
 
 def objective(
@@ -21,32 +20,30 @@ def objective(
     return -log_likelihood
 
 
-def update(
-    members: Members, c: Component, expected: Expected, marginals: Float[Array, "r G"]
-) -> tuple[Component, Bool[Array, ""]]:
+def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
     spread = whitening.centre(members, c, expected.sums)  # Step 3a
-    return _from_white(members, whitening.whiten(members, c, spread, strict=True))  # Step 3b
+    c = ica.of(members.config).whiten(members, c, spread, strict=True)  # Step 3b
+    return _from_white(members, c)
 
 
-def first(members: Members, c: Component, spread: Spread) -> tuple[Component, Bool[Array, ""]]:
-    c = whitening.whiten(members, c, spread, strict=True)
-    c = whitening.symmetric(members, c, jnp.ones_like(c.scale))
-    if members.config.ica == "entropy":
+def first(members: Members, c: Component, spread: Spread) -> Updated:
+    method = ica.of(members.config)
+    c = method.first(members, c, spread, jnp.ones_like(c.scale), strict=True)
+    if method.entropy:
         c = ica.rotate(members, c, fastica.by_negentropy)
     return _from_white(members, c)
 
 
-def _from_white(members: Members, c: Component) -> tuple[Component, Bool[Array, ""]]:
-    accepted = jnp.bool_(True)
-    if members.config.ica == "entropy":  # Step 3c
-        c = bandwidths.choose(members, c)
-        refit = guard.refit(members, c.bandwidths / c.scale)
+def _from_white(members: Members, c: Component) -> Updated:
+    method, accepted = ica.of(members.config), jnp.bool_(True)
+    if method.rule:  # Step 3c
+        c = ica.rotate(members, c, method.rule)
+    elif method.entropy:
+        c = with_bandwidths(members, c)
+        refit = guard.refit(members, smoothed.density(c, members))
         (c, _, _), accepted = newton.descend(members, refit(c), refit, newton.rotation)
-    elif members.config.ica != "none":
-        c = ica.rotate(members, c)
-    c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))  # Step 4
-    smooth = kernels.smoother(c.bandwidths / c.scale, members.config)
-    c = kernels.estimate(members, c, kernels.binned(members, c)[0], smooth)
+    c = method.with_room(members, with_bandwidths(members, c))  # Step 4
+    c = guard.refit(members, smoothed.density(c, members))(c).component
     return whitening.unless_collapsed(members, c), accepted
 
 
@@ -55,11 +52,11 @@ PRESET = Preset(
     start=kmeans.start,
     moments=whitening.moments,
     first=first,
-    marginals=model.log_marginals,
+    marginals=log_marginals,
     statistic=whitening.moments,
     update=update,
     objective=objective,
     stop=stopping.weights_settle,
-    predictive=model.log_marginals,
+    predictive=log_marginals,
     smoothed=smoothed.PRESET,
 )

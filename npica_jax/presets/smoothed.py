@@ -5,18 +5,17 @@ unmixing matrix is taken only if it lowers the majoriser.
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .. import ica, model
-from ..component import Component, Members
-from ..densities import bandwidths
-from ..e_step.expectation import Expected
+from .. import ica
+from ..densities import Estimator, Table, kernels
+from ..e_step.expectation import Expected, Members
 from ..ica import fastica, guard, newton, whitening
 from ..ica.whitening import Spread
 from ..starts import kmeans, survey
-from ..state import State
+from ..state import Component, State
 from . import stopping
-from .base import Preset
+from .base import Preset, Updated, log_smoothed, with_bandwidths
 
 
 def objective(
@@ -26,31 +25,34 @@ def objective(
     return state.weights.sum() - log_likelihood
 
 
-def update(
-    members: Members, c: Component, expected: Expected, marginals: Float[Array, "r G"]
-) -> tuple[Component, Bool[Array, ""]]:
-    spread = whitening.centre(members, c, expected.sums)
-    refit = guard.refit(members, c.bandwidths / c.scale)
+def density(c: Component, of: State | Members) -> Estimator:
+    return kernels.estimator(c.bandwidths / c.scale, of.config)
+
+
+def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
+    method, spread = ica.of(members.config), whitening.centre(members, c, expected.sums)
+    refit = guard.refit(members, density(c, members))
     best, accepted = refit(c.recentred(spread.mean)), jnp.bool_(True)
-    if members.config.ica == "entropy":
-        best, accepted = newton.descend(members, best, refit, newton.at_unit_variance(spread))
-    elif members.config.ica != "none":
-        proposal = ica.rotate(members, whitening.whiten(members, c, spread))
+    if method.rule:
+        proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
         best, accepted = guard.better(refit(proposal), best)
+    elif method.entropy:
+        best, accepted = newton.descend(members, best, refit, newton.at_unit_variance(spread))
     return best.component, accepted
 
 
-def first(members: Members, c: Component, spread: Spread) -> tuple[Component, Bool[Array, ""]]:
-    c = whitening.symmetric(members, whitening.whiten(members, c, spread), members.columns.scale)
-    if members.config.ica == "entropy":
+def first(members: Members, c: Component, spread: Spread) -> Updated:
+    method = ica.of(members.config)
+    c = method.first(members, c, spread, members.columns.scale)
+    if method.entropy:
         c = ica.rotate(members, c, fastica.by_negentropy)
-    c = bandwidths.within_the_grids(members, bandwidths.choose(members, c))
-    refit = guard.refit(members, c.bandwidths / c.scale)
+    c = method.with_room(members, with_bandwidths(members, c))
+    refit = guard.refit(members, density(c, members))
     best, accepted = refit(c), jnp.bool_(True)
-    if members.config.ica == "entropy":
+    if method.rule:
+        best, accepted = guard.better(refit(ica.rotate(members, c, method.rule)), best)
+    elif method.entropy:
         best, accepted = newton.descend(members, best, refit, newton.rotation)
-    elif members.config.ica != "none":
-        best, accepted = guard.better(refit(ica.rotate(members, c)), best)
     return best.component, accepted
 
 
@@ -59,10 +61,10 @@ PRESET = Preset(
     start=kmeans.start,
     moments=whitening.moments,
     first=first,
-    marginals=model.log_smoothed_marginals,
+    marginals=log_smoothed(density),
     statistic=whitening.moments,
     update=update,
     objective=objective,
     stop=stopping.objective_stalls,
-    predictive=model.log_smoothed_marginals,
+    predictive=log_smoothed(density),
 )

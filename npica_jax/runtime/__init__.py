@@ -1,1 +1,1 @@
-"""Blocks of rows, compiling, meshes and linear algebra."""
+"""What is not statistics: blocks of rows, loops, compiling, meshes and linear algebra."""

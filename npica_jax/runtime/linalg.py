@@ -1,4 +1,4 @@
-"""Linear algebra that sees its whole batch, however many vmaps it comes from."""
+"""Linear algebra: LAPACK behind a guard, and the small pieces that the steps share."""
 
 # The first LAPACK call imports SciPy and so this, which fails once the main thread has ended.
 import concurrent.futures.thread  # noqa: F401
@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import jaxlib.version
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -23,7 +22,7 @@ _SHORT = 8
 TINY = 1e-30  # keeps a division by an empty component's weight finite
 
 
-def whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
+def _whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Under vmap, call `fn` once with an extra leading axis on every argument."""
     batched = jax.custom_batching.custom_vmap(fn)
 
@@ -49,7 +48,7 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     def apply(*matrices: Array) -> Any:
         *batch, r, _ = matrices[0].shape
         group = _SMALL_WORK // r**3
-        if math.prod(batch) <= max(group, 1) or not _MAY_DEADLOCK:
+        if math.prod(batch) <= max(group, 1):
             return fn(*matrices)
 
         def in_groups(*matrices: Array) -> Any:
@@ -59,46 +58,29 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
 
         return lax.platform_dependent(*matrices, cpu=in_groups, default=fn)
 
-    return whole_batch(apply)
+    return _whole_batch(apply) if _MAY_DEADLOCK else fn
 
 
 cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
+solve, inverse = _in_small_groups(jnp.linalg.solve), _in_small_groups(jnp.linalg.inv)
+log_det = _in_small_groups(lambda a: jnp.linalg.slogdet(a).logabsdet)
 
 
 @_in_small_groups
 def whitener(covariances: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
     """The inverse of the Cholesky factor."""
     roots = lax.linalg.cholesky(covariances, symmetrize_input=False)
-    eye = jnp.broadcast_to(np.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
+    eye = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
     return lax.linalg.triangular_solve(roots, eye, left_side=True, lower=True)
 
 
-@_in_small_groups
-def log_det(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch"]:
-    """log |det|. slogdet's sign would take longer to compile than the rest."""
-    upper = lax.linalg.lu(matrices.mT)[0]  # LAPACK's layout is the transpose of JAX's
-    eye = np.eye(matrices.shape[-1], dtype=bool).reshape((1,) * (upper.ndim - 2) + upper.shape[-2:])
-    return jnp.log(jnp.abs(jnp.where(eye, upper, 1))).sum((-2, -1))
-
-
-@_in_small_groups
-def solve(
-    a: Float[Array, "*batch r r"], b: Float[Array, "*batch r k"]
-) -> Float[Array, "*batch r k"]:
-    """Eliminating on [a b] pivots b too, where `jnp.linalg.solve` compiles a loop to do so."""
-    upper, r = lax.linalg.lu(jnp.concatenate([a, b], -1))[0], a.shape[-1]
-    return lax.linalg.triangular_solve(upper[..., :r], upper[..., r:], left_side=True)
-
-
-def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
-    eye = np.eye(matrices.shape[-1], dtype=matrices.dtype)
-    return solve(matrices, jnp.broadcast_to(eye, matrices.shape))
-
-
 def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
-    """A sum or a maximum along an axis. A short one is unrolled, so that XLA can fuse it."""
+    """A sum or a maximum along an axis.
+
+    A short one is unrolled, so that XLA can fuse it. Without that, restarts take a third longer.
+    """
     if array.shape[axis] > _SHORT:
         return array.sum(axis) if combine is lax.add else array.max(axis)
     parts = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
@@ -117,7 +99,7 @@ def restrict(
     matrix: Float[Array, "r r"], active: Bool[Array, " r"], diagonal: float = 1
 ) -> Float[Array, "r r"]:
     """Keep the active block of a matrix, and put `diagonal` times the identity outside."""
-    rest = diagonal * np.eye(len(active), dtype=matrix.dtype)
+    rest = diagonal * jnp.eye(len(active), dtype=matrix.dtype)
     return jnp.where(active[:, None] & active[None], matrix, rest)
 
 
@@ -132,7 +114,10 @@ def nearest_rotation(matrix: Float[Array, "r r"], active: Bool[Array, " r"]) -> 
 
 
 def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:
-    """exp(E) for a short step, by products alone: a Taylor series at E / 8, squared three times."""
+    """exp(E) for a short step, by products alone: a Taylor series at E / 8, squared three times.
+
+    With `jax.scipy.linalg.expm`, a smoothed step takes a fifth longer to compile.
+    """
     eye = jnp.eye(len(step), dtype=step.dtype)
     power = eye + step / 32
     for order in (3, 2, 1):
@@ -141,14 +126,9 @@ def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:
 
 
 def once(array: Array) -> Array:
-    """The same values. XLA repeats cheap arithmetic in each place of use, but never a division."""
+    """The same values, computed once.
+
+    XLA repeats cheap arithmetic in each place of use, but never a division. Without this, a small
+    jitted step takes 15% longer.
+    """
     return array / lax.optimization_barrier(jnp.ones_like(array))
-
-
-def products(
-    a: Float[Array, "r k"], b: Float[Array, "r k"], w: Float[Array, " k"]
-) -> Float[Array, "r r"]:
-    """The weighted sums of each row of a times each of b. XLA multiplies thin matrices slowly."""
-    if len(a) > _SHORT // 2:
-        return a * w[None] @ b.T
-    return ((a[:, None] * b[None]).reshape(-1, len(w)) @ w).reshape(len(a), -1)

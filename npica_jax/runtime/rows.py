@@ -19,7 +19,6 @@ from .linalg import fold
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
 _BLOCK_WITH_DRAWS = 256  # each such row is completed many times over
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
-_FEW_QUANTILES = 16  # up to here, comparing with every row compiles faster than bisection
 _BELOW_ONE = 1 - 2**-23  # in float32
 
 
@@ -44,8 +43,6 @@ class Rows:
     weights: Float[Array, " n"]
     mesh: Any = dataclasses.field(default=None, metadata={"static": True})
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
-    # Whether many fits will follow, so that their code is worth optimising however few the rows.
-    reused: bool = dataclasses.field(default=False, metadata={"static": True})
     # A bound on the missing values, NaN, in any one row.
     gaps: int = dataclasses.field(default=0, metadata={"static": True})
     # Whether gaps are drawn, and not left out.
@@ -150,8 +147,8 @@ class Rows:
         return local if self.axis is None else lax.psum(local, self.axis)
 
     def mass(self) -> Float[Array, ""]:
-        """The total weight. As a product it is one kernel to compile, and as a sum three."""
-        return self.total(self.weights @ jnp.ones_like(self.weights))
+        """The total weight."""
+        return self.total(self.weights.sum())
 
     def least(self, local: Shaped[Array, " n *rest"]) -> Shaped[Array, "*rest"]:
         """The minimum over all rows of an array whose first axis is this device's rows."""
@@ -161,8 +158,8 @@ class Rows:
     def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
         """The rows at these quantiles, in [0, 1), of a distribution over all rows."""
         # A parallel cumsum rounds unevenly; a row of no mass must still never be picked.
-        cumulative, few = jnp.where(mass > 0, jnp.cumsum(mass), 0), len(quantiles) <= _FEW_QUANTILES
-        own = cumulative[cumulative.argmax()]
+        cumulative = lax.cummax(jnp.where(mass > 0, jnp.cumsum(mass), 0))
+        own = cumulative[-1]
         if self.axis is None:
             before, upto, total = jnp.zeros_like(own), own, own
         else:
@@ -170,16 +167,16 @@ class Rows:
             device = lax.axis_index(self.axis)
             before, upto, total = edges[device], edges[device + 1], edges[-1]
         target = jnp.minimum(quantiles, _BELOW_ONE) * total
-        if few:
-            index = (cumulative[None] > (target - before)[:, None]).argmax(1)
-        else:
-            index = jnp.searchsorted(lax.cummax(cumulative), target - before, side="right")
+        index = jnp.searchsorted(cumulative, target - before, side="right")
         mine = (before <= target) & (target < upto)
         return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
 
     def gathered(self, local: Any) -> Any:
         """Arrays whose first axis is this device's rows, with every device's."""
         return local if self.axis is None else lax.all_gather(local, self.axis, tiled=True)
+
+    def with_posterior(self, posterior: Any) -> "Rows":
+        return dataclasses.replace(self, posterior=posterior)
 
     def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
         return dataclasses.replace(self, weights=weights)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..e_step.hashing import mixed, scrambled
+from ..e_step.draws import mixed, scrambled
 from ..runtime.rows import Rows
 
 _DONORS = 1024  # values of each column, evenly spread by weight

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
-from .base import Starts, Task
+from . import Starts, Task
 
 TRIALS = 3  # candidates for each seed
 _PASSES = 100  # enough to converge on all but the flattest data

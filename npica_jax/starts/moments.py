@@ -4,26 +4,31 @@ Moments are accurate only in coordinates that already suit the component, so tho
 """
 
 import dataclasses
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .. import model
-from ..component import components
-from ..e_step import fallback
+from ..config import Config, unmixes
+from ..densities import grid, pooled
+from ..e_step import gaps
 from ..e_step.expectation import Expected, Statistic, expect
 from ..ica import shrinkage, whitening
 from ..ica.whitening import Spread
 from ..runtime.linalg import inverse, restrict, whitener
+from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..runtime.trees import choose
-from ..state import State
+from ..state import Columns, Densities, Penalty, Solver, State, Status, components
+from .survey import Survey
 
 _CENTRING_ROUNDS = 2
 _COMPLETING_ROUNDS = 20  # of EM for Gaussians, where gaps are drawn
 _LEAST_SHARE = 1e-4  # keeps a covariance invertible in float32
+_ROUNDING = 8  # errors: centres this close are equal
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def first(rows: Rows, blank: State, moments: Statistic) -> tuple[State, Expected, Spread]:
@@ -32,7 +37,7 @@ def first(rows: Rows, blank: State, moments: Statistic) -> tuple[State, Expected
 
     @jax.jit  # traced once, for its shapes and for the loop
     def measure(at: State) -> tuple[State, Expected, Spread]:
-        expected = expect(rows, at, model.log_marginals(at), moments, held=True)[2]
+        expected = expect(rows, at, at.densities.log_density, moments, held=True)[2]
         each = jax.vmap(lambda e, c: whitening.centre(e.members(rows, at, at.n_rows), c, e.sums))
         return at, expected, each(expected, components(at))
 
@@ -65,7 +70,7 @@ def _gaussians(spread: Spread, state: State) -> State:
 
 def _at_the_fallback(rows: Rows, blank: State) -> State:
     """EM leaves its start only as fast as cells are observed, so it starts at their moments."""
-    means, deviations, _ = fallback.observed(rows, rows.posterior.T, blank)
+    means, deviations, _ = gaps.fallback(rows, rows.posterior.T, blank)
     scale, _, active = blank.columns
     # Only the active sources move, so that a redundant column keeps its relation to the others.
     standard = blank.unmixing * scale[None, None]
@@ -76,3 +81,47 @@ def _at_the_fallback(rows: Rows, blank: State) -> State:
         means=blank.means + scale[None] * jnp.einsum("jab,jb->ja", inverse(standard), away),
         unmixing=jnp.where(active[None, :, None], stretched, blank.unmixing),
     )
+
+
+def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) -> State:
+    """m copies of one Gaussian for all the data, of which all but `used` have no weight."""
+    survey = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, jnp.ones_like(a)), survey)
+    survey = survey if config.blocks is None else _pooled(survey, config)
+    r, dtype = len(survey.centre), survey.centre.dtype
+    zero, ones, eye = jnp.zeros((), dtype), jnp.ones(r, dtype), jnp.eye(r, dtype=dtype)
+    unmixing, scale = (survey.whitener, ones) if unmixes(config) else (eye, survey.columns.scale)
+    gaussian = -0.5 * grid.nodes(config.grid_size) ** 2 - _LOG_ROOT_TWO_PI
+    tables = _repeat(jnp.asarray(gaussian, dtype), r)
+    return State(
+        config=config,
+        weights=(jnp.arange(m) < used).astype(dtype) / used.astype(dtype),
+        means=_repeat(survey.centre, m),
+        unmixing=_repeat(unmixing, m),
+        bandwidths=_repeat(ones, m),
+        status=jnp.int32(Status.RUNNING),
+        densities=Densities(*_repeat((tables, jnp.zeros_like(ones), scale), m)),
+        columns=survey.columns,
+        n_rows=survey.n_rows,
+        solver=Solver(
+            jnp.ones(m, dtype),
+            _repeat(Penalty(zero, eye, zero, zero), m),
+            zero,
+            zero + 1,
+            zero,
+        ),
+    )
+
+
+def _pooled(survey: Survey, config: Config) -> Survey:
+    """One centre and scale for the columns of a block."""
+    centre, (scale, rounding, active) = pooled(survey.centre, config), survey.columns
+    gaps = jnp.abs(survey.centre - centre)
+    scale, rounding = (pooled(a, config) for a in (jnp.hypot(scale, gaps), rounding))
+    varies = active | (gaps > _ROUNDING * jnp.finfo(gaps.dtype).eps * jnp.abs(centre))
+    active = pooled(varies.astype(scale.dtype), config) > 0
+    return survey._replace(centre=centre, columns=Columns(scale, rounding, active))
+
+
+def _repeat(tree: Any, count: int) -> Any:
+    """Stack `count` copies of every leaf."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), tree)

@@ -81,7 +81,7 @@ def farthest(
 ) -> Bool[Array, " n"]:
     """The standardised row farthest from these components, and its companions."""
     misfit = jnp.where(rows.weights > 0, jnp.where(among[:, None], squared, jnp.inf).min(0), -1)
-    worst = -rows.least(-misfit[misfit.argmax()][None])
+    worst = -rows.least(-misfit)
     at = jnp.where(misfit == worst, rows.weights, 0)
     seed = rows.total(at @ rows.X) / rows.reweighted(at).mass()
     # Its companions are over half as far from every component, and well on its side of the centre.

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..runtime.linalg import restrict, whitener
+from ..runtime.linalg import TINY, restrict, whitener
 from ..runtime.rows import Rows
-from . import hot_deck, kmeans, power, student
-from .base import Task
+from . import Task, hot_deck, kmeans, student
 from .survey import without_outliers
 
 # The spaces that k-means may run in. Standardising suits round clusters, and whitening finds long
@@ -19,6 +18,9 @@ STANDARD, WHITE, STRESSED, RADIUS = range(4)
 _FARTHEST = 1e3  # deviations: only rows of no weight lie further out
 _NEAR_THE_CENTRE = 0.01  # squared deviations: keeps the log of a radius finite
 _TWO_POINTS = 0.1  # of unimodality: a column with less would drown all the others
+# A column may become log(d + c), d being the distance from its short end. These are the choices of
+# c, in units of the mean of d: from nearly a logarithm to nearly no change.
+_SHIFTS = (0.07, 0.2, 0.7, 2.5)
 
 
 class Views(NamedTuple):
@@ -39,7 +41,7 @@ def of(task: Task) -> Views:
         plain, blur = hot_deck.from_neighbours(plain, jnp.isnan(task.rows.X))
         errors = jnp.maximum(errors, blur)
     errors = jnp.where(active, errors, 0)
-    transformed, jacobians = power.transform(plain, errors)
+    transformed, jacobians = power_transform(plain, errors)
     return Views(plain, transformed, jacobians.sum(), errors)
 
 
@@ -88,3 +90,33 @@ def _unimodality(rows: Rows, errors: Float[Array, " r"]) -> Float[Array, " r"]:
     variance = second + 4 * errors**2 + student.RIDGE
     excess = (fourth - 3 * second**2 - third**2 / variance) / variance**2
     return jnp.maximum(2 + excess, _TWO_POINTS)
+
+
+class Transformed(NamedTuple):
+    columns: Float[Array, "n r"]  # standardised
+    log_jacobians: Float[Array, " r"]  # their means over the rows
+
+
+def power_transform(rows: Rows, errors: Float[Array, " r"]) -> Transformed:
+    """Transform each standardised column as best suits a Gaussian, which may be not at all.
+
+    That takes out skew, and ellipsoids then often fit far better. The result depends on
+    neither the column's units nor its origin.
+    """
+    z, shares = rows.X, rows.weights / rows.mass()
+
+    def mean(values: Float[Array, "... n r"]) -> Float[Array, "... r"]:
+        return rows.total(shares @ values)
+
+    z = jnp.where(mean(z**3)[None] < 0, -z, z)
+    end = rows.least(jnp.where(shares[:, None] > 0, z, jnp.inf))
+    # The mean of z is zero, so that of d is -end. The errors keep a point mass closed.
+    shifts = jnp.outer(jnp.asarray(_SHIFTS, z.dtype), jnp.abs(end)) + errors[None]
+    logs = jnp.log(jnp.maximum(z - end[None], 0)[None] + shifts[:, None] + TINY)
+    centres = mean(logs)
+    spreads = jnp.sqrt(mean((logs - centres[:, None]) ** 2) + TINY)
+    gains = jnp.where(end[None] < 0, -jnp.log(spreads) - centres, 0)
+    best = jnp.arange(len(_SHIFTS))[:, None] == gains.argmax(0)[None]
+    chosen = jnp.where(best[:, None], (logs - centres[:, None]) / spreads[:, None], 0).sum(0)
+    gain = jnp.maximum(gains.max(0), 0)
+    return Transformed(jnp.where(gain[None] > 0, chosen, z), gain)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from npica_jax.densities import grid, smoothing
+from npica_jax.densities import grid, kernels
 
 
 def whole_matrix(size, h):
@@ -20,7 +20,7 @@ def test_the_band_gives_what_the_whole_matrix_does(x64, size, h, reach):
 
     @jax.jit
     def both_ways(width):
-        smooth = smoothing.smoother(width, size, reach)
+        smooth = kernels.banded(width, size, reach)
         return [smooth(jax.numpy.asarray(tables), adjoint) for adjoint in (False, True)]
 
     np.testing.assert_allclose(both_ways(np.float64(h)), [tables @ K, tables @ K.T], atol=1e-13)

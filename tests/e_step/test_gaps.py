@@ -16,7 +16,6 @@ from npica_jax.fitting import initial
 from npica_jax.ica import whitening
 from npica_jax.inputs import validation
 from npica_jax.starts import moments
-from npica_jax.starts.base import blank_state
 
 from ..common import KEY, PRESETS, near, noisy, pick
 
@@ -194,7 +193,7 @@ def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
     few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
     rows, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
     rows = dataclasses.replace(rows, gaps=3, drawn=True)  # as under jit
-    blank = blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
+    blank = moments.blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
     roots = np.asarray(
         jax.jit(moments.first, static_argnums=2)(rows, blank, whitening.moments)[0].mixing
     )

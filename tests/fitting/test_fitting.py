@@ -16,10 +16,11 @@ import tqdm.notebook
 
 import npica_jax as npica
 from npica_jax import Status, mm, plot
-from npica_jax.fitting import loop, progress, subsample, trials
+from npica_jax.fitting import fit as driver
+from npica_jax.fitting import subsample
 from npica_jax.inputs import admission
 from npica_jax.presets import default
-from npica_jax.runtime import meshes
+from npica_jax.runtime import meshes, messages
 
 from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
 
@@ -111,7 +112,7 @@ def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatc
 def test_eager_calls_do_not_retrace(monkeypatch):
     npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
     monkeypatch.setattr(mm, "iterate", None)
-    monkeypatch.setattr(trials, "Task", None)
+    monkeypatch.setattr(driver, "Task", None)
     result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=128), n_restarts=2)
     assert npica.step(result.state, X + 1).status == Status.RUNNING
 
@@ -138,9 +139,9 @@ def test_run_is_repeated_step():
     assert result.history[0] == near(-npica.log_density(npica.step(first, X), X).mean(), abs=1e-5)
 
 
-def test_fit_begins_where_init_does():
+def test_fit_is_init_then_run():
     result, whole = npica.run(npica.init(KEY, X, 2), X), npica.fit(KEY, X, 2, n_restarts=1)
-    np.testing.assert_allclose(result.history[:3], whole.history[:3], atol=1e-3)
+    chex.assert_trees_all_equal(result, whole)
 
 
 def test_max_iter():
@@ -218,7 +219,7 @@ def test_a_notebooks_finished_bar_is_full(monkeypatch):
 def test_a_finished_bar_gives_the_true_rate(monkeypatch):
     bars = []
     monkeypatch.setattr(tqdm.auto, "tqdm", lambda **s: bars.append(tqdm.tqdm(**s)) or bars[0])
-    with progress.reporter(True, 300, traced=False) as report:
+    with messages.progress_bar(True, 300) as report:
         report("fit", 0, None)
         bars[0].start_t -= 100
         report("fit", 50, 1.0)
@@ -277,7 +278,6 @@ def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
 
     preset = default.PRESET._replace(survey=noting("survey", default.PRESET.survey))
     config = npica.Config(ica="none", grid_size=32, max_iter=3, _preset=preset)
-    monkeypatch.setattr(loop, "_WORK_PER_CALL", 1)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
     monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
     weights = np.ones(len(data))

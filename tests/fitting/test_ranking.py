@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import chex
 import jax
@@ -9,7 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
 from npica_jax import Status
-from npica_jax.fitting import ranking, trials
+from npica_jax.fitting import fit, initial
+from npica_jax.inputs import validation
 
 from ..common import KEY, SIM, pick
 
@@ -44,14 +46,20 @@ def test_best(runs, scores, statuses, winner):
         chex.assert_trees_all_equal(found, pick(batch, winner))
 
 
-def test_fit_keeps_the_restart_that_best_would(monkeypatch):
-    npica.fit(KEY, FLAT, 2, CONFIG)
-    seen, started = [], trials.started
-    monkeypatch.setattr(trials, "started", lambda *a: seen.append(started(*a)) or seen[-1])
-    result = npica.fit(KEY, FLAT, 2, CONFIG, n_restarts=6)
-    assert len({float(run.score) for run in seen[-6:]}) > 1
-    assert result.state.solver.agreement < 1  # only the search can know it
-    chex.assert_trees_all_equal(ranking.with_agreement(result, 1), npica.best(seen[-6:]))
+def test_fit_is_the_best_of_its_runs_and_remembers_how_far_they_agree():
+    rows, _ = validation.rows_to_fit(FLAT, 2, CONFIG, None, None)
+    keys, survey = [jax.random.fold_in(KEY, i) for i in range(4)], initial.surveyed(rows, CONFIG)
+    runs = [npica.run(fit.init_rows(rows, survey, key, 2, 2, CONFIG), FLAT) for key in keys]
+    result, labels = (
+        npica.fit(KEY, FLAT, 2, CONFIG, n_restarts=4),
+        [npica.predict(run.state, FLAT) for run in runs],
+    )
+    assert len({float(run.score) for run in runs}) > 1
+    rand = np.mean([adjusted_rand_score(*pair) for pair in itertools.combinations(labels, 2)])
+    assert rand < 0.9
+    best = npica.best(runs)
+    state = dataclasses.replace(best.state, solver=best.state.solver._replace(agreement=rand))
+    chex.assert_trees_all_close(result, dataclasses.replace(best, state=state), atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("weighted", [False, True])

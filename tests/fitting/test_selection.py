@@ -28,7 +28,7 @@ COUNTED = {
 
 
 @pytest.mark.parametrize("case", COUNTED)
-def test_counts_clusters_as_a_person_would(optimised, case):
+def test_counts_clusters_as_a_person_would(case):
     X, right = COUNTED[case]
     found = npica.select_n_components(KEY, X, range(1, 5))
     assert (found.n_components, found.criterion) == (right, "clusters")
@@ -72,19 +72,11 @@ def test_unused_components_change_nothing():
 
 
 @pytest.mark.parametrize("advantage,expected", [(0, 1), (0.01, 1), (0.5, 2)])
-def test_a_tie_goes_to_the_smaller(monkeypatch, advantage, expected):
-    noise = np.resize([1.0, -1.0], 768)
-    monkeypatch.setattr(selection, "fit_rows", lambda *given: npica.Result(given[3], 0, 0, 0, 0))
-    monkeypatch.setattr(selection, "_without_unused", lambda result, m: result)
-    monkeypatch.setattr(selection.advice, "on_bandwidth", lambda state: state)
-    monkeypatch.setattr(
-        selection.criteria.prediction,
-        "row_log_densities",
-        lambda _, m: (m - 1) * (advantage + noise),
-    )
-    assert (
-        npica.select_n_components(KEY, SIM.X, [2, 1], criterion="density").n_components == expected
-    )
+def test_a_tie_goes_to_the_smaller(advantage, expected):
+    terms = np.stack([advantage + np.resize([1.0, -1.0], 768), np.zeros(768)])
+    chosen, scores, errors = selection.choice(terms, np.ones(768), (2, 1), "density")
+    assert chosen == expected
+    np.testing.assert_allclose([scores[0], errors.max()], [advantage, 768**-0.5], atol=1e-12)
 
 
 @pytest.mark.parametrize("criterion,where", [("clusters", ""), ("density", r"in fold \d, ")])

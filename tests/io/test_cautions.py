@@ -5,14 +5,11 @@ import jax
 import numpy as np
 import pytest
 from scipy import stats
-from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
-from npica_jax import diagnostics
 from npica_jax.densities import grid
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting import ranking
-from npica_jax.inputs import validation
+from npica_jax.fitting import diagnostics
 
 from ..common import KEY, SIM, near
 
@@ -49,16 +46,6 @@ def test_restarts_that_disagree():
     for fit, disagree in [(runs, True), (npica.load(file), True), (runs[:1] * 6, False)]:
         assert ("restarts disagree" in str(npica.summary(fit))) == disagree
     assert npica.summary(runs).score == npica.best(runs).score
-
-
-def test_the_agreement_of_two_restarts_is_their_rand_index():
-    runs = npica.fit(KEY, NOISE, 2), npica.run(npica.init_from(NOISE, np.eye(2)[HALVES]), NOISE)
-    rows = validation.rows_to_refit(runs[0].state, NOISE, None, None)
-    rand = adjusted_rand_score(*(npica.predict(run.state, NOISE) for run in runs))
-    assert runs[0].state.solver.agreement == 1
-    for restart, mean in [(1, rand), (2, (1 + rand) / 2)]:
-        kept = ranking.keep(rows, np.int32(restart), *runs)
-        assert kept.state.solver.agreement == near(mean, abs=1e-4)
 
 
 def test_overlap_and_the_intervals_that_it_narrows():

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
-from npica_jax.fitting import trials
+from experiments.variants import VARIANTS
 
 from ..common import KEY, near, noisy, steps
 
@@ -132,7 +132,7 @@ def test_a_row_that_breaks_a_relation_is_an_outlier(config, unit, relation):
 
 # At 200 rows one fit in five is overconfident, and one in eight of GaussianMixture's.
 @pytest.mark.parametrize("n,draws,allowed", [(N, 6, 0), (200, 12, 3)])
-def test_confidence_is_near_accuracy_on_overlapping_clusters(optimised, n, draws, allowed):
+def test_confidence_is_near_accuracy_on_overlapping_clusters(n, draws, allowed):
     excess = []
     for seed in range(draws):
         (X, _, _), (new, labels, _) = two_clusters(seed, 2, n), two_clusters(seed + 99, 2)
@@ -156,7 +156,7 @@ def test_poor_given_memberships_do_not_hold_the_covariances_together():
     assert np.linalg.eigvalsh(npica.summary(state).covariances).max() < 2
 
 
-def test_converged_labels_stay(optimised):
+def test_converged_labels_stay():
     for seed in range(3):
         X = npica.simulate(seed, N, 3, 2, separation=3).X
         result = npica.fit(KEY, X, 2)
@@ -185,25 +185,18 @@ def test_a_bandwidth_finer_than_the_grid_warns():
         jax.eval_shape(lambda X: npica.fit(KEY, X, 2, npica.Config(bandwidth=0.01)), X)
 
 
-def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere(
-    optimised, monkeypatch
-):
-    def accuracy(seed):
+def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere():
+    def accuracy(seed, config):
         sim = npica.simulate(seed, N, 3, 2, separation=1.5, sources=["bimodal", "uniform"])
-        return adjusted_rand_score(sim.labels, npica.predict(fitted(sim.X, 2), sim.X))
+        return adjusted_rand_score(
+            sim.labels, npica.predict(fitted(sim.X, 2, config=config), sim.X)
+        )
 
-    counts, starts = [], trials._starts
-
-    def alone(*given):
-        p, count = starts(*given)
-        counts.append(int(count))
-        return p, np.int32(1)
-
-    challenged = np.mean([accuracy(seed) for seed in range(12)])
-    monkeypatch.setattr(trials, "_starts", alone)
-    assert challenged - np.mean([accuracy(seed) for seed in range(12)]) > 0.02
-    fitted(two_clusters(0, 6)[0], 2)
-    assert counts[-1] == 1
+    both = npica.Config(), VARIANTS["no_challengers"]
+    challenged, alone = (np.mean([accuracy(seed, config) for seed in range(12)]) for config in both)
+    assert challenged - alone > 0.02
+    starts = [npica.init(KEY, two_clusters(0, 6)[0], 2, config).unmixing for config in both]
+    np.testing.assert_allclose(*starts, atol=1e-3)
 
 
 def test_clusters_that_share_a_centre_and_differ_in_spread():

@@ -1,16 +1,14 @@
 """Eager calls compile seldom, and keep a bounded number of programs."""
 
-import gc
-import weakref
-
 import jax
 import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.runtime import compiling, padding
+from npica_jax.inputs import placement
+from npica_jax.runtime import compiling
 
-from ..common import KEY, SIM
+from ..common import KEY, SIM, python
 
 
 @pytest.fixture
@@ -65,32 +63,50 @@ def test_run_shares_its_loop_with_fit(compiled):
     assert compiled == []
 
 
-def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled, monkeypatch):
-    level = compiling._level
-    monkeypatch.setattr(compiling, "_level", lambda *given: level(*given) and 0)
+def test_restarts_and_a_choice_of_m_share_the_programs_of_a_fit(compiled):
     npica.fit(KEY, SIM.X, 2)
     compiled.clear()
     npica.select_n_components(KEY, SIM.X, [1, 2], n_restarts=3)
-    assert not {"jit(_search)", "jit(begin)", "jit(_advance)"} & set(compiled)
+    assert not {"jit(_search)", "jit(begin)", "jit(_step)"} & set(compiled)
+
+
+def test_one_component_is_not_searched_for():
+    text = jax.jit(lambda X: npica.init(KEY, X, 1)).lower(SIM.X).as_text()
+    assert "rng" not in text and "threefry" not in text
+    assert "threefry" in jax.jit(lambda X: npica.init(KEY, X, 2)).lower(SIM.X).as_text()
 
 
 def test_padding_is_modest_and_shared():
-    lengths = {n: padding.padded_length(n, 8) for n in range(1, 200_000, 7)}
+    lengths = {n: placement.padded_length(n, 8) for n in range(1, 200_000, 7)}
     assert all(n <= length <= max(n + 255, 1.25 * n) for n, length in lengths.items())
     assert len(set(lengths.values())) < 150
 
 
-def test_old_programs_are_freed_and_the_users_are_kept(compiled, monkeypatch):
-    monkeypatch.setattr(compiling, "_entry", compiling._entry.__wrapped__)  # the library's own
-    own, program = jax.jit(lambda x: x + 1), compiling.Program(lambda x: x)
-    own(np.zeros(3))
-    signature = compiling._signature((np.zeros(0),))  # of the loop's first call
-    first = weakref.ref(compiling._entry(program.function, (), None, signature).jitted)
-    for n in range(compiling.KEPT + 1):
-        program(np.zeros(n))
-    gc.collect()
-    assert first() is None
-    compiled.clear()
-    own(np.zeros(3))
-    program(np.zeros(compiling.KEPT))
-    assert compiled == []
+def test_only_the_outermost_jit_of_modest_data_is_optimised_less():
+    def level(size, around=lambda f: f):
+        found = []
+        around(lambda x: found.append(compiling._level((x,))) or x.sum())(np.ones((2, size), "f4"))
+        return found[0]
+
+    assert [level(size) for size in (100, 10**4, 10**7)] == [0, 1, None]
+    assert [level(3000, jax.vmap), level(100, jax.jit), level(100, jax.grad)] == [1, None, None]
+    assert level(100, lambda f: jax.jit(jax.vmap(f))) is None
+    assert compiling._options(0)["xla_backend_optimization_level"] == 0
+
+
+def test_old_programs_are_freed_and_the_users_are_kept():
+    code = """
+import gc, jax, numpy as np
+from jax.extend.backend import get_backend
+from npica_jax.runtime import compiling
+own, program, traces = jax.jit(lambda x: traces.append(x) or x + 1), compiling.compiled(abs), []
+own(1)
+for n in range(compiling.KEPT + 50):
+    program(np.zeros(n))
+gc.collect()
+own(1)
+print(len(get_backend().live_executables()) - compiling.KEPT, len(traces))
+"""
+    spare, traces = map(int, python(code).split())
+    assert 0 <= spare < 10
+    assert traces == 1

@@ -13,6 +13,8 @@ from npica_jax.runtime.rows import Rows
 
 from ..common import near
 
+needs_guard = pytest.mark.skipif(not linalg._MAY_DEADLOCK, reason="this jaxlib needs no guard")
+
 
 @pytest.mark.parametrize("n", [1, 4096, 4097, 10001])
 def test_blocks_visit_every_row_once(x64, n):
@@ -50,15 +52,15 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
     rng = np.random.default_rng(seed)
     v, w = jnp.asarray(10 * rng.standard_cauchy((3, 500))), jnp.asarray(rng.random(500))
     tables = jnp.asarray(rng.normal(size=(3, 32)))
-    bins, drop = grid.bin_rows(v, w, 32)
+    bins, drop = grid.bin_rows(v, w[None], 32)
     assert drop > 0
     assert (grid.interpolate(tables, v) @ w).sum() == near((bins * tables).sum() - drop)
     np.testing.assert_allclose(bins.sum(1), w.sum())
 
 
+@needs_guard
 def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""
-    monkeypatch.setattr(linalg, "_MAY_DEADLOCK", True)
     monkeypatch.setattr(meshes, "is_lone_cpu", lambda: False)
     for config in (npica.Config(), npica.Config.smoothed()):
         fit = jax.vmap(
@@ -69,8 +71,8 @@ def test_large_batches_never_reach_lapack_whole(monkeypatch):
         assert {shape.count("x") for shape in operands} == {1}
 
 
-def test_only_the_cpu_factorises_in_groups(monkeypatch):
-    monkeypatch.setattr(linalg, "_MAY_DEADLOCK", True)
+@needs_guard
+def test_only_the_cpu_factorises_in_groups():
     traced = jax.jit(linalg.inverse).trace(np.zeros((9, 40, 40), "f4"))
     on_gpu = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert re.search(r"getrf.* : \(tensor<9x40x\d+xf32>", on_gpu)

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from npica_jax.ica import shrinkage
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, hot_deck, moves, power, student, ties
+from npica_jax.starts import consensus, hot_deck, moves, student, survey, views
 
 from ..common import near
 
@@ -41,7 +41,7 @@ def test_agreement_and_votes():
 def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
     z = RNG.normal(size=2000)
     X = stats.zscore(np.column_stack([-np.exp(z), RNG.uniform(size=2000)]))
-    found, jacobian = jax.jit(power.transform)(rows(X), jnp.zeros(2))
+    found, jacobian = jax.jit(views.power_transform)(rows(X), jnp.zeros(2))
     assert np.corrcoef(found[:, 0], z)[0, 1] > 0.995
     np.testing.assert_allclose(abs(found[:, 1]), abs(X[:, 1]), atol=1e-6)
     order = X[:, 0].argsort()
@@ -148,6 +148,6 @@ def test_the_weight_of_a_shared_covariance_is_akaikes():
 def test_errors_of_rounding_of_a_point_mass_and_of_a_continuous_column():
     z = RNG.normal(size=5000)
     X = np.column_stack([(4 * z).round() / 4, np.maximum(z, 0), z])
-    rounding, masses = jax.jit(ties.errors)(rows(X), jnp.asarray(X.std(0)))
+    rounding, masses = jax.jit(survey.tie_errors)(rows(X), jnp.asarray(X.std(0)))
     np.testing.assert_allclose(rounding, [0.25 / 12**0.5, 0, 0], atol=1e-4)
     np.testing.assert_allclose(masses[1:], [0.8 * np.mean(z < 0) * X[:, 1].std(), 0], atol=1e-3)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .densities import grid
-from .runtime.compiling import on_rows
-from .runtime.linalg import TINY
-from .runtime.rows import Rows
-from .state import State
+from ..densities import grid
+from ..runtime.compiling import on_rows
+from ..runtime.linalg import TINY
+from ..runtime.rows import Rows
+from ..state import State
 
 # A deeper valley parts two modes. It lies between equal Gaussians some five deviations apart.
 DEEP_VALLEY = 0.1

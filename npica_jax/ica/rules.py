@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .component import Members
-from .runtime.linalg import project, restrict, svd
+from ..e_step.expectation import Members
+from ..runtime.linalg import project, restrict, svd
 
 _RESULTS = {"ica": "a matrix (r, r)", "bandwidth": "one bandwidth for each source, (r,)"}
 
