@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 # The tests are small, so they spend most of their time tracing and compiling.
@@ -10,6 +11,11 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 for pool in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(pool, "1")  # the other workers have the other cores
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+# The workers and their subprocesses inherit this, and so share what they compile.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 gc.set_threshold(200_000, 50, 100)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("TQDM_DISABLE", None)

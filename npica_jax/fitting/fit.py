@@ -27,7 +27,7 @@ from ..starts import Starts, Task, moments
 from ..starts.survey import Survey
 from ..state import Result, State
 from . import initial, ranking, subsample
-from .loop import run_rows
+from .loop import run_rows, warmed_up
 
 
 @public
@@ -165,7 +165,7 @@ def init_rows(
         return given, initial.begin(given, survey, used, True, config=config)
 
     if starts.shape[1] == 1:
-        return initial.warmed_up(*begun(0))
+        return warmed_up(*begun(0))
     steps = jnp.where(n_tried > 1, min(TRIAL_STEPS, config.max_iter), 0)
 
     def trial(i: Any, best: Result) -> Result:

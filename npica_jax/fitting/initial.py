@@ -19,7 +19,7 @@ from ..runtime.rows import Rows
 from ..starts import moments, survey
 from ..starts.survey import Survey, Surveyor
 from ..state import Component, State, Status, components, with_components
-from .loop import run_rows
+from .loop import warmed_up
 from .ranking import matched
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
@@ -60,11 +60,6 @@ def init_from_rows(rows: Rows, config: Config) -> State:
     """`init_from` on checked rows, which hold the responsibilities."""
     state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config=config)
     return warmed_up(rows, state)
-
-
-def warmed_up(rows: Rows, state: State) -> State:
-    """After the preset's steps with the rows' responsibilities held, if it takes any."""
-    return run_rows(rows, state, limit=0).state if presets.of(state.config).warm_up else state
 
 
 def renewed(rows: Rows, state: State, score: Float[Array, ""]) -> State:

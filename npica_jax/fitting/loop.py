@@ -1,5 +1,7 @@
 """The outer loop: `run` is `while_loop(step)`."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -71,6 +73,19 @@ def run_rows(
 
     If the rows come with responsibilities, the preset's warm-up goes first, with those held.
     """
+    return _finish(
+        rows.with_posterior(None), _steps(rows, state, limit, functools.partial(report, stage))
+    )
+
+
+def warmed_up(rows: Rows, state: State) -> State:
+    """After the preset's warm-up alone, if it has one."""
+    return (
+        _steps(rows, state, 0, lambda *_: None).state if presets.of(state.config).warm_up else state
+    )
+
+
+def _steps(rows: Rows, state: State, limit: Any, report: Callable[[Any, Any], None]) -> _Loop:
     config, warm_up = state.config, presets.of(state.config).warm_up
     limit = jnp.int32(config.max_iter if limit is None else limit)
     first = _begin(state, 0 if rows.posterior is None else warm_up, limit)
@@ -78,14 +93,17 @@ def run_rows(
 
     def step(loop: _Loop) -> _Loop:
         loop = _step(rows, loop, limit)
-        report(stage, loop.n_iter, loop.state.solver.last_objective)
+        report(loop.n_iter, loop.state.solver.last_objective)
         return loop
 
-    return _finish(rows, loops.while_loop(lambda loop: loop.going, step, first))
+    return loops.while_loop(lambda loop: loop.going, step, first)
 
 
 def _with_any_posterior(rows: Rows, state: State) -> Rows:
-    """Zeros, which are never read, let a run use the program that was compiled for the warm-up."""
+    """Zeros, which are never read, let a run use the program that was compiled for the warm-up.
+
+    A second one would add an eighth to a first fit, and more under the user's jit.
+    """
     if rows.posterior is not None or rows.mesh is not None or subsample.is_large(rows):
         return rows
     return rows.with_posterior(placement.place(np.zeros((len(rows.X), len(state.means))), rows.X))

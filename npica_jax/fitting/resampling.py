@@ -27,6 +27,7 @@ from .ranking import matched
 _TURN = 0.5
 # Once a component loses this share of its rows to the others, 90% intervals cover under 85%.
 _OVERLAP = 0.01
+_MANY = 50  # replicates: enough to repay compiling with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
 
@@ -112,6 +113,7 @@ def bootstrap(
     validation.check_key(key)
     rows = validation.rows_to_refit(state, X, sample_weight, labels)
     count = integer("n_replicates", n_replicates, 1)
+    rows = dataclasses.replace(rows, reused=count >= _MANY)
     with progress_bar(progress, count, rows, key, state) as report:
         draws = loops.drive(_bootstrap, rows, key, state, count=count, report=report)
     if not is_traced(draws) and draws.n_failed:

@@ -36,6 +36,7 @@ _REASONS = {
     Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
 }
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
+_MANY = 6  # fits: fewer do not repay compiling with optimisation
 _SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
 
 
@@ -125,6 +126,8 @@ def select_n_components(
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
     n_folds = integer("n_folds", n_folds, 2, int((weights > 0).sum()) if by_density else np.inf)
     folds = _folds(key, rows, n_folds) if by_density else None
+    n_fits = len(sizes) * count * (n_folds if by_density else 1)
+    rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
     terms, failures, results = np.full((len(sizes), len(weights)), np.nan), [], {}
 
     def fit(m: int, rows: Rows) -> Result:

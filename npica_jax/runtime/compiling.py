@@ -5,6 +5,7 @@ thousands of programs. So every shape gets a `jax.jit` of its own, which frees i
 it drops out of the store here. No cache of the user's is touched.
 """
 
+import dataclasses
 import functools
 import sys
 import threading
@@ -22,9 +23,10 @@ from .rows import Rows
 F = TypeVar("F", bound=Callable[..., Any])
 
 KEPT = 128  # programs; a fit and its predictions take about ten
-# Up to the second many values, compiling takes longer than fitting, so XLA is told to optimise
-# little. Up to the first, LLVM's optimiser is skipped too. Each halves the wait for a first fit.
-_TINY, _LARGE = 2**12, 2**21
+# Up to this many values, compiling takes longer than fitting, so XLA is told to optimise little.
+_LARGE = 2**21
+# Up to this many, in up to so many rows or nodes, LLVM is told not to optimise at all.
+_TINY, _SHORT = 2**12, 512
 
 
 def is_traced(*trees: Any) -> bool:
@@ -37,13 +39,16 @@ def is_traced(*trees: Any) -> bool:
 def _level(arguments: tuple[Any, ...]) -> int | None:
     """LLVM's optimisation level, or None for XLA's defaults.
 
-    Only the outermost jit may choose. Under a bare `jax.vmap`, that is still this one.
+    Only the outermost jit may choose. Under a bare `jax.vmap`, that is still this one. Each step
+    down halves the wait for a first fit, and slows the later ones.
     """
     leaves = [_with_its_lanes(leaf) for leaf in jax.tree.leaves(arguments)]
-    size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
-    if size > _LARGE or is_traced(leaves) or jax.default_backend() != "cpu":
+    if is_traced(leaves) or jax.default_backend() != "cpu":
         return None
-    return int(size > _TINY)
+    size = max(np.size(leaf) for leaf in leaves)
+    short = all(length <= _SHORT for leaf in leaves for length in np.shape(leaf))
+    once = not getattr(arguments[0], "reused", False)
+    return None if size > _LARGE else 0 if size <= _TINY and short and once else 1
 
 
 def _with_its_lanes(leaf: Any) -> Any:
@@ -69,7 +74,10 @@ def compiled(function: F) -> F:
     def call(*arguments: Any, **settings: Any) -> Any:
         if not _has_mesh(arguments):
             arguments = jax.tree.map(meshes.off_the_mesh, arguments)
-        jitted = _stored(function, tuple(settings.items()), _level(arguments), _shapes(arguments))
+        level = _level(arguments)
+        if isinstance(arguments[0], Rows):  # where the mark changes no level, it needs no program
+            arguments = dataclasses.replace(arguments[0], reused=False), *arguments[1:]
+        jitted = _stored(function, tuple(settings.items()), level, _shapes(arguments))
         # An eager call runs where its rows are, whatever mesh the user has set.
         own_mesh = jax.sharding.get_abstract_mesh().empty or is_traced(arguments)
         with nullcontext() if own_mesh else jax.set_mesh(None), _interruptible():

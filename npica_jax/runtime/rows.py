@@ -43,6 +43,8 @@ class Rows:
     weights: Float[Array, " n"]
     mesh: Any = dataclasses.field(default=None, metadata={"static": True})
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
+    # Whether many fits will follow, so that their code is worth optimising however few the rows.
+    reused: bool = dataclasses.field(default=False, metadata={"static": True})
     # A bound on the missing values, NaN, in any one row.
     gaps: int = dataclasses.field(default=0, metadata={"static": True})
     # Whether gaps are drawn, and not left out.

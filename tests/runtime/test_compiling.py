@@ -6,6 +6,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.inputs import placement
+from npica_jax.presets import paper
 from npica_jax.runtime import compiling
 
 from ..common import KEY, SIM, python
@@ -63,17 +64,23 @@ def test_run_shares_its_loop_with_fit(compiled):
     assert compiled == []
 
 
-def test_restarts_and_a_choice_of_m_share_the_programs_of_a_fit(compiled):
-    npica.fit(KEY, SIM.X, 2)
-    compiled.clear()
-    npica.select_n_components(KEY, SIM.X, [1, 2], n_restarts=3)
-    assert not {"jit(_search)", "jit(begin)", "jit(_step)"} & set(compiled)
+def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled):
+    for n, anew in [(600, False), (70, True)]:
+        X, config = npica.simulate(0, n, 1, 2).X, npica.Config.paper(ica="none", grid_size=17)
+        npica.fit(KEY, X, 2, config)
+        compiled.clear()
+        npica.select_n_components(KEY, X, [2], config, n_restarts=6)
+        assert ("jit(_step)" in compiled) == anew
 
 
 def test_one_component_is_not_searched_for():
-    text = jax.jit(lambda X: npica.init(KEY, X, 1)).lower(SIM.X).as_text()
-    assert "rng" not in text and "threefry" not in text
-    assert "threefry" in jax.jit(lambda X: npica.init(KEY, X, 2)).lower(SIM.X).as_text()
+    def start(task):
+        raise LookupError
+
+    config = npica.Config(_preset=paper.PRESET._replace(start=start), ica="none", grid_size=16)
+    assert jax.eval_shape(lambda: npica.init(KEY, SIM.X, 1, config)).means.shape == (1, 3)
+    with pytest.raises(LookupError):
+        jax.eval_shape(lambda: npica.init(KEY, SIM.X, 2, config))
 
 
 def test_padding_is_modest_and_shared():
@@ -88,7 +95,7 @@ def test_only_the_outermost_jit_of_modest_data_is_optimised_less():
         around(lambda x: found.append(compiling._level((x,))) or x.sum())(np.ones((2, size), "f4"))
         return found[0]
 
-    assert [level(size) for size in (100, 10**4, 10**7)] == [0, 1, None]
+    assert [level(size) for size in (100, 600, 10**4, 10**7)] == [0, 1, 1, None]
     assert [level(3000, jax.vmap), level(100, jax.jit), level(100, jax.grad)] == [1, None, None]
     assert level(100, lambda f: jax.jit(jax.vmap(f))) is None
     assert compiling._options(0)["xla_backend_optimization_level"] == 0
