@@ -153,6 +153,29 @@ def scaling() -> None:
         )
 
 
+def _wide_fit(n: int, r: int) -> tuple[float, float]:
+    """The seconds of a compiled fit, and the peak memory of the whole process less X."""
+    rng, X = np.random.default_rng(0), np.empty((n, r), np.float32)
+    sources, basis = data(n, 8, 3), rng.standard_normal((8, r), np.float32)
+    for rows, own in zip(np.array_split(X, 100), np.array_split(sources, 100), strict=True):
+        rows[:] = own @ basis + rng.standard_normal(rows.shape, np.float32)
+    warm = cold_and_warm(lambda: npica.fit(KEY(), X, 3, npica.Config(n_sources="auto")), 1)[1]
+    return warm, peak_gigabytes() - X.nbytes / 1e9
+
+
+def n_sources() -> None:
+    for n, r in [
+        (200, 2000),
+        (200, 20_000),
+        (2000, 20_000),
+        (10**4, 1000),
+        (10**5, 100),
+        (10**5, 1000),
+    ]:
+        warm, peak = in_new_process(_wide_fit, n, r)
+        report(f'n_sources="auto", n={n}, r={r}', seconds=warm, peak_GB_beyond_X=peak)
+
+
 def _jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float, float]:
     X, config = jax.device_put(data(n, r, m)), getattr(npica.Config, preset, npica.Config)()
     start = np.eye(m)[npica.simulate(0, n, r, m, separation=4).labels[:10_000]]
@@ -212,7 +235,9 @@ def uses(names: list[str], beside: str | None, repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (tall, wide, small, gaps, page, whole, scaling)}
+    parts = {
+        part.__name__: part for part in (tall, wide, small, gaps, page, whole, scaling, n_sources)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     names = ["uses", *USES, *parts]
     parser.add_argument("--only", nargs="+", choices=names, default=["uses", *parts])

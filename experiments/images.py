@@ -79,6 +79,8 @@ def survey(pairs: list[str], draws: range) -> None:
     for pair, draw in common.progress(list(itertools.product(pairs, draws)), "pairs"):
         X, labels = patches(pair.split(","), draw)
         ours = fit(X, labels, npica.Config(), None)[0]
+        reduced = fit(X, labels, npica.Config(n_sources="auto"), None)[0]
+        ours |= {f"n_sources: {name}": value for name, value in reduced.items()}
         rows[f"{pair} {draw}"] = {**ours, "GaussianMixture (%)": gaussian_error(X, labels)}
     table = pd.DataFrame(rows).T
     table.loc["mean"] = table.mean()

@@ -1,12 +1,12 @@
 """The paper's wine example: errors out of 178, on 13 columns and on five principal components."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_wine
-from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 import npica_jax as npica
@@ -18,17 +18,15 @@ from . import common
 def main(out: Path, seeds: int) -> None:
     frame, cultivars = load_wine(return_X_y=True, as_frame=True)
     labels = cultivars.to_numpy()
-    components = pd.DataFrame(PCA(5).fit_transform(scale(frame))).rename(
-        columns=lambda k: f"PC {k + 1}"
-    )
-    views = [("13 columns", frame, 51, [0, 6]), ("5 components", components, 10, [0, 1])]
-    presets = {"paper preset": npica.Config.paper(), "default": npica.Config()}
+    standardised = pd.DataFrame(scale(frame), columns=frame.columns)
+    views = [("13 columns", frame, None, 51), ("5 components", standardised, 5, 10)]
+    presets: dict[str, Any] = {"paper preset": npica.Config.paper, "default": npica.Config}
     figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
-    table = {}
-    for (view, data, published, columns), row in zip(views, axes, strict=True):
+    table, columns = {}, [0, 6]
+    for (view, data, k, published), row in zip(views, axes, strict=True):
         X = data.to_numpy()
-        for (name, config), ax in zip(presets.items(), row, strict=True):
-            spread, best = common.errors_by_seed(X, labels, config, seeds)
+        for (name, preset), ax in zip(presets.items(), row, strict=True):
+            spread, best = common.errors_by_seed(X, labels, preset(n_sources=k), seeds)
             table[view, name] = {**spread, "published": published}
             wrong = common.misclassified(labels, np.asarray(npica.predict(best.state, X)))
             plot.clusters(best, data, columns=columns, ax=ax)

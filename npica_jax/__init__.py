@@ -24,6 +24,7 @@ from .prediction import (
     sample,
     sources,
 )
+from .separation import ordered, reconstruct
 from .state import Result, State, Status
 
 __version__ = "0.2.0"
@@ -48,8 +49,10 @@ __all__ = [
     "log_joint",
     "m_step",
     "marginal_density",
+    "ordered",
     "predict",
     "predict_proba",
+    "reconstruct",
     "run",
     "sample",
     "save",

@@ -13,6 +13,7 @@ from jax.core import Tracer
 Ica = Literal["fastica", "entropy", "none", "ics"]
 Rule = Callable[[Any, Any], Any]  # of the sources (n, r) and their weights (n,)
 MAX_GRID_SIZE = 8192
+MAX_SOURCES = 2048
 _MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
 
 
@@ -68,6 +69,17 @@ def _blocks(config: "Config") -> tuple[int, ...]:
     return tuple(integer("each of blocks", block, 0) for block in listed)
 
 
+def _n_sources(config: "Config") -> int | str:
+    if config.missing != "raise" or config.blocks is not None:
+        other = "blocks" if config.missing == "raise" else f'missing="{config.missing}"'
+        raise ValueError(f"n_sources cannot be combined with {other}.")
+    if not isinstance(config.n_sources, str):
+        return integer("n_sources", config.n_sources, 1, MAX_SOURCES)
+    if config.n_sources != "auto":
+        raise ValueError(f'n_sources must be an integer, "auto" or None, got {config.n_sources!r}.')
+    return config.n_sources
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
@@ -88,6 +100,9 @@ class Config:
         alpha: from 1 to 2.
         missing: "raise" refuses NaN; "marginalise" takes it for a value missing at random.
         blocks: with `ica="none"`, an integer for each column. Equal ones share a density.
+        n_sources: for wide data, the number k of principal components within which the mixture is
+            fitted; what they leave is Gaussian. "auto" goes by the numbers of rows, columns and
+            components. None keeps all the columns.
 
     Example:
         >>> import npica_jax as npica
@@ -107,6 +122,7 @@ class Config:
     alpha: float = 1.0
     missing: Literal["raise", "marginalise"] = "raise"
     blocks: tuple[int, ...] | None = None
+    n_sources: int | Literal["auto"] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = "default"
 
@@ -175,6 +191,8 @@ class Config:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
         if self.blocks is not None:
             checked["blocks"] = _blocks(self)
+        if self.n_sources is not None:
+            checked["n_sources"] = _n_sources(self)
         # Plain Python numbers: a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -24,6 +24,19 @@ POOLED_FADE = 20
 # So few rows say nothing of how wide their component is.
 NO_SPREAD = 2
 
+# Wide data.
+
+# `n_sources="auto"` keeps this many, but no more than this share of an average component's rows.
+# With as many sources as rows, a component fits any partition.
+AUTO_SOURCES, AUTO_SHARE = 24, 0.75
+# No column counts for more than this many times the median deviation, or the one in the smallest
+# unit would fill the subspace. Standardising them all would inflate those that are nearly constant.
+WIDEST_COLUMN = 2
+# A column whose range is this many times below the median range is taken to be in other units.
+OTHER_UNITS = 10
+# With fewer rows for each column than this, a component's shape is mostly its prior's, or chance.
+ROWS_PER_COLUMN = 5
+
 # Awkward data.
 
 # A gross outlier makes this share of a variance on its own, which no group of three rows can do.

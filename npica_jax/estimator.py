@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from . import prediction
+from . import objective, prediction, separation
 from .config import Config, Rule, UnsavedRule, integer
 from .densities import pooled
 from .fitting import initial, loop, resampling, selection
 from .fitting.fit import fit
-from .inputs import advice, arrays, classes, frames, validation
+from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
 from .runtime.messages import require
@@ -31,6 +31,7 @@ __all__ = ["NPICAMixture"]
 
 _PRESETS: dict[str, Any] = {"default": Config, "paper": Config.paper, "smoothed": Config.smoothed}
 _AUTO = range(1, 7)
+_SAME_ROWS = 1e-5  # scores and counts of rows this close differ only by rounding
 
 
 class NPICAMixture(DensityMixin, BaseEstimator):
@@ -49,6 +50,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         tol: as in `Config`.
         missing: as in `Config`.
         blocks: as in `Config`.
+        n_sources: as in `Config`.
         n_init: the number of restarts; None means one.
         warm_start: go on from the last fit. On other rows, its bandwidths and penalty are renewed.
         progress: show a progress bar.
@@ -57,10 +59,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     Attributes:
         weights_: (m,).
         means_: (m, r).
-        covariances_: (m, r, r), of the fitted densities.
+        covariances_: (m, r, r), of the fitted densities. With `n_sources`, formed when asked for.
         converged_: whether the run converged.
         n_iter_: its number of steps.
-        unmixing_: as in `State`.
+        unmixing_: as in `State`, with the sources `ordered`.
         mixing_: as in `State`.
         bandwidths_: as in `State`.
         n_components_: the number of clusters.
@@ -94,6 +96,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         tol: float | None = None,
         missing: str = "raise",
         blocks: Iterable[int] | None = None,
+        n_sources: int | str | None = None,
         n_init: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
@@ -110,6 +113,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.tol = tol
         self.missing = missing
         self.blocks = blocks
+        self.n_sources = n_sources
         self.n_init = n_init
         self.warm_start = warm_start
         self.progress = progress
@@ -119,6 +123,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """A pickle may predate some parameters and attributes."""
         newer = {"n_components_": len(state["weights_"])} if "weights_" in state else {}
         super().__setstate__({**vars(NPICAMixture()), **newer, **state})
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "covariances_" and "state_" in vars(self):  # too large to hold for wide data
+            return summary(self.state_).covariances
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -163,7 +172,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             self.offset_ = _medians(kept, config)
             for stale in ("classes_", "selection_"):
                 self.__dict__.pop(stale, None)
-        data: Any = table._replace(values=table.values - self.offset_)
+        data = self._less_offset(table)
         n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)
         choosing = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
         if choosing and not resume:
@@ -204,8 +213,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                     start = start[:, order]
                     if own is not None:
                         self.classes_ = classes.named_as_in(own[order], self.classes_, known)
-                rows, _ = validation.rows_to_fit(data, m, config, weights, known, start)
-                state = advice.on_bandwidth(initial.init_from_rows(rows, config))
+                view, _ = validation.rows_to_fit(data, m, config, weights, known, start)
+                state = initial.init_from_view(view)
                 result = loop.run(state, data, weights, labels=known, progress=self.progress)
             else:
                 result = fit(
@@ -218,6 +227,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                     labels=known,
                     progress=self.progress,
                 )
+        result = dataclasses.replace(result, state=separation.ordered(result.state))
+        if choosing and not resume:
+            self.selection_ = self.selection_._replace(result=result)
         self._adopt(result)
         found = np.asarray(prediction.predict_proba(result.state, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
@@ -225,7 +237,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _adopt(self, result: Result) -> None:
         self.result_, self.state_ = result, result.state
         described = summary(result)
-        self.weights_, self.covariances_ = described.weights, described.covariances
+        self.weights_ = described.weights
+        self.__dict__.pop("covariances_", None)
+        if result.state.subspace is None:
+            self.covariances_ = described.covariances
         self.means_, self.n_components_ = described.means + self.offset_, len(described.weights)
         self.unmixing_ = np.asarray(result.state.unmixing, float)
         self.mixing_ = mixing_matrices(result.state)
@@ -277,6 +292,17 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         filled = prediction.impute(self.state_, values - self.offset_)
         return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
 
+    def sources(self, X: ArrayLike) -> Float[np.ndarray, "m n k"]:
+        """Every row's sources (m, n, k) in every component."""
+        return self._apply(prediction.sources, X)
+
+    def reconstruct(self, X: ArrayLike, exclude: ArrayLike) -> Float[np.ndarray, "n r"]:
+        """The rows less the sources marked in `exclude`, which is booleans (m, k)."""
+        check_is_fitted(self)
+        table = self._table(X, reset=False)
+        removed = separation.excluded(self.state_, self._less_offset(table), cast(Any, exclude))
+        return table.values - np.asarray(removed, float)
+
     def bootstrap(
         self,
         X: ArrayLike,
@@ -312,7 +338,17 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _config(self) -> Config:
         if self.preset not in list(_PRESETS):
             raise ValueError(f"preset must be one of {list(_PRESETS)}, got {self.preset!r}.")
-        names = "ica", "bandwidth", "shrinkage", "grid_size", "max_iter", "tol", "missing", "blocks"
+        names: tuple[str, ...] = (
+            "ica",
+            "bandwidth",
+            "shrinkage",
+            "grid_size",
+            "max_iter",
+            "tol",
+            "missing",
+            "blocks",
+        )
+        names += ("n_sources",)
         overrides = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return _PRESETS[self.preset](**overrides)
 
@@ -325,18 +361,24 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("With warm_start, only max_iter and tol may change between fits.")
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))
 
-    def _renewed(self, state: State, data: Table, weights: Any, known: Any) -> State:
+    def _renewed(self, state: State, data: Any, weights: Any, known: Any) -> State:
         """On other rows than the last, a state whose bandwidths and penalty suit them."""
         if self.preset == "paper":
             return state
-        rows = validation.rows_to_refit(state, data, weights, known)
-        return initial.renewed(rows, state, self.result_.score)
+        score = -objective.smoothed_objective(state, data, weights, labels=known)
+        n_rows = np.asarray(validation.whole_rows(state, data, weights)[0].weights).sum(dtype=float)
+        if np.allclose([score, n_rows], [self.result_.score, state.n_rows], _SAME_ROWS, _SAME_ROWS):
+            return state
+        start = prediction.predict_proba(state, data)
+        view, _ = validation.rows_to_fit(data, None, state.config, weights, known, start)
+        new = initial.init_from_view(view)
+        return new if new.status == Status.RUNNING else state
 
     def _key(self) -> jax.Array:
         return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _table(self, X: Any, reset: bool, **checks: Any) -> Table:
-        """X in float64. Its values are left for the core to check."""
+        """X in float64 or float32. Its values are left for the core to check."""
         # A frame's faulty column is named, as scikit-learn would not.
         X = frames.collected(X)
         if frames.is_frame(X):
@@ -344,7 +386,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         else:
             values, names = X if hasattr(X, "toarray") else frames.filled(X), ()
         data = check_array(
-            values, dtype=np.float64, ensure_all_finite=False, estimator=self, **checks
+            values,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+            estimator=self,
+            **checks,
         )
         if names and not hasattr(X, "iloc"):
             self._check_names(names, reset)
@@ -370,8 +416,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def _centred(self, X: ArrayLike) -> Any:
         check_is_fitted(self)
-        table = self._table(X, reset=False)
-        return table._replace(values=table.values - self.offset_)
+        return self._less_offset(self._table(X, reset=False))
+
+    def _less_offset(self, table: Table) -> Any:
+        """In float64, but rows that came in float32 and will be fitted so get no wider copy."""
+        narrow = table.values.dtype == arrays.working_dtype(self.offset_)
+        out = np.empty(table.values.shape, table.values.dtype if narrow else float)
+        return table._replace(values=np.subtract(table.values, self.offset_, out=out))
 
     def _apply(self, function: Any, X: ArrayLike) -> np.ndarray:
         data = self._centred(X)
@@ -383,7 +434,10 @@ def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray
 
     The columns of a block get the same, or they would no longer share a density.
     """
-    finite = (column[np.isfinite(column)] for column in data.T)
-    medians = np.array([np.median(values) if len(values) else 0 for values in finite], float)
+    if np.isfinite(data).all():
+        medians = np.median(data, axis=0).astype(float)
+    else:
+        finite = (column[np.isfinite(column)] for column in data.T)
+        medians = np.array([np.median(values) if len(values) else 0 for values in finite], float)
     fits = config.blocks is not None and len(config.blocks) == len(medians)
     return np.asarray(pooled(cast(Any, medians), config)) if fits else medians

@@ -121,8 +121,8 @@ def amari_distance(unmixing: ArrayLike, mixing: ArrayLike) -> float:
     """Amari's index of how far an unmixing matrix is from undoing a mixing matrix.
 
     Args:
-        unmixing: the estimate (r, r).
-        mixing: the truth (r, r).
+        unmixing: the estimate (k, r).
+        mixing: the truth (r, k).
 
     Returns:
         A number from 0, if their product is a scaled permutation, to 1.
@@ -133,8 +133,10 @@ def amari_distance(unmixing: ArrayLike, mixing: ArrayLike) -> float:
         0.0
     """
     W, A = (frames.filled(a).astype(float) for a in (unmixing, mixing))
-    if W.ndim != 2 or W.shape != A.shape or len(W) != W.shape[1]:
-        raise ValueError(f"unmixing and mixing must both be (r, r), got {W.shape} and {A.shape}.")
+    if W.ndim != 2 or W.shape != A.shape[::-1] or len(W) > W.shape[1]:
+        raise ValueError(
+            f"unmixing must be (k, r) and mixing (r, k), with k <= r; got {W.shape} and {A.shape}."
+        )
     product, r = np.abs(W @ A), len(W)
     excess = sum((product.sum(axis) / product.max(axis) - 1).sum() for axis in (0, 1))
     return float(excess / max(2 * r * (r - 1), 1))

@@ -85,7 +85,8 @@ def step(
         >>> npica.step(state, X).means.shape
         (2, 2)
     """
-    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)[0]
+    view = validation.rows_to_refit(state, X, sample_weight, labels)
+    return view.outward(_step(view.rows, view.state)[0])
 
 
 @public
@@ -116,7 +117,9 @@ def step_with_info(
         >>> bool(after.objective <= before.objective), after.accepted.shape
         (True, (2,))
     """
-    return _step(validation.rows_to_refit(state, X, sample_weight, labels), state)
+    view = validation.rows_to_refit(state, X, sample_weight, labels)
+    new, info = _step(view.rows, view.state)
+    return view.outward(new), info._replace(objective=view.objective(info.objective))
 
 
 @public
@@ -146,8 +149,8 @@ def log_joint(
         >>> npica.log_joint(npica.init(jax.random.key(0), X, 2), X).shape
         (250, 2)
     """
-    rows, n = validation.rows_to_score(state, X, sample_weight, labels)
-    return trim(row_log_joints(rows, state), n)
+    view, n = validation.rows_to_score(state, X, sample_weight, labels)
+    return trim(view.log_densities(row_log_joints(view.rows, view.state)), n)
 
 
 @public
@@ -180,8 +183,8 @@ def m_step(
         >>> np.allclose(new.means, npica.step(state, X).means, atol=1e-4)
         True
     """
-    rows = validation.rows_to_refit(state, X, sample_weight, labels, posterior)
-    return _m_step(rows, state)
+    view = validation.rows_to_refit(state, X, sample_weight, labels, posterior)
+    return view.outward(_m_step(view.rows, view.state))
 
 
 def is_finite(state: State) -> Bool[Array, ""]:

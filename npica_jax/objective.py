@@ -64,7 +64,8 @@ def smoothed_objective(
         >>> bool(papers > 1 - npica.log_density(state, X).mean())
         True
     """
-    return smoothed(validation.rows_to_score(state, X, sample_weight, labels)[0], state)
+    view, _ = validation.rows_to_score(state, X, sample_weight, labels)
+    return view.objective(_smoothed_objective(view.rows, view.state))
 
 
 @public
@@ -100,8 +101,9 @@ def check_descent(
         >>> bool(npica.check_descent(state, X, 20).holds)
         True
     """
-    rows = validation.rows_to_refit(state, X, sample_weight, labels)
-    return _check_descent(rows, state, n_steps=integer("n_steps", n_steps, 1))
+    view = validation.rows_to_refit(state, X, sample_weight, labels)
+    found = _check_descent(view.rows, view.state, n_steps=integer("n_steps", n_steps, 1))
+    return found._replace(objective=view.objective(found.objective))
 
 
 def evaluate(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
@@ -117,7 +119,7 @@ def _smoothed(state: State) -> Preset:
 
 
 @on_rows()
-def smoothed(rows: Rows, state: State) -> Float[Array, ""]:
+def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
     return evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
 
 

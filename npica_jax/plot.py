@@ -14,7 +14,7 @@ from . import prediction
 from .fitting.resampling import Draws, check_draws, percentiles
 from .fitting.selection import Selection
 from .inputs import validation
-from .io.report import printable
+from .io.report import printable, summary
 from .objective import Descent
 from .runtime.messages import require
 from .state import State
@@ -28,6 +28,7 @@ __all__ = ["basis", "clusters", "marginals", "objective", "scores", "sources"]
 # Okabe and Ito's colour-blind-safe palette. Markers tell the components apart as well.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 _MARKERS = "os^DvPX*"
+_SPREADS = 1e-3  # what a difference of spread counts for, beside one of means: only to break ties
 _AS_TEXT: Any = {"parse_math": False, "usetex": False}  # for users' names, which may hold a $
 
 
@@ -113,7 +114,8 @@ def clusters(
     Args:
         fit: a state, a result or a fitted estimator.
         X: the rows to show.
-        columns: two positions or names; by default the first two.
+        columns: two positions or names. By default, data of more than two columns are shown
+            along the two directions that part the clusters most.
         ax: the axes to draw on.
 
     Returns:
@@ -129,25 +131,48 @@ def clusters(
     """
     state, values, offset, names = _view(fit, X)
     shown = _pair("column", columns, names)
+    points, titles = values[:, shown], [names[k] for k in shown]
+    if columns is None and len(names) > 2:
+        points, titles = _parted(state, values - offset), ["direction 1", "direction 2"]
     axes = _axes(ax)[0, 0]
     labels = np.asarray(prediction.predict(state, values - offset))
     for j in range(len(state.weights)):
-        _scatter(axes, values[labels == j][:, shown], j, len(values))
+        _scatter(axes, points[labels == j], j, len(values))
     if sorted(shown) == [0, 1] and len(names) == 2:
         limits = axes.get_xlim(), axes.get_ylim()
         mesh = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
-        points = np.stack(mesh, -1).reshape(-1, 2)[:, shown]
-        heights = np.asarray(prediction.log_density(state, points - offset)).reshape(200, 200)
+        nodes = np.stack(mesh, -1).reshape(-1, 2)[:, shown]
+        heights = np.asarray(prediction.log_density(state, nodes - offset)).reshape(200, 200)
         # Contours that enclose 95%, 75% and 40% of the rows.
         levels = np.unique(
             np.quantile(prediction.log_density(state, values - offset), [0.05, 0.25, 0.6])
         )
         axes.contour(*mesh, heights, levels, colors="0.35", linewidths=0.7, linestyles="solid")
-    _label(axes, [names[k] for k in shown])
+    _label(axes, titles[: points.shape[1]])
     for handle in axes.legend(fontsize="small").legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([25])
     return axes
+
+
+def _parted(state: State, X: np.ndarray) -> np.ndarray:
+    """The rows along Fisher's first two discriminants, in deviations within the clusters.
+
+    Two means span only one direction. The other is then that in which the spreads differ most.
+    """
+    if np.isnan(X).any():
+        X = np.asarray(prediction.impute(state, X))
+    view, n = validation.rows_to_score(state, X)
+    found, active = summary(view.state), np.asarray(state.columns.active)
+    weights, centre = found.weights, found.weights @ found.means
+    covariances = found.covariances[:, active][..., active]
+    white = np.linalg.inv(np.linalg.cholesky(np.tensordot(weights, covariances, 1)))
+    means = (found.means - centre)[:, active] @ white.T
+    spreads = white @ covariances @ white.T - np.eye(len(white))
+    parting = means.T * weights @ means + _SPREADS * np.tensordot(weights, spreads @ spreads, 1)
+    # With one component nothing parts them, and the first coordinates serve.
+    directions = np.linalg.eigh(-parting * (len(weights) > 1))[1][:, :2]
+    return (np.asarray(view.rows.X)[:n] - centre)[:, active] @ white.T @ directions
 
 
 def sources(fit: Any, X: Any, *, pair: Sequence[int] | None = None, ax: Any = None) -> np.ndarray:
@@ -170,8 +195,8 @@ def sources(fit: Any, X: Any, *, pair: Sequence[int] | None = None, ax: Any = No
         >>> plot.sources(result, X).shape
         (2,)
     """
-    state, values, offset, names = _view(fit, X)
-    shown = _pair("source", pair, range(len(names)))
+    state, values, offset, _ = _view(fit, X)
+    shown = _pair("source", pair, range(state.unmixing.shape[1]))
     axes = _axes(ax, (1, len(state.weights)), (3.3, 3.3))[0]
     labels = np.asarray(prediction.predict(state, values - offset))
     for j, recovered in enumerate(np.asarray(prediction.sources(state, values - offset))):
@@ -213,10 +238,11 @@ def marginals(
         >>> plot.marginals(result, X).shape
         (2, 2)
     """
-    state, values, offset, names = _view(fit, X)
-    shown = _indices("source", range(len(names))[:6] if which is None else which, range(len(names)))
+    state, values, offset, _ = _view(fit, X)
+    every = range(state.unmixing.shape[1])
+    shown = _indices("source", every[:6] if which is None else which, every)
     axes = _axes(ax, (len(state.weights), len(shown)), (2.7, 2.1))
-    rows, _ = validation.rows_to_score(state, values - offset, sample_weight)
+    rows, _ = validation.whole_rows(state, values - offset, sample_weight)
     counts = np.asarray(rows.weights)
     weights = np.asarray(prediction.predict_proba(state, values - offset)).T * counts[: len(values)]
     recovered = np.asarray(prediction.sources(state, values - offset))
@@ -355,15 +381,15 @@ def basis(
         'basis functions of component 0'
     """
     state = _state(fit)
-    m, r = state.means.shape
+    m, count, r = state.unmixing.shape
     height, width = shape or (math.isqrt(r),) * 2
     if height * width != r:
         raise ValueError(
             f"Patches of {height} x {width} do not have {r} pixels: give shape=(h, w)."
         )
     columns = np.asarray(state.mixing)[_indices("component", [component], range(m))[0]].T
-    across = math.ceil(r**0.5)
-    sheet = np.full((-(-r // across) * (height + 1) - 1, across * (width + 1) - 1), np.nan)
+    across = math.ceil(count**0.5)
+    sheet = np.full((-(-count // across) * (height + 1) - 1, across * (width + 1) - 1), np.nan)
     for i, k in enumerate(np.argsort(-np.linalg.norm(columns, axis=1))):
         top, left = i // across * (height + 1), i % across * (width + 1)
         patch = (columns[k] - columns[k].min()) / (np.ptp(columns[k]) or 1)

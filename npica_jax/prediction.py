@@ -16,7 +16,7 @@ from .densities import grid
 from .e_step.expectation import each_row, log_scales
 from .e_step.gaps import expected_rows
 from .e_step.terms import Terms, normalise
-from .inputs import validation
+from .inputs import subspace, validation
 from .inputs.placement import trim
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
@@ -72,6 +72,8 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
 def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
     """The log of the fitted density, which integrates to one. Differentiable in X.
 
+    With `n_sources` it is still a density of all the columns: what the sources leave is Gaussian.
+
     Args:
         state: a fitted mixture.
         X: any rows, seen or new.
@@ -86,11 +88,12 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
         >>> bool(npica.log_density(state, X).mean() > npica.log_density(state, X + 3).mean())
         True
     """
-    return _each_row(row_log_densities, state, X)
+    view, n = validation.rows_to_score(state, X)
+    return trim(view.log_densities(row_log_densities(view.rows, view.state)), n)
 
 
 @public
-def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
+def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n k"]:
     """Every row's sources in every component.
 
     Args:
@@ -98,7 +101,7 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n r"]:
         X: any rows, seen or new.
 
     Returns:
-        An array (m, n, r), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A gap is
+        An array (m, n, k), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A gap is
         taken at its conditional mean in component j.
 
     Example:
@@ -116,7 +119,7 @@ def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
     """Fill each gap with its mean under the mixture, given the rest of its row.
 
     Args:
-        state: a fitted mixture, whatever its setting of `missing`.
+        state: a fitted mixture, whatever its setting of `missing`, but with no `n_sources`.
         X: any rows, with NaN in their gaps.
 
     Returns:
@@ -134,7 +137,7 @@ def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
 
 
 @public
-def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m r k"]:
+def marginal_density(state: State, u: Real[ArrayLike, " u"]) -> Float[Array, "m k u"]:
     """Each source's density.
 
     Args:
@@ -142,7 +145,7 @@ def marginal_density(state: State, u: Real[ArrayLike, " k"]) -> Float[Array, "m 
         u: the points at which to evaluate, in source units.
 
     Returns:
-        Densities (m, r, len(u)).
+        Densities (m, k, len(u)).
 
     Example:
         >>> import jax, npica_jax as npica
@@ -175,14 +178,17 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     """
     validation.check_state(state)
     validation.check_key(key)
-    return _sample(key, state, n=integer("n", n, 0))
+    X, labels = _sample(key, subspace.inward(state), n=integer("n", n, 0))
+    if state.subspace is not None:
+        X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
+    return X, labels
 
 
 def _each_row(
     program: Callable[..., Any], state: State, X: Any, axis: int = 0, gaps: bool = False
 ) -> Shaped[Array, "..."]:
-    rows, n = validation.rows_to_score(state, X, gaps=gaps)
-    return trim(program(rows, state), n, axis)
+    view, n = validation.rows_to_score(state, X, gaps=gaps)
+    return trim(program(view.rows, view.state), n, axis)
 
 
 def evaluate(
@@ -228,14 +234,16 @@ def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
     return jnp.where(rows.flaws()[:, None] == 0, filled.T, rows.X)
 
 
-@on_rows(row_axis=1)
-def _sources(rows: Rows, state: State) -> Float[Array, "m n r"]:
+def each_source(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
     if rows.gaps:
         filled = functools.partial(expected_rows, state)
         X = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, filled).mT
     found = (X - state.means[:, None]) @ state.unmixing.mT
     return found + rows.flaws()[None, :, None]
+
+
+_sources = on_rows(row_axis=1)(each_source)
 
 
 @compiled

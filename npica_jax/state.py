@@ -12,8 +12,6 @@ from .config import Config, preset_name
 from .runtime.compiling import compiled
 from .runtime.linalg import inverse
 
-_inverse = compiled(inverse)
-
 
 class Status(enum.IntEnum):
     """How a run ended. Results hold these as integer arrays, so they compare under jit.
@@ -71,6 +69,16 @@ class Solver(NamedTuple):
     rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
 
 
+class Subspace(NamedTuple):
+    """Where k sources lie among r columns. A row x is at `projection @ (x - centre)` in it."""
+
+    centre: Float[Array, "... columns"]
+    projection: Float[Array, "... sources columns"]
+    basis: Float[Array, "... columns sources"]  # the way back
+    # Deviations of a Gaussian, whose part off the subspace is the rest of a row.
+    noise: Float[Array, "... columns"]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class State:
@@ -78,35 +86,37 @@ class State:
 
     The sources of `x` in component `j` are `unmixing[j] @ (x - means[j])`. The fields below are
     public, and `dataclasses.replace` on them changes the model. The rest are internal.
+    There are k sources: r, unless `n_sources` is fewer.
 
     Attributes:
         config: the settings.
         weights: (m,) the components' shares.
         means: (m, r).
-        unmixing: (m, r, r).
-        mixing: (m, r, r) the inverses of `unmixing`; derived, so it cannot be replaced.
-        bandwidths: (m, r) in source units, of the kernel in N_h and in the last density estimates.
+        unmixing: (m, k, r).
+        mixing: (m, r, k) the way back from sources to rows; derived, so it cannot be replaced.
+        bandwidths: (m, k) in source units, of the kernel in N_h and in the last density estimates.
         status: `Status.RUNNING`, or the failure that froze this state.
     """
 
     config: Config = dataclasses.field(metadata={"static": True})
     weights: Float[Array, " m"]
-    means: Float[Array, "m r"]
-    unmixing: Float[Array, "m r r"]
+    means: Float[Array, "m columns"]
+    unmixing: Float[Array, "m r columns"]
     bandwidths: Float[Array, "m r"]
     status: Int[Array, ""]
     densities: Densities
     columns: Columns
     n_rows: Float[Array, ""]  # the total weight of the rows last fitted
     solver: Solver
+    subspace: Subspace | None = None  # if there is one, `columns` describes its coordinates
 
     @property
-    def mixing(self) -> Float[Array, "... r r"]:
-        """The inverses of `unmixing`."""
-        return _inverse(self.unmixing)
+    def mixing(self) -> Float[Array, "... r k"]:
+        """The inverses of `unmixing`, within the subspace if there is one."""
+        return _mixing(self.unmixing, self.subspace)
 
     @property
-    def to_grid(self) -> Float[Array, "... r r"]:
+    def to_grid(self) -> Float[Array, "... k r"]:
         """`unmixing`, in the units of the grids."""
         return self.unmixing / self.densities.scale[..., None]
 
@@ -116,8 +126,9 @@ class State:
             return f"State(means={self.means!r}, ...)"
         status = _status(self.status)
         failure = "" if status == Status.RUNNING.name else f", status={status}"
+        sources = "" if self.subspace is None else f"k={self.bandwidths.shape[-1]}, "
         return (
-            f"State({preset_name(self.config)}, m={shape[-2]}, r={shape[-1]}, "
+            f"State({preset_name(self.config)}, m={shape[-2]}, r={shape[-1]}, {sources}"
             f"weights={_short(self.weights, 1)}{failure})"
         )
 
@@ -147,6 +158,16 @@ class Result:
             f"Result({_status(self.status)}, n_iter={_short(self.n_iter)}, "
             f"score={_short(self.score)}, state={self.state!r})"
         )
+
+
+@compiled
+def _mixing(
+    unmixing: Float[Array, "... k r"], subspace: Subspace | None
+) -> Float[Array, "... r k"]:
+    if subspace is None:
+        return inverse(unmixing)
+    basis = subspace.basis[..., None, :, :]
+    return basis @ inverse(unmixing @ basis)
 
 
 def ended_well(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:

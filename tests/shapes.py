@@ -17,6 +17,11 @@ def _is_batch(value):
     return hasattr(value, "densities") and getattr(getattr(value, "means", 0), "ndim", 2) != 2
 
 
+def _is_wide(value):
+    """Here r counts a state's sources, but the columns of the rows that are given with it."""
+    return hasattr(value, "densities") and getattr(value, "subspace", None) is not None
+
+
 @functools.cache
 def _checker(annotation):
     """A function of a value and its name, or None if the annotation says nothing of arrays."""
@@ -33,7 +38,7 @@ def _checker(annotation):
                     check(item, where)
 
     def record(value, where):
-        if isinstance(value, annotation) and not _is_batch(value):
+        if isinstance(value, annotation) and not (_is_batch(value) or _is_wide(value)):
             for name, check in parts.items():
                 check(getattr(value, name), f"{where}.{name}")
 

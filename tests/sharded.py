@@ -61,7 +61,7 @@ def presets():
     subsample.SUBSAMPLE, small = 512, {"grid_size": 32, "max_iter": 10}
     compare(npica.Config(**small), 703, 3, slice(None))
     compare(npica.Config.smoothed(**small), 703, 3, slice(None))
-    go_on(*compare(npica.Config.paper(**small), 703, 3, slice(None)))
+    go_on(*compare(npica.Config.paper(**small, n_sources=3), 703, 5, slice(None)))
     ruled = npica.Config.smoothed(ica=fourth_moments, bandwidth=scott, **small)
     compare(ruled, 703, 3, slice(None))
     print("equal", flush=True)

@@ -77,7 +77,7 @@ def test_warning_and_warm_start():
         model.fit(X)
     assert (model.converged_, model.n_iter_) == (False, 2)
     shifted = X - model.offset_
-    expected = npica.step(npica.step(model.state_, shifted), shifted)
+    expected = npica.ordered(npica.step(npica.step(model.state_, shifted), shifted))
     with pytest.warns(ConvergenceWarning):
         model.fit(X)
     np.testing.assert_allclose(model.unmixing_, expected.unmixing, atol=1e-3)
@@ -92,11 +92,10 @@ def test_a_warm_start_on_other_rows_fits_them_as_a_new_fit_would(preset, factor)
     first, second = (centres + f * (X - SIM.means[SIM.labels]) for f in (1, factor))
     settings = {"preset": preset, "grid_size": 256}
     warm = mixture(warm_start=True, **settings).fit(first)
-    labels, unmixing = warm.labels_, warm.unmixing_
+    labels = warm.labels_
     fresh = mixture(**settings).fit(second, init=labels)
     np.testing.assert_array_equal(warm.fit(second).labels_, labels)
     np.testing.assert_allclose(warm.covariances_, fresh.covariances_, atol=0.05 * factor**2)
-    assert np.diagonal(factor * warm.unmixing_ @ np.linalg.inv(unmixing), 0, 1, 2).min() > 0.5
 
 
 THREE = np.arange(120) % 3

@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -49,6 +51,19 @@ def test_objective_scores_and_basis(model):
     assert plot.scores(ClusterSelection(*found)).get_ylabel().startswith("cluster score")
     sheet = plot.basis(model, 1, shape=(2, 1)).images[0].get_array()
     assert (sheet.shape, sheet.min(), sheet.max()) == ((2, 3), 0, 1)
+
+
+def test_reports_show_what_parts_the_clusters():
+    rng, labels = np.random.default_rng(0), np.arange(256) % 2
+    X = rng.normal(size=(256, 8)) + np.outer(labels, [0, 0, 0, 0, 0, 0, 4, 6])
+    X[:, 0] *= 100
+    X[:, 3] *= 1 + 3 * labels
+    state = npica.init_from(X, np.eye(2)[labels], npica.Config.paper(ica="none", grid_size=32))
+    printed = str(npica.summary(state))
+    assert re.findall(r"x\d", printed)[:2] == ["x7", "x6"]
+    first, second = (np.asarray(each.get_offsets()) for each in plot.clusters(state, X).collections)
+    assert abs(first - second.mean(0))[:, 0].mean() == pytest.approx(52**0.5, rel=0.15)
+    assert second[:, 1].std() / first[:, 1].std() == pytest.approx(4, rel=0.25)
 
 
 def test_names_stay_text(model):

@@ -72,10 +72,10 @@ def fit(
         True
     """
     validation.check_key(key)
-    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    settings = {"m": m, "used": m, "config": config, "n_restarts": restart_count(n_restarts)}
-    with progress_bar(progress, config.max_iter, rows, key) as report:
-        result = loops.drive(fit_rows, rows, key, **settings, report=report)
+    view, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
+    settings = {"m": m, "used": m, "config": view.config, "n_restarts": restart_count(n_restarts)}
+    with progress_bar(progress, config.max_iter, view.rows, key) as report:
+        result = view.result(loops.drive(fit_rows, view.rows, key, **settings, report=report))
     advice.on_bandwidth(result.state)
     return advice.on_rule(result)
 
@@ -142,8 +142,9 @@ def init(
         (2, 2, 2)
     """
     validation.check_key(key)
-    rows, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    return advice.on_bandwidth(loops.drive(_first_start, rows, key, m=m, config=config))
+    view, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
+    state = loops.drive(_first_start, view.rows, key, m=m, config=view.config)
+    return advice.on_bandwidth(view.outward(state))
 
 
 def _first_start(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> State:

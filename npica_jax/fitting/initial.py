@@ -4,26 +4,24 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
-from .. import mm, objective, presets
+from .. import mm, presets
 from ..config import Config, unmixes
 from ..e_step.expectation import Expected
 from ..ica.whitening import Spread
 from ..inputs import advice, validation
+from ..inputs.subspace import View
 from ..runtime import loops
-from ..runtime.compiling import compiled, on_rows, public
+from ..runtime.compiling import on_rows, public
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
 from ..starts import moments, survey
 from ..starts.survey import Survey, Surveyor
-from ..state import Component, State, Status, components, with_components
+from ..state import Component, State, components, with_components
 from .loop import warmed_up
-from .ranking import matched
 
 _FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
-_SAME_ROWS = 1e-5  # a score and a count this close differ only by rounding
 
 
 @public
@@ -52,30 +50,20 @@ def init_from(
         >>> bool(abs(state.weights[1] - sim.labels.mean()) < 1e-6)
         True
     """
-    rows, _ = validation.rows_to_fit(X, None, config, sample_weight, None, posterior)
-    return advice.on_bandwidth(loops.drive(init_from_rows, rows, config=config))
+    return init_from_view(
+        validation.rows_to_fit(X, None, config, sample_weight, None, posterior)[0]
+    )
+
+
+def init_from_view(view: View) -> State:
+    state = loops.drive(init_from_rows, view.rows, config=view.config)
+    return advice.on_bandwidth(view.outward(state))
 
 
 def init_from_rows(rows: Rows, config: Config) -> State:
     """`init_from` on checked rows, which hold the responsibilities."""
     state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config=config)
     return warmed_up(rows, state)
-
-
-def renewed(rows: Rows, state: State, score: Float[Array, ""]) -> State:
-    """A start on these rows from the state's memberships, unless they are the rows that it scored.
-
-    Its sources keep their order and signs.
-    """
-    now = np.asarray([-objective.smoothed(rows, state), _mass(rows)])
-    if np.allclose(now, np.asarray([score, state.n_rows]), _SAME_ROWS, _SAME_ROWS):
-        return state
-    new = init_from_rows(rows.with_posterior(mm.row_posteriors(rows, state)), state.config)
-    return _in_order(new, state) if new.status == Status.RUNNING else state
-
-
-_mass = on_rows()(Rows.mass)
-_in_order = compiled(lambda new, old: matched(new, old, jnp.eye(len(old.weights)))[0])
 
 
 def surveyed(rows: Rows, config: Config) -> Survey:

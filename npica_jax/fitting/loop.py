@@ -39,7 +39,7 @@ def run(
 ) -> Result:
     """Step until convergence, failure or `max_iter`.
 
-    A state carries over what its start settled: the columns' scales, ties and redundancies, and,
+    A state carries over what its start settled: any subspace, the columns' scales and ties, and,
     but for the paper preset, the bandwidths and any penalty, which draws each component toward its
     first covariance. That suits the same rows, or others like them. For rows that differ, renew it
     all: `state = init_from(X, predict_proba(state, X), state.config)`.
@@ -61,9 +61,10 @@ def run(
         >>> npica.Status(int(result.status)).name
         'CONVERGED'
     """
-    rows = validation.rows_to_refit(state, X, sample_weight, labels)
-    with progress_bar(progress, state.config.max_iter, rows, state) as report:
-        return advice.on_rule(loops.drive(run_rows, rows, state, report=report))
+    view = validation.rows_to_refit(state, X, sample_weight, labels)
+    with progress_bar(progress, state.config.max_iter, view.rows, state) as report:
+        result = loops.drive(run_rows, view.rows, view.state, report=report)
+    return advice.on_rule(view.result(result))
 
 
 def run_rows(

@@ -1,4 +1,4 @@
-"""Runs side by side: the best of them, how far they agree, and one in the order of another."""
+"""Runs side by side: the best of them, and how far they agree."""
 
 import dataclasses
 from typing import Any
@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import prediction
 from ..inputs import validation
+from ..inputs.subspace import inward, split
 from ..runtime.compiling import compiled, on_rows, public
-from ..runtime.linalg import inverse
 from ..runtime.rows import Rows
 from ..starts import TIE, consensus
-from ..state import Densities, Result, State, ended_well
+from ..state import Result, State, ended_well
 
 
 def beats(new: Result, best: Result) -> Bool[Array, ""]:
@@ -24,8 +24,11 @@ def beats(new: Result, best: Result) -> Bool[Array, ""]:
 
 
 def best_of(rows: Rows, results: Any) -> Result:
-    """`best` of a batch, whose state remembers how far the runs agreed on these rows."""
-    return _with_agreement(_best(results), _agreement(rows, results.state))
+    """`best` of a batch, whose state remembers how far the runs agreed on these rows.
+
+    The rows are coordinates in the runs' subspace, if they have one.
+    """
+    return _with_agreement(_best(results), _agreement(rows, inward(results.state)))
 
 
 @compiled
@@ -79,7 +82,7 @@ def agreement(
         True
     """
     states = batch(results).state
-    return _agreement(validation.rows_to_score(_first(states), X, sample_weight)[0], states)
+    return _agreement(validation.whole_rows(_first(states), X, sample_weight)[0], states)
 
 
 def batch(results: Any) -> Any:
@@ -89,7 +92,7 @@ def batch(results: Any) -> Any:
         and results
         and all(isinstance(r, Result) for r in results)
     ):
-        layouts = {(jax.tree.structure(r), r.state.means.shape) for r in results}
+        layouts = {(jax.tree.structure(r), r.state.unmixing.shape) for r in results}
         if len(layouts) > 1:
             raise ValueError(
                 "results must share their settings and numbers of components and columns."
@@ -130,48 +133,12 @@ def _best(results: Any) -> Any:
 
 @on_rows()
 def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
-    labels = lax.map(lambda state: prediction.responsibilities(rows, state).argmax(1), states)
-    m = states.weights.shape[1]
+    def clusters(state: State) -> Int[Array, " n"]:
+        own = rows if state.subspace is None else rows.with_values(split(rows, state.subspace)[0])
+        return prediction.responsibilities(own, inward(state)).argmax(1)
+
+    labels, m = lax.map(clusters, states), states.weights.shape[1]
     tables = rows.sum(
         lambda x, w, labels: consensus.crossed(Rows(x.T, w), labels, labels, m), labels
     )
     return consensus.adjusted_rand(tables) + rows.total(rows.flaws().sum())
-
-
-def matched(
-    state: State, to: State, shared_rows: Float[Array, "m m"]
-) -> tuple[State, Float[Array, "m r"]]:
-    """`state` rearranged, and each source's correlation with its match.
-
-    `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
-    """
-    parts = state.weights, state.means, state.unmixing, state.bandwidths, state.densities
-    order = _assignment(shared_rows)
-    weights, means, unmixing, bandwidths, densities = jax.tree.map(lambda a: a[order], parts)
-    scale = to.columns.scale[None, None]
-    loadings = (unmixing * scale) @ inverse(to.unmixing * scale)
-    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
-    ranks = jax.vmap(_assignment)(jnp.abs(cosines))
-    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
-    unmixing, bandwidths, (tables, origin, units) = jax.tree.map(
-        lambda a: jax.vmap(lambda own, rank: own[rank])(a, ranks), (unmixing, bandwidths, densities)
-    )
-    signs = jnp.where(cosines < 0, -1, 1).astype(cosines.dtype)
-    # The grid is symmetric, so a source's sign turns its table round.
-    tables = jnp.where(signs[..., None] < 0, tables[..., ::-1], tables)
-    return dataclasses.replace(
-        state,
-        weights=weights,
-        means=means,
-        unmixing=signs[..., None] * unmixing,
-        bandwidths=bandwidths,
-        densities=Densities(tables, signs * origin, units),
-    ), jnp.abs(cosines)
-
-
-def _assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
-    """For each row its own column, so that their summed likeness is greatest."""
-    import optax  # slow to import
-
-    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
-    return jnp.zeros_like(columns).at[rows].set(columns)

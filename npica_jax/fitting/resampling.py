@@ -14,13 +14,13 @@ from ..config import integer
 from ..inputs import validation
 from ..runtime import loops
 from ..runtime.compiling import compiled, is_traced, on_rows, public
-from ..runtime.linalg import exponential, restrict
+from ..runtime.linalg import exponential, inverse, restrict
 from ..runtime.messages import Report, progress_bar, warn
 from ..runtime.rows import Rows
-from ..state import Densities, State, ended_well
+from ..separation import rearranged
+from ..state import Densities, State, Subspace, components, ended_well, with_components
 from . import diagnostics
 from .loop import run_rows
-from .ranking import matched
 
 # A refit would leave sources that the data do not determine wherever it found them. So they are
 # first turned at random, by about this many radians, and only the data can turn them back.
@@ -37,7 +37,7 @@ class Draws(NamedTuple):
 
     weights: Float[Array, "replicates m"]
     means: Any  # (replicates, m, r); from an estimator, in float64
-    unmixing: Float[Array, "replicates m r r"]
+    unmixing: Float[Array, "replicates m r columns"]
     status: Int[Array, " replicates"]
     n_failed: Int[Array, ""]
     source_stability: Float[Array, "m r"]
@@ -52,7 +52,7 @@ class Draws(NamedTuple):
 
 
 def check_draws(draws: Any, state: State) -> None:
-    if not isinstance(draws, Draws) or draws.means.shape[1:] != state.means.shape:
+    if not isinstance(draws, Draws) or draws.unmixing.shape[1:] != state.unmixing.shape:
         raise ValueError("draws must be what bootstrap returned for this fit.")
 
 
@@ -98,7 +98,7 @@ def bootstrap(
 
     Returns:
         Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` in
-        component, source order and sign; `n_failed`; `source_stability` (m, r), from 0 to 1; a
+        component, source order and sign; `n_failed`; `source_stability` (m, k), from 0 to 1; a
         method `interval(name, level=0.9)`, which leaves failed replicates out; and `too_narrow`,
         which is true where intervals are likely to cover less often than they claim.
 
@@ -111,17 +111,25 @@ def bootstrap(
         True
     """
     validation.check_key(key)
-    rows = validation.rows_to_refit(state, X, sample_weight, labels)
+    view = validation.rows_to_refit(state, X, sample_weight, labels)
     count = integer("n_replicates", n_replicates, 1)
-    rows = dataclasses.replace(rows, reused=count >= _MANY)
+    rows = dataclasses.replace(view.rows, reused=count >= _MANY)
     with progress_bar(progress, count, rows, key, state) as report:
-        draws = loops.drive(_bootstrap, rows, key, state, count=count, report=report)
+        draws = loops.drive(_bootstrap, rows, key, view.state, count=count, report=report)
+    draws = draws if state.subspace is None else _in_all_columns(draws, state.subspace)
     if not is_traced(draws) and draws.n_failed:
         warn(
             f"{draws.n_failed} of {count} replicates failed, and are NaN; see their status. "
             "Intervals leave them out, and so may be too narrow."
         )
     return draws
+
+
+@compiled
+def _in_all_columns(draws: Any, subspace: Subspace) -> Draws:
+    centre, projection, basis, _ = subspace
+    means = centre[None, None] + jnp.tensordot(draws.means, basis.T, 1)
+    return draws._replace(means=means, unmixing=jnp.tensordot(draws.unmixing, projection, 1))
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
@@ -186,3 +194,29 @@ def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
     narrow = (failed > 0) | (overlap.max() > _OVERLAP)
     weights, means, unmixing, densities, _ = found
     return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)
+
+
+def matched(
+    state: State, to: State, shared_rows: Float[Array, "m m"]
+) -> tuple[State, Float[Array, "m r"]]:
+    """`state` rearranged, and each source's correlation with its match.
+
+    `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
+    """
+    order = _assignment(shared_rows)
+    state = with_components(state, jax.tree.map(lambda a: a[order], components(state)))
+    state = dataclasses.replace(state, weights=state.weights[order])
+    scale = to.columns.scale[None, None]
+    loadings = (state.unmixing * scale) @ inverse(to.unmixing * scale)
+    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
+    ranks = jax.vmap(_assignment)(jnp.abs(cosines))
+    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
+    return rearranged(state, ranks, cosines < 0), jnp.abs(cosines)
+
+
+def _assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
+    """For each row its own column, so that their summed likeness is greatest."""
+    import optax  # slow to import
+
+    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
+    return jnp.zeros_like(columns).at[rows].set(columns)

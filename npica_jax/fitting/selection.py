@@ -87,7 +87,7 @@ def select_n_components(
         key: a JAX random key.
         X: the rows.
         candidates: the numbers of components to try.
-        config: the settings.
+        config: the settings. With `n_sources`, all candidates share the largest one's subspace.
         criterion: "clusters" counts groups that lie apart and have one mode each. "density" takes
             the smallest candidate whose held-out log density is within two standard errors of
             the best.
@@ -119,7 +119,8 @@ def select_n_components(
         )
     if criterion not in list(BY_CRITERION):
         raise ValueError(f"criterion must be one of {list(BY_CRITERION)}, got {criterion!r}.")
-    rows, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
+    view, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
+    rows, config = view.rows, view.config
     weights, count = np.asarray(rows.weights), restart_count(n_restarts)
     by_density = criterion == "density"
     # Where compiling outweighs fitting, all candidates share the program of the largest.
@@ -154,7 +155,8 @@ def select_n_components(
     if failures:
         warn(f"Some candidates failed, and score -inf: {reasons}.")
     chosen, scores, errors = choice(terms, weights, sizes, criterion)
-    result = _without_unused(results.get(chosen) or fit(chosen, rows), chosen)
+    scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
+    result = view.result(_without_unused(results.get(chosen) or fit(chosen, rows), chosen))
     advice.on_bandwidth(result.state)
     return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rule(result))
 

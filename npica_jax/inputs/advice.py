@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..config import unmixes
+from ..config import Config, unmixes
+from ..constants import ROWS_PER_COLUMN
 from ..densities import grid, kernels
 from ..runtime.compiling import is_traced
 from ..runtime.messages import warn
@@ -10,6 +11,7 @@ from ..state import Result, State, ended_well
 
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
 _SPREAD_ROWS = 2048  # enough to judge a column's spread
+_MANY_COLUMNS = 20
 NO_EFFECT = (
     "The ica rule had no effect: each matrix that it returned held NaN, was singular or would have "
     "raised the objective. Check that it returns a rotation."
@@ -31,6 +33,17 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
         "the fit will take each row for that many equal ones, and choose too narrow a bandwidth. "
         "Unless they are counts, pass sample_weight / sample_weight.mean()."
     )
+
+
+def on_width(n: int, r: int, m: int, auto: int, config: Config) -> None:
+    """Where `n_sources` could be set, and `auto` would keep at most half of many columns."""
+    possible = config.n_sources is None and config.missing == "raise" and config.blocks is None
+    if possible and r >= max(_MANY_COLUMNS, 2 * auto) and n < ROWS_PER_COLUMN * (r + 1) * m:
+        warn(
+            f"X has few rows for its columns: {n} for {r}, in {m} components. A fit to all the "
+            'columns will be slow, and will mostly find chance. Set n_sources="auto", or a number; '
+            f"n_sources={r} keeps them all."
+        )
 
 
 def rule_had_no_effect(state: State) -> bool:

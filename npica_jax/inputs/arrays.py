@@ -112,8 +112,8 @@ def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False)
     raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")
 
 
-def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
-    """Speak up if rounding to `dtype` would blur or destroy a column's variation."""
+def check_precision(X: np.ndarray, dtype: np.dtype, typical: bool = False) -> None:
+    """Speak up if rounding to `dtype` would blur or destroy any column, or the `typical` one."""
     if X.dtype == dtype or dtype == np.float64:
         return
     exact = np.asarray(X[:: max(len(X) // _PRECISION_ROWS, 1)], float)
@@ -124,11 +124,12 @@ def check_precision(X: np.ndarray, dtype: np.dtype) -> None:
     error = np.median(np.abs(exact - exact.astype(dtype)), axis=0)
     varies = spread > _CONSTANT * np.abs(np.median(exact, axis=0))
     loss = np.where(varies, error / np.maximum(spread, 1e-300), 0)
-    if loss.max() > _BLURRED:
-        fatal = loss.max() > _DESTROYED
+    worst = np.median(loss) if typical else loss.max()
+    if worst > _BLURRED:
+        fatal, where = worst > _DESTROYED, "most columns" if typical else f"column {loss.argmax()}"
         message = (
-            f"Casting to float32 would {'destroy' if fatal else 'blur'} the variation in column "
-            f"{loss.argmax()}. Subtract the column's mean first, use NPICAMixture, which does so, "
+            f"Casting to float32 would {'destroy' if fatal else 'blur'} the variation in {where}. "
+            "Subtract each column's mean first, use NPICAMixture, which does so, "
             'or enable float64 with jax.config.update("jax_enable_x64", True).'
         )
         if fatal:

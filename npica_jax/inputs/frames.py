@@ -23,7 +23,12 @@ def collected(value: Any) -> Any:
 def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
     """The frame as floats, with NaN in its gaps, and its columns' names."""
     names = tuple(frame.columns) if hasattr(frame, "set_axis") else None
-    if names is not None:  # pandas alone lets names repeat
+    if names is not None:
+        kinds = set(frame.dtypes)
+        if kinds and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
+            # A column at a time, a wide frame would take longer to read than to fit.
+            return frame.to_numpy("f4" if kinds == {np.dtype("f4")} else "f8"), names
+        # pandas alone lets names repeat.
         frame = frame.set_axis([str(k) for k in range(len(names))], axis=1)
     try:
         table = nw.from_native(collected(frame))

@@ -23,6 +23,7 @@ from .arrays import inspectable
 _FEWEST_ROWS = 256  # below this, a step's time goes on the grids
 # Small data gain up to a quarter in rows. Past this many values the time would tell: up to 3%.
 _LARGE, _COARSE_BITS, _FINE_BITS = 2**17, 3, 6
+_HUGE = 2**24  # values: here a padded copy costs more than compiling
 # Bounds on gaps and the sizes of groups are powers of two, so that similar data share programs.
 _FEWEST_GAPS, _SMALLEST_GROUP = 4, 8
 
@@ -81,6 +82,8 @@ def on_device(array: Any, dtype: np.dtype) -> Shaped[Array, "..."]:
 
 
 def padded_length(n: int, r: int) -> int:
+    if n * r > _HUGE:
+        return n
     bits = _FINE_BITS if n * r > _LARGE else _COARSE_BITS
     unit = max(2 ** (n.bit_length() - bits), _FEWEST_ROWS)
     return max(n + -n % unit, _FEWEST_ROWS)

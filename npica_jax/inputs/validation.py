@@ -1,4 +1,4 @@
-"""A public function's data are checked here once, and go on as `Rows`."""
+"""A public function's data are checked here once, and go on as the `Rows` of a `View`."""
 
 import os
 from typing import Any
@@ -7,17 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..config import Config, has_rules, integer, preset_name, unmixes
-from ..constants import FIT_DRAWS, SUBSAMPLE
+from ..config import MAX_SOURCES, Config, has_rules, integer, preset_name, unmixes
+from ..constants import AUTO_SHARE, AUTO_SOURCES, FIT_DRAWS, SUBSAMPLE
 from ..runtime import meshes
 from ..runtime.rows import Rows
 from ..state import State
-from . import advice, arrays, placement
+from . import advice, arrays, placement, subspace
 from .admission import SUM_TOLERANCE, admit
 from .arrays import Table, inspectable, working_dtype
+from .subspace import View
 
 MAX_ROWS = 2**31 - 1
-MAX_COLUMNS = 2048
+MAX_COLUMNS = 100_000
+_JUDGED_COLUMNS = 64  # of wide data: enough to tell whether float32 can hold most of them
 MAX_COMPONENTS = 1024
 
 
@@ -41,7 +43,7 @@ def check_state(state: Any) -> None:
 
 def rows_to_fit(
     X: Any, n_components: Any, config: Any, sample_weight: Any, labels: Any, *posterior: Any
-) -> tuple[Rows, int]:
+) -> tuple[View, int]:
     """Rows for a new fit, and the number of components, which `posterior` may give instead."""
     if not isinstance(config, Config):
         raise ValueError(f"config must be a Config, such as Config.paper(); got {config!r}.")
@@ -49,26 +51,38 @@ def rows_to_fit(
     given = _posterior(posterior[0], len(table.values), None) if posterior else None
     n_components = n_components if given is None else given.shape[1]
     m, dtype = integer("n_components", n_components, 1, MAX_COMPONENTS), working_dtype(table.values)
-    return _to_fit(table, sample_weight, labels, given, m, config, dtype, whole=True), m
+    n, r = table.values.shape
+    k = _n_sources(config, n, r, m)
+    rows = _to_fit(table, sample_weight, labels, given, m, k, config, dtype, whole=True)
+    advice.on_width(n, r, m, _auto(n, r, m), config)
+    return subspace.found(rows, config, k), m
 
 
-def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> Rows:
+def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> View:
     """Rows for further steps from `state`, in its precision."""
     table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
     given = _posterior(posterior[0], len(table.values), m) if posterior else None
-    return _to_fit(table, sample_weight, labels, given, m, state.config, dtype, whole=False)
+    k = state.unmixing.shape[1]
+    rows = _to_fit(table, sample_weight, labels, given, m, k, state.config, dtype, whole=False)
+    return subspace.of(rows, state)
 
 
 def rows_to_score(
     state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
-) -> tuple[Rows, Any]:
+) -> tuple[View, Any]:
     """Rows to evaluate under `state`, and their number. `gaps` allows NaN whatever the setting."""
+    rows, n = whole_rows(state, X, sample_weight, labels, gaps)
+    return subspace.of(rows, state), n
+
+
+def whole_rows(
+    state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
+) -> tuple[Rows, Any]:
+    """The same, with all their columns."""
     table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
-    X, n, missing = (
-        table.values,
-        table.values.shape[0],
-        gaps or state.config.missing == "marginalise",
-    )
+    X, n, missing = table.values, table.values.shape[0], gaps or state.config.missing != "raise"
+    if missing and state.subspace is not None:
+        raise ValueError("A model with n_sources cannot take gaps, or fill them.")
     if inspectable(X):
         arrays.check_values(table, dtype, gaps=missing)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
@@ -84,6 +98,7 @@ def _to_fit(
     labels: Any,
     posterior: Any,
     m: int,
+    k: int,
     config: Config,
     dtype: np.dtype,
     whole: bool,
@@ -94,14 +109,17 @@ def _to_fit(
     if config.blocks is not None and len(config.blocks) != r:
         raise ValueError(f"blocks has {len(config.blocks)} entries, but X has {r} columns.")
     mine = n if meshes.of_rows(X)[0] is None else n // jax.process_count()
-    _check_size(mine, r, m, config, dtype.itemsize)
+    _check_size(mine, r, k, m, config, dtype.itemsize)
     w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
     if inspectable(X):
         arrays.check_values(table, dtype, gaps=missing)
     if inspectable(X) and inspectable(w):
         used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
         kept = arrays.readable(X)[used]
-        arrays.check_precision(kept, dtype)
+        if k == r:
+            arrays.check_precision(kept, dtype)
+        else:  # a few columns that are nearly constant do no harm
+            arrays.check_precision(kept[:, :: -(-r // _JUDGED_COLUMNS)], dtype, typical=True)
         _check_enough_rows(_observed(table, kept) if missing else kept, m)
         if w is not None:
             advice.on_weights(kept, np.asarray(w)[used])
@@ -112,6 +130,23 @@ def _to_fit(
     rows = placement.with_gaps(rows, X, config) if missing else rows
     plain = inspectable(X) and w is None and labels is None and posterior is None and not rows.gaps
     return rows if plain else admit(rows, m, w is not None, needed, whole)
+
+
+def _n_sources(config: Config, n: int, r: int, m: int) -> int:
+    wanted = config.n_sources
+    if not isinstance(wanted, int):
+        return r if wanted is None else _auto(n, r, m)
+    if wanted > r or n <= wanted < r:
+        raise ValueError(
+            f"n_sources={wanted} needs at least as many columns, and more rows. "
+            f"X has {n} rows and {r} columns."
+        )
+    return wanted
+
+
+def _auto(n: int, r: int, m: int) -> int:
+    """Never fewer than it takes to hold the components' means."""
+    return min(max(min(AUTO_SOURCES, int(AUTO_SHARE * n / m)), m - 1, 1), r)
 
 
 def _posterior(given: Any, n: int, m: int | None) -> Any:
@@ -171,30 +206,38 @@ def _check_enough_rows(X: np.ndarray, m: int) -> None:
         raise ValueError(
             f"X has too few rows: {len(X)} of positive weight, and n_components={m} needs {needed}."
         )
-    # The first rows nearly always settle it, without sorting them all.
-    if len(np.unique(np.asarray(X[: 8 * needed], float), axis=0)) < needed:
-        distinct = len(np.unique(np.asarray(X, float), axis=0))
-        if distinct < needed:
-            raise ValueError(
-                f"X has too few distinct rows: {distinct}, and n_components={m} needs {needed}."
-            )
+    distinct = set()
+    for row in (np.asarray(row, float) + 0.0 for row in X):  # the first few nearly always settle it
+        distinct.add(row.tobytes())
+        if len(distinct) == needed:
+            return
+    raise ValueError(
+        f"X has too few distinct rows: {len(distinct)}, and n_components={m} needs {needed}."
+    )
 
 
-def _check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
-    """Refuse a fit of n rows on this process that is out of range or cannot fit in memory."""
-    transposed = " Rows must be observations: is X transposed?" if r > n else ""
-    if r > MAX_COLUMNS:
+def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: int) -> None:
+    """Refuse a fit of r sources and n rows on this process that is out of range or memory."""
+    transposed = " Rows must be observations: is X transposed?" if columns > n else ""
+    if columns > MAX_COLUMNS:
         raise ValueError(
-            f"X has {n} rows and {r} columns, but at most {MAX_COLUMNS} columns are supported, as "
-            f"each component needs r x r matrices in memory.{transposed or ' Reduce them by PCA.'}"
+            f"X has {n} rows and {columns} columns, but at most {MAX_COLUMNS} columns are "
+            f"supported.{transposed} Otherwise keep those that vary most, or average neighbours."
+        )
+    if r > MAX_SOURCES:
+        raise ValueError(
+            f"X has {n} rows and {r} columns, but at most {MAX_SOURCES} can all be kept, as each "
+            f'component needs r x r matrices in memory. Set n_sources="auto".{transposed}'
         )
     if n > MAX_ROWS:
         raise ValueError(f"X has {n} rows, but at most {MAX_ROWS} are supported.")
     size = config.grid_size
     # Rough counts of the numbers alive at once, by the setting to blame.
     needs = {
-        "rows: shard them, or use fewer": n * (r + 2 * m + 2),
-        "columns and components: use fewer": m * r * (40 * r + 12 * min(n, 4096)),
+        "rows: shard them, or use fewer": n * (columns + 2 * m + 2),
+        "columns and components: lower n_sources, or use fewer": m
+        * r
+        * (40 * r + 2 * columns + 12 * min(n, 4096)),
         "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
     }
     if preset_name(config) == "default":
@@ -206,7 +249,7 @@ def _check_size(n: int, r: int, m: int, config: Config, itemsize: int) -> None:
     total, memory = itemsize * sum(needs.values()), _physical_memory()
     if total > memory:
         raise ValueError(
-            f"Fitting n={n}, r={r}, n_components={m} with grid_size={size} needs about "
+            f"Fitting n={n}, r={columns}, n_components={m} with grid_size={size} needs about "
             f"{total / 1e9:.0f} GB of memory, and this machine has {memory / 1e9:.0f} GB. "
             f"Most is for the {max(needs, key=needs.__getitem__)}.{transposed}"
         )

@@ -7,14 +7,16 @@ import jax
 import numpy as np
 
 from .. import prediction
+from ..config import unmixes
+from ..constants import ROWS_PER_COLUMN
 from ..fitting import diagnostics
 from ..inputs import advice, validation
+from ..inputs.subspace import inward
 from ..runtime.rows import Rows
 from ..state import State, Status
 
 _AGREEING = 0.8  # adjusted Rand index: below it, two runs tell different stories
 _HEAVY_OVERLAP = 0.1  # the share of its rows that a component loses to the others
-_ROWS_PER_COLUMN = 5  # with fewer, a component's shape is mostly its prior's, or chance
 _DRAWS = 4096  # enough to place a share to within a few per cent
 TOO_NARROW = (
     "The intervals are likely too narrow, as clusters overlap or replicates failed. Take them as "
@@ -23,14 +25,14 @@ TOO_NARROW = (
 
 
 def typical_rows(state: State) -> Rows:
-    """Rows to judge a fit on, since a state keeps none."""
-    return validation.rows_to_score(state, prediction.sample(jax.random.key(0), state, _DRAWS)[0])[
-        0
-    ]
+    """Rows to judge a fit on, since a state keeps none. They are coordinates in any subspace."""
+    state = inward(state)
+    return validation.whole_rows(state, prediction.sample(jax.random.key(0), state, _DRAWS)[0])[0]
 
 
 def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
     """`names` are the components'."""
+    state, what = inward(state), "columns" if state.subspace is None else "sources"
     if advice.rule_had_no_effect(state) and status != Status.INVALID_INPUT:
         yield advice.NO_EFFECT
     if status == Status.MAX_ITER:
@@ -55,12 +57,17 @@ def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
             f"The clusters overlap heavily: {lost.max():.0%} of {names[worst]} would be "
             "assigned elsewhere. Use predict_proba rather than labels, or try fewer components."
         )
-    r = np.asarray(state.columns.active).sum()
-    few = np.asarray(state.weights) * float(state.n_rows) < _ROWS_PER_COLUMN * (r + 1)
+    r, k = np.asarray(state.columns.active).sum(), len(state.columns.active)
+    if r < k and unmixes(state.config):
+        yield (
+            f"The rows have rank {r}, so {k - r} of the {k} sources mean nothing, and a new row "
+            f"that leaves their span, even by rounding, is an outlier. Set n_sources={r}."
+        )
+    few = np.asarray(state.weights) * float(state.n_rows) < ROWS_PER_COLUMN * (r + 1)
     if few.any():
         yield (
-            f"Too few rows for the columns in {listed(few)}: {_ROWS_PER_COLUMN * (r + 1)} are "
-            "needed to trust a shape. Use fewer columns or components, or more rows."
+            f"Too few rows for the {what} in {listed(few)}: {ROWS_PER_COLUMN * (r + 1)} are "
+            "needed to trust a shape. Lower n_sources, or use fewer components or more rows."
         )
     parted = diagnostics.valleys(state).max(1) > diagnostics.DEEP_VALLEY
     if parted.any():

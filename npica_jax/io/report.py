@@ -13,11 +13,12 @@ from ..densities import grid
 from ..fitting import ranking
 from ..fitting.resampling import Draws, check_draws
 from ..inputs import validation
+from ..inputs.subspace import inward
 from ..runtime.compiling import compiled, public
 from ..state import Result, State, Status
 from . import cautions
 
-_COLUMNS_SHOWN = 6  # as many as fit a line
+_WIDTH, _COLUMNS_SHOWN = 100, 6  # as many as fit a line
 _variances = compiled(lambda log_density: grid.moments(log_density)[1])
 STATUS_WORDS = {
     Status.CONVERGED: "converged",
@@ -35,7 +36,7 @@ class Intervals(NamedTuple):
     level: float
     weights: Float[np.ndarray, "2 m"]
     means: Float[np.ndarray, "2 m r"]
-    source_stability: Float[np.ndarray, "m r"]
+    source_stability: Float[np.ndarray, "m k"]
     n_replicates: int
     n_failed: int
     too_narrow: bool = False
@@ -52,11 +53,32 @@ class Summary:
     weights: Float[np.ndarray, " m"]
     sizes: Float[np.ndarray, " m"]  # summed memberships of the rows last fitted
     means: Float[np.ndarray, "m r"]
-    covariances: Float[np.ndarray, "m r r"]  # of the fitted densities
     column_names: tuple[str, ...] = ()
     intervals: Intervals | None = None
     class_names: tuple[object, ...] = ()
     _state: State | None = None
+
+    @functools.cached_property
+    def covariances(self) -> Float[np.ndarray, "m r r"]:
+        """Of the fitted densities. They are formed only when asked for, as r may be large."""
+        return self._among(np.arange(self.means.shape[1]))
+
+    def _among(self, columns: np.ndarray) -> Float[np.ndarray, "m c c"]:
+        if self._state is None:  # an old pickle, which holds the covariances instead
+            return self.covariances[:, columns][..., columns]
+        roots, (left, right, noise) = _roots(self._state)[:, columns], _left_over(self._state)
+        return roots @ roots.mT + np.diag(noise[columns]) - left[columns] @ right[:, columns]
+
+    def _parting(self) -> np.ndarray:
+        """The columns whose variance lies most between the components' means, the most first."""
+        r = self.means.shape[1]
+        if r <= _COLUMNS_SHOWN or self._state is None:
+            return np.arange(r)[:_COLUMNS_SHOWN]
+        left, right, noise = _left_over(self._state)
+        within = self.weights @ (_roots(self._state) ** 2).sum(2) + noise - (left * right.T).sum(1)
+        between = self.weights @ (self.means - self.weights @ self.means) ** 2
+        shares = np.round(between / (between + within + np.finfo(float).tiny), 9)
+        return np.argsort(-shares, kind="stable")[:_COLUMNS_SHOWN]
 
     @functools.cached_property
     @public
@@ -72,8 +94,10 @@ class Summary:
 
     def __repr__(self) -> str:
         m, r = self.means.shape
+        k = self._state.bandwidths.shape[1] if self._state else r
         lines = [
-            f"Nonparametric ICA mixture ({self.preset} preset): {m} components, {r} columns",
+            f"Nonparametric ICA mixture ({self.preset} preset): {m} components, {r} columns"
+            + (f", {k} sources" if k < r else ""),
             f"Status: {STATUS_WORDS[self.status]}",
         ]
         if self.n_iter is not None:
@@ -83,24 +107,25 @@ class Summary:
             lines.append(
                 f"Intervals: {100 * level:g}%, from {count} replicates, of which {failed} failed"
             )
-        lines += [f"Caution: {line}" for line in self.cautions]
-        shown = range(min(r, _COLUMNS_SHOWN))
-        for j in range(m):
-            lines += ["", *self._component(j, shown)]
+        lines = [_wrapped(line) for line in (*lines, *(f"Caution: {c}" for c in self.cautions))]
+        shown = self._parting()
+        for j, covariance in enumerate(self._among(shown)):
+            lines += ["", *self._component(j, shown, covariance)]
         if r > len(shown):
-            lines += ["", f"{r - len(shown)} more columns are in .means and .covariances."]
+            why = "These columns part the components most. " * (m > 1)
+            lines += ["", f"{why}{r - len(shown)} more columns are in .means and .covariances."]
         return "\n".join(lines)
 
-    def _component(self, j: int, shown: range) -> list[str]:
+    def _component(self, j: int, shown: np.ndarray, covariance: np.ndarray) -> list[str]:
         given = self.intervals
         table = [["", "mean", *["interval"] * bool(given), "covariance", *[""] * (len(shown) - 1)]]
-        for k in shown:
+        for i, k in enumerate(shown):
             # Enough digits to tell means apart when a column has a large offset.
-            ratio = abs(self.means[j, k]) / (self.covariances[j, k, k] ** 0.5 or np.inf)
+            ratio = abs(self.means[j, k]) / (abs(covariance[i, i]) ** 0.5 or np.inf)
             style = f".{min(int(np.log10(np.fmax(ratio, 10))) + 3, 16)}g"
             name = printable(self.column_names[k]) if self.column_names else f"x{k}"
             limits = [_between(given.means[:, j, k], style)] if given else []
-            cells = [f"{c:.4g}" for c in self.covariances[j, k, : len(shown)]]
+            cells = [f"{c:.4g}" for c in covariance[i]]
             table.append([name, format(self.means[j, k], style), *limits, *cells])
         weight = f"{self.weights[j]:.3f}" + (
             f" {_between(given.weights[:, j], '.3f')}" if given else ""
@@ -108,10 +133,8 @@ class Summary:
         lines = [f"{self._title(j)}: weight {weight}, size {self.sizes[j]:.1f} rows"]
         lines.append(textwrap.indent(_aligned(table), "  "))
         if given:
-            lines.append(
-                "  Source stability: "
-                + " ".join(f"{given.source_stability[j, k]:.2f}" for k in shown)
-            )
+            stabilities = " ".join(f"{each:.2f}" for each in given.source_stability[j])
+            lines.append(_wrapped(f"  Source stability: {stabilities}"))
         return lines
 
 
@@ -120,12 +143,39 @@ def printable(name: object) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name))
 
 
-def mixing_matrices(state: State) -> Float[np.ndarray, "m r r"]:
+def mixing_matrices(state: State) -> Float[np.ndarray, "m r k"]:
     """In float64. A failed fit's matrix may be singular, and then gives NaN."""
-    unmixing = np.asarray(state.unmixing, float)
+    unmixing = np.asarray(inward(state).unmixing, float)
     singular = np.linalg.slogdet(unmixing)[0][:, None, None] == 0
     inverses = np.linalg.inv(np.where(singular, np.eye(unmixing.shape[1]), unmixing))
-    return np.where(singular, np.nan, inverses)
+    inverses = np.where(singular, np.nan, inverses)
+    return (
+        inverses if state.subspace is None else np.asarray(state.subspace.basis, float) @ inverses
+    )
+
+
+@public
+def _roots(state: State) -> Float[np.ndarray, "m r k"]:
+    """Square roots of the covariances that the sources make."""
+    variances = np.asarray(_variances(state.densities.log_density), float)
+    deviations = np.sqrt(variances * np.asarray(state.columns.active)) * np.asarray(
+        state.densities.scale
+    )
+    return mixing_matrices(state) * deviations[:, None]
+
+
+@public
+def _left_over(state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, B and v, such that the covariance of what the sources leave is diag(v) - A B."""
+    r = state.means.shape[1]
+    if state.subspace is None:
+        return np.zeros((r, 0)), np.zeros((0, r)), np.zeros(r)
+    _, projection, basis, noise = (np.asarray(a, float) for a in state.subspace)
+    return basis, projection * noise**2, noise**2
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, _WIDTH, subsequent_indent="    ", break_on_hyphens=False)
 
 
 def _between(limits: np.ndarray, style: str) -> str:
@@ -163,9 +213,6 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
         fit = ranking.best_of(cautions.typical_rows(ranking.best(runs).state), runs)
     state = fit.state if isinstance(fit, Result) else fit
     validation.check_state(state)
-    variances = np.asarray(_variances(state.densities.log_density), float)
-    variances = variances * np.asarray(state.columns.active)
-    mixing = mixing_matrices(state) * np.asarray(state.densities.scale)[:, None]
     weights = np.asarray(state.weights, float)
     intervals = None
     if draws is not None:
@@ -187,5 +234,4 @@ def summary(fit: Any, draws: Draws | None = None, *, level: float = 0.9) -> Summ
         weights=weights,
         sizes=weights * float(state.n_rows),
         means=np.asarray(state.means, float),
-        covariances=mixing * variances[:, None] @ mixing.swapaxes(1, 2),
     )

@@ -15,17 +15,19 @@ import numpy as np
 from ..config import Config, UnsavedRule, preset_of_recipe
 from ..densities import grid
 from ..ica import penalty
+from ..inputs.subspace import inward
 from ..mm import Info
 from ..objective import Descent
 from ..presets import NAMED
 from ..runtime.compiling import compiled
-from ..state import Columns, Densities, Penalty, Result, Solver, State, Status
+from ..state import Columns, Densities, Penalty, Result, Solver, State, Status, Subspace
 
-VERSION = 3
+VERSION = 4
 Arrays = dict[str, Any]
 
-# For each version, the arrays that a file must have, with their axes. G is the grid size.
-_PUBLIC = {"weights": "m", "means": "mr", "unmixing": "mrr", "bandwidths": "mr", "status": ""}
+# For each version, the arrays that a file must have, with their axes. There are k sources, and
+# G is the grid size.
+_PUBLIC = {"weights": "m", "means": "mr", "unmixing": "mkr", "bandwidths": "mk", "status": ""}
 REQUIRED = {
     1: {
         **_PUBLIC,
@@ -47,16 +49,23 @@ REQUIRED = {
     },
     2: {
         **_PUBLIC,
-        "densities.log_density": "mrG",
-        "densities.origin": "mr",
-        "densities.scale": "mr",
-        "columns.scale": "r",
-        "columns.rounding": "r",
-        "columns.active": "r",
+        "densities.log_density": "mkG",
+        "densities.origin": "mk",
+        "densities.scale": "mk",
+        "columns.scale": "k",
+        "columns.rounding": "k",
+        "columns.active": "k",
         "n_rows": "",
     },
 }
-REQUIRED[3] = REQUIRED[2]  # it differs in its settings
+REQUIRED[4] = REQUIRED[3] = REQUIRED[2]  # they differ in their settings
+# From version 4, k may be less than r. These are then required too.
+SUBSPACE = {
+    "subspace.centre": "r",
+    "subspace.projection": "kr",
+    "subspace.basis": "rk",
+    "subspace.noise": "r",
+}
 # The solver's memory, which lets a fit go on exactly. An entry that is absent starts afresh and an
 # unknown one is ignored, so these may come and go with no new version. A file may hold these
 # names, so they are taken: pilot, information, last_step, overfit, prior_rows, correlation.
@@ -65,7 +74,7 @@ OPTIONAL = {
     "solver.share": "m",
     "solver.level": "m",
     "solver.reference_share": "m",
-    "solver.root": "mrr",
+    "solver.root": "mkk",
     "solver.last_objective": "",
     "solver.agreement": "",
     "solver.rule_taken": "",
@@ -74,7 +83,7 @@ NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 
 _NOT_NEGATIVE = (
     *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
-    *("solver.step_size", "solver.share", "solver.reference_share"),
+    *("solver.step_size", "solver.share", "solver.reference_share", "subspace.noise"),
 )
 _NEARLY_ONE = 0.5  # nats: on the coarsest grids, two ways to integrate a density differ by less
 _log_integrals = compiled(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
@@ -100,6 +109,7 @@ def to_arrays(state: State) -> Arrays:
         "columns.rounding": columns.rounding,
         "columns.active": columns.active,
         **{f"solver.{name}": array for name, array in solver.items()},
+        **dict(zip(SUBSPACE, state.subspace or (), strict=False)),
     }
 
 
@@ -109,6 +119,7 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
 
     own = {name: arrays[name] for name in (*_PUBLIC, "n_rows")}
     own.update(densities=group("densities", Densities), columns=group("columns", Columns))
+    own["subspace"] = group("subspace", Subspace) if set(SUBSPACE) <= set(arrays) else None
     zero = jnp.zeros_like(own["n_rows"])
     fresh = {
         "solver.last_objective": zero,
@@ -123,7 +134,9 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     # A step size of zero has the next step renew the densities, whatever that costs.
     unknown: Any = None
     bare = State(config, **own, solver=unknown)
-    solver = Solver(jnp.zeros_like(bare.weights), _afresh(bare, batch_axes=zero.ndim), *last)
+    solver = Solver(
+        jnp.zeros_like(bare.weights), _afresh(inward(bare), batch_axes=zero.ndim), *last
+    )
     return dataclasses.replace(bare, solver=solver)
 
 
@@ -155,15 +168,21 @@ def check(arrays: Arrays) -> None:
         raise ValueError(f"status {arrays['status']} is unknown.")
     if arrays["status"] > Status.RUNNING:
         return
-    for name in "densities.scale", "columns.scale":
-        if not arrays[name].all():
+    for name in "densities.scale", "columns.scale", "subspace.noise":
+        if name in arrays and not arrays[name].all():
             raise ValueError(f"{name} holds a zero.")
     for name in "weights", "n_rows", "columns.active":
         if not arrays[name].any():
             raise ValueError(f"{name} is all zero.")
     tables, scale = arrays["densities.log_density"], arrays["densities.scale"]
     with np.errstate(all="ignore"):
-        standard = arrays["unmixing"] / scale[..., None] * arrays["columns.scale"]
+        unmixing = arrays["unmixing"]
+        if "subspace.basis" in arrays:
+            unmixing = unmixing @ arrays["subspace.basis"]
+            there_and_back = arrays["subspace.projection"] @ arrays["subspace.basis"]
+            if not np.allclose(there_and_back, np.eye(len(there_and_back)), atol=1e-2):
+                raise ValueError("subspace.projection does not undo subspace.basis.")
+        standard = unmixing / scale[..., None] * arrays["columns.scale"]
         standard = standard.astype(float) / np.abs(standard).max(2, keepdims=True)
     if not np.isfinite(standard).all() or (np.linalg.matrix_rank(standard) < len(scale[0])).any():
         raise ValueError("unmixing holds a singular matrix.")
@@ -242,7 +261,7 @@ jax.export.register_pytree_node_serialization(
     serialize_auxdata=lambda _: b"",
     deserialize_auxdata=lambda _: (),
 )
-for _kind in (Columns, Densities, Penalty, Solver, Info, Descent):
+for _kind in (Columns, Densities, Penalty, Solver, Subspace, Info, Descent):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"
     )

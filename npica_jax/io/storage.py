@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import jax.numpy as jnp
 import numpy as np
 
-from ..config import Config, integer
+from ..config import MAX_SOURCES, Config, integer
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
@@ -192,9 +192,11 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
         raise ValueError(f"means must be a float matrix, not {floats} of shape {shape}.")
     m = integer("the number of components", shape[0], 1, MAX_COMPONENTS)
     r = integer("the number of columns", shape[1], 1, MAX_COLUMNS)
-    lengths = {"m": m, "r": r, "G": config.grid_size}
+    sources = _describe(archive, "bandwidths")[0] if version >= 4 else ()
+    k = integer("the number of sources", sources[-1] if sources else r, 1, min(r, MAX_SOURCES))
+    lengths = {"m": m, "r": r, "k": k, "G": config.grid_size}
     present = {k: v for k, v in schema.OPTIONAL.items() if f"{k}.npy" in archive.namelist()}
-    entries = {**schema.REQUIRED[version], **present}
+    entries = {**schema.REQUIRED[version], **present, **(schema.SUBSPACE if k < r else {})}
     for name, axes in entries.items():
         found = _describe(archive, name)
         expected = (

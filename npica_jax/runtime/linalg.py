@@ -64,6 +64,7 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
 cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
+qr = _in_small_groups(lambda a: jnp.linalg.qr(a).Q)
 solve, inverse = _in_small_groups(jnp.linalg.solve), _in_small_groups(jnp.linalg.inv)
 log_det = _in_small_groups(lambda a: jnp.linalg.slogdet(a).logabsdet)
 
@@ -88,8 +89,8 @@ def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) 
 
 
 def project(
-    transform: Float[Array, "r r"], centre: Float[Array, " r"], x: Float[Array, "r k"]
-) -> Float[Array, "r k"]:
+    transform: Float[Array, "a r"], centre: Float[Array, " r"], x: Float[Array, "r k"]
+) -> Float[Array, "a k"]:
     """`transform @ (x - centre)` for a block of rows, bounded so that its squares stay finite."""
     bound = float(jnp.finfo(x.dtype).max) ** _HEADROOM
     return jnp.clip(transform @ jnp.clip(x - centre[:, None], -bound, bound), -FARTHEST, FARTHEST)

@@ -17,6 +17,7 @@ from .linalg import fold
 
 # On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
+_MOST_VALUES = 2**22  # in a block, however wide the rows
 _BLOCK_WITH_DRAWS = 256  # each such row is completed many times over
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
 _BELOW_ONE = 1 - 2**-23  # in float32
@@ -68,7 +69,7 @@ class Rows:
         """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
         n, r = self.X.shape
         length = min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK)
-        length = _BLOCK_WITH_DRAWS if self.drawn else length
+        length = _BLOCK_WITH_DRAWS if self.drawn else min(length, _MOST_VALUES // r)
         # An exported function may leave n open, and then takes the rows all at once.
         if not isinstance(n, int) or n <= length:
             sums, outputs = self._in_blocks(fn, extra, 1)

@@ -121,7 +121,7 @@ def test_rows_grouped_by_their_gaps_give_what_all_rows_together_do(x64):
     X, labels = hidden(sim.X, 0.02), np.where(np.arange(200) % 9, -1, sim.labels)
     X[:2, :5], weights = np.nan, 1.0 + np.arange(200) % 3
     state = marginalising(npica.init_from(sim.X, np.eye(2)[sim.labels], npica.Config(grid_size=32)))
-    assert validation.rows_to_refit(state, X, None, None).groups == ((0, 256), (4, 32), (6, 8))
+    assert validation.rows_to_refit(state, X, None, None).rows.groups == ((0, 256), (4, 32), (6, 8))
 
     def uses(X):
         return npica.step(state, X, weights, labels=labels), npica.impute(state, X)
@@ -191,7 +191,7 @@ def test_no_draw_is_extreme_in_every_coordinate():
 
 def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
     few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
-    rows, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
+    rows = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])[0].rows
     rows = dataclasses.replace(rows, gaps=3, drawn=True)  # as under jit
     blank = moments.blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
     roots = np.asarray(

@@ -47,7 +47,7 @@ def test_best(runs, scores, statuses, winner):
 
 
 def test_fit_is_the_best_of_its_runs_and_remembers_how_far_they_agree():
-    rows, _ = validation.rows_to_fit(FLAT, 2, CONFIG, None, None)
+    rows = validation.rows_to_fit(FLAT, 2, CONFIG, None, None)[0].rows
     keys, survey = [jax.random.fold_in(KEY, i) for i in range(4)], initial.surveyed(rows, CONFIG)
     runs = [npica.run(fit.init_rows(rows, survey, key, 2, 2, CONFIG), FLAT) for key in keys]
     result, labels = (

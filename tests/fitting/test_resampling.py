@@ -11,7 +11,7 @@ import pytest
 import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting.ranking import matched
+from npica_jax.fitting.resampling import matched
 from npica_jax.state import Densities
 
 from ..common import KEY, SIM, near

@@ -19,7 +19,9 @@ NOISE, HALVES = np.random.default_rng(0).normal(size=(600, 3)), np.arange(600) %
 def only(fit, words, *draws):
     (line,) = npica.summary(fit, *draws).cautions
     assert words in line
-    assert f"Caution: {line}" in str(npica.summary(fit, *draws))
+    printed = str(npica.summary(fit, *draws))
+    assert f"Caution: {line}" in " ".join(printed.split())
+    assert max(map(len, printed.splitlines())) <= 100
     return line
 
 

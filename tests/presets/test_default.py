@@ -113,7 +113,7 @@ def test_a_small_cluster(small, gap):
 def test_about_as_many_columns_as_rows(r):
     labels = np.arange(30) % 2
     X = np.random.default_rng(0).normal(size=(30, r)) + 4 * labels[:, None]
-    assert mistakes(labels, cluster(X, 2)) == 0
+    assert mistakes(labels, cluster(X, 2, npica.Config(n_sources=r))) == 0
 
 
 def test_samples_keep_constant_and_redundant_columns():

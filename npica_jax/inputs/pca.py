@@ -1,0 +1,115 @@
+"""Finding the subspace of wide data: principal components, with no matrix r x r."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..constants import OTHER_UNITS, OUTLIER_DISTANCE, OUTLIER_SHARE, WIDEST_COLUMN
+from ..runtime.compiling import on_rows
+from ..runtime.linalg import FARTHEST, TINY, eigh, qr, svd
+from ..runtime.loops import choose
+from ..runtime.rows import Rows
+from ..state import Subspace
+
+_SPARE_AXES, _PASSES = 10, 7  # the usual choices for subspace iteration
+_OUTLIER_ROUNDS = 2  # the second finds one that a larger one hid
+_CONSTANT = 8  # in rounding errors: a column of no wider range does not vary
+_RESOLUTION = 3e-5  # of the first axis's deviation: a smaller one is rounding error
+# Of the median column's deviation. Rows that lie in the subspace exactly say nothing of how near
+# to it others will be, and a row that has merely been rounded should not be an outlier.
+_UNSEEN_NOISE = 0.01
+
+
+@on_rows()
+def subspace(rows: Rows, *, k: int) -> Subspace:
+    """That of the first k principal components. The same rows always give the same."""
+    rows = _without_outliers(rows)
+    (centre, units), (_, r), n = _units(rows), rows.X.shape, rows.mass()
+    axes, deviations = _principal_axes(rows, centre, units, k)
+
+    def off_the_axes(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, ""]:
+        z = _scaled(x, centre, units)
+        return ((z - axes @ (axes.T @ z)) ** 2).sum(0) @ w
+
+    noise = jnp.sqrt(rows.sum(off_the_axes) / jnp.maximum(n - k - 1, 1) / (r - k))
+    noise = jnp.where(noise > _RESOLUTION, noise, _UNSEEN_NOISE)
+    # An axis past the rank of the rows holds only rounding error, which would pass for a source.
+    # With the first coordinate added it is a redundant column, and is set aside like any other.
+    eye = jnp.eye(k, dtype=n.dtype)
+    shear = jnp.outer(deviations < _RESOLUTION * deviations[0], eye[0])
+    projection, basis = (eye + shear) @ axes.T / units[None], units[:, None] * axes @ (eye - shear)
+    found = Subspace(centre, projection, basis, noise * units)
+
+    # Invalid traced input must still give a finite state.
+    first = jnp.eye(k, r, dtype=n.dtype)
+    blank = Subspace(jnp.zeros_like(centre), first, first.T, jnp.ones_like(centre))
+    return choose(jnp.stack([jnp.isfinite(a).all() for a in found]).all(), found, blank)
+
+
+def _scaled(
+    x: Float[Array, "r b"], centre: Float[Array, " r"], units: Float[Array, " r"]
+) -> Float[Array, "r b"]:
+    return jnp.clip((x - centre[:, None]) / units[:, None], -FARTHEST, FARTHEST)
+
+
+def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """Each column's mean, and what to divide it by: for most, the median column's deviation."""
+    counted = rows.weights[:, None] > 0
+    low, high = (sign * rows.least(jnp.where(counted, sign * rows.X, jnp.inf)) for sign in (1, -1))
+    # Measured within the range, neither an offset nor extreme units can spoil the squares.
+    middle, radius = low / 2 + high / 2, high / 2 - low / 2
+    varies = radius > _CONSTANT * jnp.finfo(radius.dtype).eps * jnp.abs(middle)
+
+    def powers(x: Float[Array, "r b"], w: Float[Array, " b"]) -> tuple:
+        z = _scaled(x, middle, jnp.where(varies, radius, jnp.inf))
+        return z @ w, (z * z) @ w
+
+    first, second = (total / rows.mass() for total in rows.sum(powers))
+    deviations = radius * jnp.sqrt(jnp.maximum(second - first**2, 0))
+    typical, usual_radius = jnp.nanmedian(
+        jnp.where(varies[None], jnp.stack([deviations, radius]), jnp.nan), 1
+    )
+    lifts = jnp.where(varies & (OTHER_UNITS * radius < usual_radius), radius / usual_radius, 1)
+    return middle + radius * first, jnp.maximum(typical * lifts, deviations / WIDEST_COLUMN)
+
+
+def _without_outliers(rows: Rows) -> Rows:
+    """Give no weight to a row that alone makes much of the whole variance."""
+
+    def again(_: Int[Array, ""], w: Float[Array, " n"]) -> Float[Array, " n"]:
+        kept = rows.reweighted(w)
+        centre, units = _units(kept)
+        squares = kept.map(lambda x, _: (_scaled(x, centre, units) ** 2).sum(0))
+        limit = jnp.maximum(OUTLIER_SHARE * kept.mass(), OUTLIER_DISTANCE**2)
+        return jnp.where(squares > limit * kept.mean(squares), 0, w)
+
+    return rows.reweighted(lax.fori_loop(0, _OUTLIER_ROUNDS, again, rows.weights))
+
+
+def _principal_axes(
+    rows: Rows, centre: Float[Array, " r"], units: Float[Array, " r"], k: int
+) -> tuple[Float[Array, "r k"], Float[Array, " k"]]:
+    """By subspace iteration. Also the deviations along them, up to a factor."""
+
+    def multiply(_: Int[Array, ""], axes: Float[Array, "r l"]) -> Float[Array, "r l"]:
+        def block(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, "r l"]:
+            z = _scaled(x, centre, units)
+            return z @ (z.T @ axes * w[:, None])
+
+        return qr(rows.sum(block) / rows.mass())
+
+    def scatter(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, "l l"]:
+        y = axes.T @ _scaled(x, centre, units)
+        return y * w[None] @ y.T
+
+    shape = len(centre), min(k + _SPARE_AXES, len(centre))
+    start = jax.random.uniform(jax.random.key(0), shape, "float32", -1, 1).astype(centre.dtype)
+    axes = lax.fori_loop(0, _PASSES, multiply, start)
+    # By way of the correlations, since float32 would lose the covariance's small eigenvalues.
+    covariance = rows.sum(scatter) / rows.mass()
+    sizes = jnp.sqrt(jnp.diagonal(covariance) + TINY)
+    values, vectors = eigh(covariance / jnp.outer(sizes, sizes))
+    turn, deviations, _ = svd(sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None])
+    axes = axes @ turn[:, :k]
+    return axes * jnp.where(axes.max(0) < -axes.min(0), -1, 1)[None], deviations[:k]

@@ -1,0 +1,117 @@
+"""Using the sources: putting them in order, and taking some out of the rows."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from . import prediction
+from .config import unmixes
+from .densities import grid
+from .inputs import arrays, placement, validation
+from .runtime.compiling import compiled, on_rows, public
+from .runtime.rows import Rows
+from .state import Densities, State
+
+
+@public
+def ordered(state: State) -> State:
+    """The same model, with its sources in a standard order and with standard signs.
+
+    In each component they go by falling variance explained, in the units of X, and the largest
+    entry of each column of `mixing` is positive. A source that was set aside, for a constant or
+    redundant column, keeps its place. With `ica="none"` all do, since they are the columns.
+
+    Args:
+        state: a fitted mixture.
+
+    Returns:
+        A state that predicts the same, and can go on.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> state = npica.fit(jax.random.key(0), npica.simulate(0, 250, 2, 2).X, 2).state
+        >>> explained = (npica.ordered(state).mixing ** 2).sum(1)
+        >>> bool((explained[:, 0] >= explained[:, 1]).all())
+        True
+    """
+    validation.check_state(state)
+    return _ordered(state, state.mixing) if unmixes(state.config) else state
+
+
+@compiled
+def _ordered(state: State, mixing: Float[Array, "m r k"]) -> State:
+    mixing, active = mixing / jnp.abs(mixing).max(), state.columns.active  # lest squares overflow
+    variances = grid.moments(state.densities.log_density)[1] * state.densities.scale**2
+    falling = jnp.argsort(jnp.where(active[None], -variances * (mixing**2).sum(1), jnp.inf), 1)
+    order = jnp.zeros_like(falling).at[:, jnp.argsort(~active)].set(falling)
+    negative = (mixing.max(1) < -mixing.min(1)) & active[None]
+    return rearranged(state, order, jnp.take_along_axis(negative, order, 1))
+
+
+def rearranged(state: State, order: Int[Array, "m k"], turned: Bool[Array, "m k"]) -> State:
+    """With each component's sources in this order, and then these given the other sign."""
+    unmixing, bandwidths, (tables, origin, scale) = jax.tree.map(
+        lambda a: jax.vmap(lambda own, rank: own[rank])(a, order),
+        (state.unmixing, state.bandwidths, state.densities),
+    )
+    # The grid is symmetric, so a source's sign turns its table round.
+    tables = jnp.where(turned[..., None], tables[..., ::-1], tables)
+    return dataclasses.replace(
+        state,
+        unmixing=jnp.where(turned[..., None], -unmixing, unmixing),
+        bandwidths=bandwidths,
+        densities=Densities(tables, jnp.where(turned, -origin, origin), scale),
+    )
+
+
+@public
+def reconstruct(
+    state: State, X: Real[ArrayLike, "n r"], exclude: Bool[ArrayLike, "m k"]
+) -> Float[Array, "n r"]:
+    """The rows less some of their sources, such as an artefact's.
+
+    Each component counts by the row's membership. What lies off the sources' subspace stays, and
+    so does a gap.
+
+    Args:
+        state: a fitted mixture.
+        X: any rows, seen or new.
+        exclude: booleans (m, k), true for each source to take out.
+
+    Returns:
+        The rows (n, r). With no source marked, they are X.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> bare = npica.reconstruct(state, X, [[True, True], [True, True]])
+        >>> bool(abs(bare - npica.predict_proba(state, X) @ state.means).max() < 1e-4)
+        True
+    """
+    table = validation.matching(state, X)
+    removed = excluded(state, table, exclude)
+    return placement.place(table.values, removed) - removed
+
+
+def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> Float[Array, "n r"]:
+    """What `reconstruct` takes out."""
+    marks = exclude if isinstance(exclude, Array) else np.asarray(exclude)
+    if marks.dtype != bool or marks.shape != state.bandwidths.shape:
+        raise ValueError(
+            f"exclude must be booleans of shape {state.bandwidths.shape}, one for each source of "
+            f"each component; got {marks.dtype} of shape {marks.shape}."
+        )
+    view, n = validation.rows_to_score(state, X)
+    return placement.trim(_excluded(view.rows, view.state, state.mixing, marks), n)
+
+
+@on_rows(row_axis=0)
+def _excluded(
+    rows: Rows, state: State, mixing: Float[Array, "m width r"], marks: Bool[Array, "m r"]
+) -> Float[Array, "n width"]:
+    shares = prediction.responsibilities(rows, state).T[..., None] * marks[:, None]
+    return jnp.einsum("jnk,jak->na", shares * prediction.each_source(rows, state), mixing)
