@@ -55,8 +55,7 @@ def _scaled(
 
 def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
     """Each column's mean, and what to divide it by: for most, the median column's deviation."""
-    counted = rows.weights[:, None] > 0
-    low, high = (sign * rows.least(jnp.where(counted, sign * rows.X, jnp.inf)) for sign in (1, -1))
+    low, high = rows.ranges()
     # Measured within the range, neither an offset nor extreme units can spoil the squares.
     middle, radius = low / 2 + high / 2, high / 2 - low / 2
     varies = radius > _CONSTANT * jnp.finfo(radius.dtype).eps * jnp.abs(middle)

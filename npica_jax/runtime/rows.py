@@ -158,6 +158,21 @@ class Rows:
         value = local.min(0)
         return value if self.axis is None else lax.pmin(value, self.axis)
 
+    def ranges(self) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+        """Each column's least and greatest values, among the rows that have weight."""
+        n, r = self.X.shape
+        size = min(n, _MOST_VALUES // r)
+
+        def widen(i: Int[Array, ""], bounds: Float[Array, "2 r"]) -> Float[Array, "2 r"]:
+            x, w = (lax.dynamic_slice_in_dim(a, i * size, size) for a in (self.X, self.weights))
+            return jnp.minimum(
+                bounds, jnp.where(w[None, :, None] > 0, jnp.stack([x, -x]), jnp.inf).min(1)
+            )
+
+        none = jnp.full((2, r), jnp.inf, self.X.dtype)
+        low, high = self.least(lax.fori_loop(0, -(-n // size), widen, none)[None])
+        return low, -high
+
     def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
         """The rows at these quantiles, in [0, 1), of a distribution over all rows."""
         # A parallel cumsum rounds unevenly; a row of no mass must still never be picked.

@@ -118,8 +118,7 @@ def _standardise(rows: Rows, rounds: int) -> _Moments:
 
     def refine(_: Int[Array, ""], estimate: _Moments) -> _Moments:
         kept = without_outliers(rows, *estimate)
-        counts = kept.weights[:, None] > 0
-        low, high = (s * kept.least(jnp.where(counts, s * kept.X, jnp.inf)) for s in (1, -1))
+        low, high = kept.ranges()
         # Measured within the range, neither an offset nor extreme units can spoil the squares.
         middle, radius = low / 2 + high / 2, high / 2 - low / 2
         unit = jnp.where(radius > 0, radius, 1)
