@@ -3,6 +3,7 @@
 import argparse
 import functools
 import re
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
@@ -153,14 +154,49 @@ def scaling() -> None:
         )
 
 
+def _from_file(path: Path, batch: int | None) -> tuple[float, float, float]:
+    """Seconds, peak memory, and the log density of the last 10**5 rows, which are held out."""
+    from npica_jax.estimator import NPICAMixture
+
+    def rows(start: int, count: int) -> np.ndarray:
+        # Mapped afresh each time, or the pages that were read would count as the process's memory.
+        return np.load(path, mmap_mode="r")[start : start + count]
+
+    model, n = NPICAMixture(4, random_state=0), 10**7
+    learn = model.partial_fit if batch else model.fit
+    time = seconds(lambda: [learn(rows(i, batch or n)) for i in range(0, n, batch or n)])
+    return time, peak_gigabytes(), model.score(rows(n, 10**5))
+
+
+def batches() -> None:
+    from npica_jax.estimator import NPICAMixture
+
+    gaps = []
+    for seed in range(100, 110):
+        X, unseen = np.split(npica.simulate(seed, 60_000, 4, 3, separation=4).X, [50_000])
+        whole, model = (NPICAMixture(3, random_state=seed - 100) for _ in range(2))
+        for batch in np.split(X, 50):
+            model.partial_fit(batch)
+        gaps.append(whole.fit(X).score(unseen) - model.score(unseen))
+    report(
+        "nats behind the whole fit after 50 batches", median=float(np.median(gaps)), most=max(gaps)
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := Path(folder) / "X.npy", data(10**7 + 10**5, 8, 4))
+        for name, size in [("partial_fit by 50,000 rows", 50_000), ("fit", None)]:
+            time, peak, score = in_new_process(_from_file, path, size)
+            report(f"n=10**7, {name}, log density {score:.4f}", seconds=time, peak_GB=peak)
+
+
 def _wide_fit(n: int, r: int) -> tuple[float, float]:
-    """The seconds of a compiled fit, and the peak memory of the whole process less X."""
+    """The seconds of a compiled fit, and what compiling and fitting add to the peak memory."""
     rng, X = np.random.default_rng(0), np.empty((n, r), np.float32)
     sources, basis = data(n, 8, 3), rng.standard_normal((8, r), np.float32)
     for rows, own in zip(np.array_split(X, 100), np.array_split(sources, 100), strict=True):
         rows[:] = own @ basis + rng.standard_normal(rows.shape, np.float32)
+    before = peak_gigabytes()
     warm = cold_and_warm(lambda: npica.fit(KEY(), X, 3, npica.Config(n_sources="auto")), 1)[1]
-    return warm, peak_gigabytes() - X.nbytes / 1e9
+    return warm, peak_gigabytes() - before
 
 
 def n_sources() -> None:
@@ -236,7 +272,8 @@ def uses(names: list[str], beside: str | None, repeats: int) -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (tall, wide, small, gaps, page, whole, scaling, n_sources)
+        part.__name__: part
+        for part in (tall, wide, small, gaps, page, whole, scaling, n_sources, batches)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     names = ["uses", *USES, *parts]

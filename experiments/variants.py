@@ -3,6 +3,9 @@
 import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 import npica_jax as npica
 from npica_jax.presets import default
 from npica_jax.starts import kmeans, moves, search, survey, views
@@ -26,6 +29,10 @@ def _without(space: int) -> npica.Config:
     return _candidates(spaces=tuple(views.STANDARD if s == space else s for s in spaces))
 
 
+def _one_mode(nodes: jax.Array, density: jax.Array) -> jax.Array:
+    return jnp.minimum(jax.lax.cummax(density), jax.lax.cummax(density, reverse=True))
+
+
 VARIANTS = {
     "default": npica.Config(),
     "kmeans_start": _swap(start=kmeans.start),
@@ -40,5 +47,6 @@ VARIANTS = {
     "no_other_repairs": _plan(repairs=(moves.ROUND,)),
     "no_challengers": _plan(least_overlap=9.0),
     "no_point_masses": _swap(survey=survey.with_rounding),
+    "one_mode": npica.Config(density=_one_mode),
     "paper": npica.Config.paper(),
 }

@@ -10,8 +10,8 @@ from typing import Any, Literal
 
 from jax.core import Tracer
 
-Ica = Literal["fastica", "entropy", "none", "ics"]
-Rule = Callable[[Any, Any], Any]  # of the sources (n, r) and their weights (n,)
+Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
+Rule = Callable[[Any, Any], Any]
 MAX_GRID_SIZE = 8192
 MAX_SOURCES = 2048
 _MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
@@ -85,7 +85,8 @@ class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
     Args:
-        ica: "entropy", "fastica", "ics", or "none" for identity unmixing in the units of X. Or a
+        ica: "entropy", "fastica" or "ics"; "none" for identity unmixing in the units of X; or
+            "fixed", for steps that keep the state's matrices up to each source's scale. Or a
             function of whitened `sources` (n, r) and their `weights` (n,) that returns a rotation
             R (r, r), the new sources being `sources @ R.T`.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
@@ -103,6 +104,8 @@ class Config:
         n_sources: for wide data, the number k of principal components within which the mixture is
             fitted; what they leave is Gaussian. "auto" goes by the numbers of rows, columns and
             components. None keeps all the columns.
+        density: a function of rising `nodes` (G,), in source units, and Step 4's estimate of one
+            source's `density` (G,) at them. It returns the density to use (G,), up to a factor.
 
     Example:
         >>> import npica_jax as npica
@@ -123,6 +126,7 @@ class Config:
     missing: Literal["raise", "marginalise"] = "raise"
     blocks: tuple[int, ...] | None = None
     n_sources: int | Literal["auto"] | None = None
+    density: Rule | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = "default"
 
@@ -191,6 +195,10 @@ class Config:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
         if self.blocks is not None:
             checked["blocks"] = _blocks(self)
+        if self.density is not None:
+            if not callable(self.density):
+                raise ValueError(f"density must be a function or None, got {self.density!r}.")
+            _check_rule("density", self.density)
         if self.n_sources is not None:
             checked["n_sources"] = _n_sources(self)
         # Plain Python numbers: a NumPy float64 would promote float32 arrays.
@@ -215,7 +223,7 @@ def unmixes(config: Config) -> bool:
 
 
 def has_rules(config: Config) -> bool:
-    """Whether it holds a function of the user's."""
+    """Whether it holds a function of the user's that is given the rows."""
     return callable(config.ica) or callable(config.bandwidth)
 
 
@@ -226,7 +234,7 @@ class UnsavedRule:
     setting: str
     name: str
 
-    def __call__(self, sources: Any, weights: Any) -> Any:
+    def __call__(self, *_: Any) -> Any:
         raise ValueError(
             f"This model was fitted with the {self.setting} rule {self.name}, which a file cannot "
             "hold. To go on fitting, put it back: dataclasses.replace(state, config="

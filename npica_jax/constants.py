@@ -99,5 +99,8 @@ DRIFT = 2
 # With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
 # this many columns, the tolerance grows as their square.
 WIDE = 8
+# A batch moves a component by this power of its share of the rows seen, so that early batches,
+# which met a poor fit, are forgotten.
+FORGETTING = 0.7
 # Starts are sought among at most this many rows, which still show a cluster of one in a thousand.
 SUBSAMPLE = 16384

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from . import objective, prediction, separation
 from .config import Config, Rule, UnsavedRule, integer
 from .densities import pooled
-from .fitting import initial, loop, resampling, selection
+from .fitting import batches, initial, loop, resampling, selection
 from .fitting.fit import fit
 from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
@@ -51,6 +51,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         missing: as in `Config`.
         blocks: as in `Config`.
         n_sources: as in `Config`.
+        density: as in `Config`.
         n_init: the number of restarts; None means one.
         warm_start: go on from the last fit. On other rows, its bandwidths and penalty are renewed.
         progress: show a progress bar.
@@ -97,6 +98,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         missing: str = "raise",
         blocks: Iterable[int] | None = None,
         n_sources: int | str | None = None,
+        density: Rule | None = None,
         n_init: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
@@ -114,6 +116,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.missing = missing
         self.blocks = blocks
         self.n_sources = n_sources
+        self.density = density
         self.n_init = n_init
         self.warm_start = warm_start
         self.progress = progress
@@ -231,7 +234,44 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if choosing and not resume:
             self.selection_ = self.selection_._replace(result=result)
         self._adopt(result)
-        found = np.asarray(prediction.predict_proba(result.state, data)).argmax(1)
+        self._label(data, known)
+
+    def partial_fit(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> Self:
+        """Learn from one more batch of rows, of any size.
+
+        The first is given to `fit`, so it must show every cluster. Each later one takes a step,
+        and is blended in by its share of the rows seen. `labels_` are then the batch's.
+        """
+        if not hasattr(self, "state_") or self.state_.status != Status.RUNNING:
+            return self.fit(X, y, sample_weight, labels=labels)
+        data = self._centred(X)
+        known = self._known(labels, len(data.values))
+        m = self.n_components if isinstance(self.n_components, int) else self.n_components_
+        result = batches.absorb(self._resumed(self._config(), m), data, sample_weight, known)
+        if result.status != Status.RUNNING:
+            words = STATUS_WORDS[Status(int(result.status))]
+            raise ValueError(f"This batch was not learnt from: its step {words}.")
+        self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
+        self._label(data, known)
+        return self
+
+    def _known(self, labels: Any, n: int) -> Any:
+        """Each row's component or -1, by the classes of the last fit."""
+        if labels is None:
+            return None
+        if not hasattr(self, "classes_"):
+            raise ValueError("This model was fitted without labels.")
+        return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
+
+    def _label(self, data: Any, known: Any) -> None:
+        found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 
     def _adopt(self, result: Result) -> None:
@@ -312,11 +352,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         labels: ArrayLike | None = None,
     ) -> resampling.Draws:
         """`npica_jax.bootstrap`, given what `fit` was given. Its means are in the units of X."""
-        data, known = self._centred(X), None
-        if labels is not None:
-            if not hasattr(self, "classes_"):
-                raise ValueError("This model was fitted without labels.")
-            known = classes.encode(labels, len(data.values), len(self.classes_), self.classes_)[1]
+        data = self._centred(X)
+        known = self._known(labels, len(data.values))
         given: Any = {"sample_weight": sample_weight, "labels": known, "progress": self.progress}
         draws = resampling.bootstrap(self._key(), self.state_, data, n_replicates, **given)
         return draws._replace(means=np.asarray(draws.means, float) + self.offset_)
@@ -348,7 +385,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             "missing",
             "blocks",
         )
-        names += ("n_sources",)
+        names += "n_sources", "density"
         overrides = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return _PRESETS[self.preset](**overrides)
 
@@ -358,7 +395,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         free = ["max_iter", "tol", *(k for k in unsaved if callable(getattr(config, k)))]
         same = dataclasses.replace(old.config, **{k: getattr(config, k) for k in free}) == config
         if not same or m != len(old.weights):
-            raise ValueError("With warm_start, only max_iter and tol may change between fits.")
+            raise ValueError("With warm_start or partial_fit, only max_iter and tol may change.")
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))
 
     def _renewed(self, state: State, data: Any, weights: Any, known: Any) -> State:

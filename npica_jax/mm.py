@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import presets
+from .config import Config
 from .e_step import expectation
 from .e_step.expectation import Expected
 from .e_step.terms import normalise
@@ -16,7 +17,7 @@ from .inputs.placement import trim
 from .runtime.compiling import on_rows, public
 from .runtime.loops import choose
 from .runtime.rows import Rows
-from .state import Component, State, Status, components, with_components
+from .state import Component, Solver, State, Status, components, with_components
 
 _EMPTY = 1e-3  # a component with fewer rows' worth of responsibility than this has emptied
 
@@ -28,8 +29,14 @@ class Info(NamedTuple):
     accepted: Bool[Array, " m"]  # whether each component took the rotation proposed to it
 
 
-def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> tuple[State, Info]:
-    """The algorithm. If `held`, the responsibilities that came with the rows replace Step 1's."""
+def iterate(
+    rows: Rows, state: State, held: Bool[Array, ""] | bool = False, lenient: bool = False
+) -> tuple[State, Info]:
+    """The algorithm.
+
+    If `held`, the responsibilities that came with the rows replace Step 1's. If `lenient`, a
+    component that empties or goes singular stays as it was, and the others go on.
+    """
     preset = presets.of(state.config)
 
     # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
@@ -47,12 +54,18 @@ def iterate(rows: Rows, state: State, held: Bool[Array, ""] | bool = False) -> t
         return preset.update(own.members(rows, state, n_rows), c, own, tables)
 
     updated, accepted = jax.vmap(update)(components(state), expected, marginals)
+    mass = expected.mass
+    if lenient:
+        sound = (mass >= _EMPTY) & jax.vmap(_is_finite)(updated)
+        updated, mass = jax.vmap(choose)(sound, updated, components(state)), mass + _EMPTY
 
-    taken = state.solver.rule_taken + (accepted.sum() if callable(state.config.ica) else 0)
-    solver = state.solver._replace(last_objective=objective, rule_taken=taken)
+    refitted = (updated.log_density != state.densities.log_density).any((1, 2))
+    solver = counted(state.solver, state.config, accepted, refitted)._replace(
+        last_objective=objective
+    )
     new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
-    status = status_of(new, state, expected.mass, valid=jnp.isfinite(n))
+    status = status_of(new, state, mass, valid=jnp.isfinite(n))
     sound = status == Status.RUNNING  # or else the old state stays, frozen
     new = dataclasses.replace(choose(sound, new, state), status=status)
     return new, Info(objective, accepted & sound)
@@ -187,13 +200,24 @@ def m_step(
     return view.outward(_m_step(view.rows, view.state))
 
 
+def counted(
+    solver: Solver, config: Config, matrices: Bool[Array, " m"], densities: Bool[Array, " m"]
+) -> Solver:
+    """Count what was taken from the user's rules, so that one with no effect can be reported."""
+    return solver._replace(
+        rule_taken=solver.rule_taken + (matrices.sum() if callable(config.ica) else 0),
+        density_taken=solver.density_taken + (densities.sum() if config.density else 0),
+    )
+
+
 def is_finite(state: State) -> Bool[Array, ""]:
+    return jax.vmap(_is_finite)(components(state)).all() & jnp.isfinite(state.weights).all()
+
+
+def _is_finite(c: Component) -> Bool[Array, ""]:
     # Every other field feeds into one of these, and a singular covariance makes them infinite.
     # Normalising a density spreads a NaN to all its nodes.
-    each = (
-        state.means + state.unmixing.sum(2) + state.bandwidths + state.densities.log_density[..., 0]
-    )
-    return jnp.isfinite(each + state.weights[:, None]).all()
+    return jnp.isfinite(c.mean + c.unmixing.sum(1) + c.bandwidths + c.log_density[:, 0]).all()
 
 
 def status_of(

@@ -12,6 +12,7 @@ from .config import unmixes
 from .densities import grid
 from .inputs import arrays, placement, validation
 from .runtime.compiling import compiled, on_rows, public
+from .runtime.linalg import inverse
 from .runtime.rows import Rows
 from .state import Densities, State
 
@@ -115,3 +116,23 @@ def _excluded(
 ) -> Float[Array, "n width"]:
     shares = prediction.responsibilities(rows, state).T[..., None] * marks[:, None]
     return jnp.einsum("jnk,jak->na", shares * prediction.each_source(rows, state), mixing)
+
+
+def alignment(
+    state: State, to: State
+) -> tuple[Int[Array, "m r"], Bool[Array, "m r"], Float[Array, "m r"]]:
+    """How to rearrange its sources to be like another's, and their correlations with those."""
+    scale = to.columns.scale[None, None]
+    loadings = (state.unmixing * scale) @ inverse(to.unmixing * scale)
+    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
+    ranks = jax.vmap(assignment)(jnp.abs(cosines))
+    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
+    return ranks, cosines < 0, jnp.abs(cosines)
+
+
+def assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
+    """For each row its own column, so that their summed likeness is greatest."""
+    import optax  # slow to import
+
+    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
+    return jnp.zeros_like(columns).at[rows].set(columns)

@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: code 0; the preset's stopping rule was met.
         MAX_ITER: code 1; it was not met in `max_iter` steps.
-        RUNNING: code 2; a healthy state, and never a result's status.
+        RUNNING: code 2; a healthy state. Of results, only that of `partial_fit` has it.
         EMPTY_COMPONENT: code 3; a component's memberships sum to less than 0.001 rows.
         SINGULAR: code 4; a covariance went singular, or a value was not finite.
         INVALID_INPUT: code 5; traced input held NaN, infinity, bad weights or labels, an empty
@@ -67,6 +67,7 @@ class Solver(NamedTuple):
     last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
     agreement: Float[Array, ""]  # mean adjusted Rand index between restarts
     rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
+    density_taken: Float[Array, ""]  # and how many densities
 
 
 class Subspace(NamedTuple):
@@ -181,8 +182,8 @@ class Component(NamedTuple):
     A row x lies on the grids at `to_grid @ (x - mean) + origin`.
     """
 
-    mean: Float[Array, "... r"]
-    unmixing: Float[Array, "... r r"]
+    mean: Float[Array, "... columns"]
+    unmixing: Float[Array, "... r columns"]
     bandwidths: Float[Array, "... r"]
     log_density: Float[Array, "... r G"]
     origin: Float[Array, "... r"]

@@ -11,3 +11,7 @@ def fourth_moments(sources, weights):
 def scott(sources, weights):
     mean = weights @ sources / weights.sum()
     return jnp.sqrt(weights @ (sources - mean[None]) ** 2 / weights.sum()) * weights.sum() ** -0.2
+
+
+def gaussian(nodes, density):
+    return jnp.exp(-(nodes**2) / 2 / jnp.trapezoid(density * nodes**2, nodes))

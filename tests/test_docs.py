@@ -84,9 +84,10 @@ def test_the_paper_fits_on_a_page_and_needs_only_jax():
     assert "npica" not in code
 
 
-def test_recipes_are_short():
+@pytest.mark.parametrize("name,count", [("recipes", 5), ("densities", 3), ("fixed", 3)])
+def test_recipes_are_short(name, count):
     recipes = [
-        code for code in examples(ROOT / "docs" / "gallery" / "recipes.md") if "m_step" in code
+        code for code in examples(ROOT / "docs" / "gallery" / f"{name}.md")[1:] if "def " in code
     ]
-    assert len(recipes) == 4
+    assert len(recipes) == count
     assert max(code.count("\n") for code in recipes) <= 25

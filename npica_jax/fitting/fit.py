@@ -77,7 +77,7 @@ def fit(
     with progress_bar(progress, config.max_iter, view.rows, key) as report:
         result = view.result(loops.drive(fit_rows, view.rows, key, **settings, report=report))
     advice.on_bandwidth(result.state)
-    return advice.on_rule(result)
+    return advice.on_rules(result)
 
 
 def fit_rows(

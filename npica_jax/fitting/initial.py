@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int, Real
 from .. import mm, presets
 from ..config import Config, unmixes
 from ..e_step.expectation import Expected
+from ..ica import rules
 from ..ica.whitening import Spread
 from ..inputs import advice, validation
 from ..inputs.subspace import View
@@ -83,7 +84,8 @@ def begin(
 ) -> State:
     """Steps 2-4 on the rows' responsibilities, which are `trusted` if they are a fit's."""
     preset, m = presets.of(config), rows.posterior.shape[1]
-    patient = dataclasses.replace(config, ica_max_iter=max(config.ica_max_iter, _FIRST_PASSES))
+    passes = max(config.ica_max_iter, _FIRST_PASSES)
+    patient = dataclasses.replace(config, ica_max_iter=passes, density=None)
     blank = moments.blank_state(m, used, found, patient)
     state, expected, spread = moments.first(rows, blank, preset.moments)
     if preset.prior is not None:
@@ -91,11 +93,17 @@ def begin(
     n_rows = expected.mass.sum()
 
     def first(c: Component, own: Expected, spread: Spread) -> tuple:
-        return preset.first(own.members(rows, state, n_rows), c, spread)
+        members = own.members(rows, state, n_rows)
+        c, accepted = preset.first(members, c, spread)
+        if not config.density:
+            return c, accepted, False
+        # The user's rule holds from here on. If it fails, the state keeps a density to go by.
+        logs = rules.densities(members._replace(config=config), c.log_density, c.scale)
+        sound = jnp.isfinite(logs).all()
+        return c._replace(log_density=jnp.where(sound, logs, c.log_density)), accepted, sound
 
-    updated, accepted = jax.vmap(first)(components(state), expected, spread)
-    taken = state.solver.rule_taken + (accepted.sum() if callable(config.ica) else 0)
-    solver = state.solver._replace(rule_taken=taken)
+    updated, accepted, shaped = jax.vmap(first)(components(state), expected, spread)
+    solver = mm.counted(state.solver, config, accepted, shaped)
     new = dataclasses.replace(state, weights=expected.mass / n_rows, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     valid = jnp.isfinite(rows.mass()) & found.columns.active.any()

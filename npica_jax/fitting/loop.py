@@ -64,7 +64,7 @@ def run(
     view = validation.rows_to_refit(state, X, sample_weight, labels)
     with progress_bar(progress, state.config.max_iter, view.rows, state) as report:
         result = loops.drive(run_rows, view.rows, view.state, report=report)
-    return advice.on_rule(view.result(result))
+    return advice.on_rules(view.result(result))
 
 
 def run_rows(

@@ -14,10 +14,10 @@ from ..config import integer
 from ..inputs import validation
 from ..runtime import loops
 from ..runtime.compiling import compiled, is_traced, on_rows, public
-from ..runtime.linalg import exponential, inverse, restrict
+from ..runtime.linalg import exponential, restrict
 from ..runtime.messages import Report, progress_bar, warn
 from ..runtime.rows import Rows
-from ..separation import rearranged
+from ..separation import alignment, assignment, rearranged
 from ..state import Densities, State, Subspace, components, ended_well, with_components
 from . import diagnostics
 from .loop import run_rows
@@ -203,20 +203,8 @@ def matched(
 
     `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
     """
-    order = _assignment(shared_rows)
+    order = assignment(shared_rows)
     state = with_components(state, jax.tree.map(lambda a: a[order], components(state)))
     state = dataclasses.replace(state, weights=state.weights[order])
-    scale = to.columns.scale[None, None]
-    loadings = (state.unmixing * scale) @ inverse(to.unmixing * scale)
-    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
-    ranks = jax.vmap(_assignment)(jnp.abs(cosines))
-    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
-    return rearranged(state, ranks, cosines < 0), jnp.abs(cosines)
-
-
-def _assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
-    """For each row its own column, so that their summed likeness is greatest."""
-    import optax  # slow to import
-
-    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
-    return jnp.zeros_like(columns).at[rows].set(columns)
+    ranks, turned, cosines = alignment(state, to)
+    return rearranged(state, ranks, turned), cosines

@@ -158,7 +158,7 @@ def select_n_components(
     scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
     result = view.result(_without_unused(results.get(chosen) or fit(chosen, rows), chosen))
     advice.on_bandwidth(result.state)
-    return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rule(result))
+    return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
 
 
 def choice(

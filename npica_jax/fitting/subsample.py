@@ -54,7 +54,15 @@ def draw(rows: Rows, key: PRNGKeyArray) -> Any:
 
 @on_rows()
 def for_all_rows(rows: Rows, state: State) -> State:
-    """A state that was fitted to a subsample, with the bandwidths for all these rows."""
+    """A state that was fitted to a subsample, made ready for all these rows."""
+    # A step size of zero has the next step refit the densities, whatever that costs.
+    solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
+    new = dataclasses.replace(with_bandwidths_for(rows, state), solver=solver)
+    return choose(state.status == Status.INVALID_INPUT, state, new)
+
+
+def with_bandwidths_for(rows: Rows, state: State) -> State:
+    """With the bandwidths that so many rows call for."""
     n, h = rows.mass(), state.bandwidths
     if state.config.bandwidth is None:
         h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
@@ -65,7 +73,5 @@ def for_all_rows(rows: Rows, state: State) -> State:
             return with_bandwidths(own.members(rows, state, n), c).bandwidths
 
         h = jax.vmap(again)(components(state), expected)
-    # A step size of zero has the next step refit the densities, whatever that costs.
-    solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
-    new = dataclasses.replace(state, bandwidths=h, n_rows=n, solver=solver)
-    return choose(state.status == Status.INVALID_INPUT, state, new)
+        h = jnp.where(jnp.isfinite(h), h, state.bandwidths)  # a component may have none of them
+    return dataclasses.replace(state, bandwidths=h, n_rows=n)

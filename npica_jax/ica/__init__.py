@@ -54,7 +54,21 @@ class Method:
         return c
 
 
-class NoUnmixing(Method):
+class Fixed(Method):
+    """Sources that stay as they are, but for their scales. The start's are symmetrically white."""
+
+    def whiten(
+        self, members: Members, c: Component, spread: Spread, strict: bool = False
+    ) -> Component:
+        variances = jnp.where(members.columns.active, jnp.diagonal(spread.covariance), 1)
+        unmixing = c.unmixing / jnp.sqrt(variances)[:, None]
+        return c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin), unmixing=unmixing)
+
+    def allowed(self, change: Float[Array, "r r"]) -> Float[Array, "r r"]:
+        return jnp.diag(jnp.diagonal(change))
+
+
+class NoUnmixing(Fixed):
     """Sources that are the columns, in their own units. Only their grids stretch."""
 
     def first(
@@ -68,9 +82,6 @@ class NoUnmixing(Method):
         variances = jnp.maximum(jnp.diagonal(spread.covariance), 0)
         scale = c.scale * jnp.sqrt(jnp.where(members.columns.active, variances, 1))
         return c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin), scale=scale)
-
-    def allowed(self, change: Float[Array, "r r"]) -> Float[Array, "r r"]:
-        return jnp.diag(jnp.diagonal(change))
 
     def in_units(self, c: Component, scale: Float[Array, " r"]) -> Component:
         eye = jnp.eye(len(scale), dtype=scale.dtype)
@@ -88,6 +99,7 @@ _METHODS: dict[Any, Method] = {
     "entropy": Method(entropy=True),
     "fastica": Method(fastica.rotation),
     "ics": Method(ics.rotation),
+    "fixed": Fixed(),
     "none": NoUnmixing(),
 }
 

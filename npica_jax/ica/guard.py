@@ -11,6 +11,7 @@ from ..e_step.expectation import Members
 from ..runtime.linalg import log_det
 from ..runtime.loops import choose
 from ..state import Component
+from . import rules
 
 
 class Candidate(NamedTuple):
@@ -21,6 +22,7 @@ class Candidate(NamedTuple):
 
 # Gives a component the densities that suit its matrix best, by Proposition 1.
 Refit = Callable[[Component], Candidate]
+Units = Callable[[Component], Float[Array, " r"]]  # of each source, to one of its grid's
 Judge = Callable[[Members, Component, Table, Float[Array, ""]], Candidate]
 
 
@@ -28,6 +30,11 @@ def better(proposal: Candidate, current: Candidate) -> tuple[Candidate, Bool[Arr
     """The one to keep, and whether it is the proposal. A majoriser of NaN loses."""
     accepted = proposal.majoriser <= current.majoriser
     return choose(accepted, proposal, current), accepted
+
+
+def unless_worse(members: Members, refitted: Candidate, current: Candidate) -> Candidate:
+    """Step 4's own densities cannot raise the majoriser. A user's can, and so are guarded too."""
+    return better(refitted, current)[0] if members.config.density else refitted
 
 
 def judged(
@@ -41,11 +48,18 @@ def judged(
     return Candidate(c, marginals, -likelihood / members.n_rows)
 
 
-def refit(members: Members, density: Estimator, judge: Judge = judged) -> Refit:
+def refit(
+    members: Members, density: Estimator, judge: Judge = judged, units: Units = lambda c: c.scale
+) -> Refit:
+    """By Step 4's estimate, or what the user's rule makes of that."""
+
     def candidate(c: Component) -> Candidate:
         bins, drop = members.binned(c)
         unseen = jnp.reshape(members.unseen, (-1, 1))
-        c = c._replace(log_density=jnp.where(unseen, c.log_density, density.estimate(bins)))
+        logs = density.estimate(bins)
+        if members.config.density:
+            logs = rules.densities(members, logs, units(c._replace(log_density=logs)))
+        c = c._replace(log_density=jnp.where(unseen, c.log_density, logs))
         marginals = density.log_smoothed(c.log_density)
         return judge(members, c, marginals, (bins * marginals).sum() - drop)
 

@@ -73,7 +73,8 @@ def descend(
         # At rest only the densities are refitted. That cannot raise the majoriser, unless they were
         # fitted to other rows or bandwidths, and then it is the more needed.
         resting = size == 0
-        current = current._replace(majoriser=jnp.where(resting, jnp.inf, current.majoriser))
+        if not config.density:  # a user's rule has no such guarantee
+            current = current._replace(majoriser=jnp.where(resting, jnp.inf, current.majoriser))
         best, accepted = guard.better(refit(moved), current)
         size = jnp.minimum(size * jnp.where(accepted, GROWTH, BACKTRACKING), 1)
         size = jnp.where(size < LEAST_STEP_SIZE, 0, size)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..config import Config
 from ..constants import REFERENCE_ROWS, SCALE_PRIOR
-from ..densities import shrunk
+from ..densities import grid, shrunk
 from ..e_step.expectation import Members
 from ..runtime.linalg import TINY, cholesky, inverse, log_det, restrict
 from ..state import Columns, Component, Penalty, State, components
@@ -87,6 +87,16 @@ def around(
 
 def afresh(state: State) -> Penalty:
     """A penalty for a state that has none, as if its matrices had been the start's."""
+    return _around_each(state.to_grid, state)
+
+
+def following(state: State) -> Penalty:
+    """The penalty that a start would settle on the state's own covariances, and number of rows."""
+    deviations = jnp.sqrt(grid.moments(state.densities.log_density)[1])
+    return _around_each(state.to_grid / deviations[..., None], state)
+
+
+def _around_each(whiteners: Float[Array, "m r r"], state: State) -> Penalty:
     each, weights = jax.vmap(around, (0, 0, 0, None, None)), state.weights
     n_rows = jnp.maximum(state.n_rows, 1)
-    return each(state.to_grid, SCALE_PRIOR * weights + TINY, weights, n_rows, state.columns)
+    return each(whiteners, SCALE_PRIOR * weights + TINY, weights, n_rows, state.columns)

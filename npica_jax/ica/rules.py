@@ -1,5 +1,6 @@
-"""Calling a user's rule, which sees all of a component's rows as plain arrays."""
+"""Calling a user's rules, which see plain arrays: all of a component's rows, or one density."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..densities import Table, grid
+from ..densities.kernels import NEGLIGIBLE_SHARE
 from ..e_step.expectation import Members
 from ..runtime.linalg import project, restrict, svd
 
-_RESULTS = {"ica": "a matrix (r, r)", "bandwidth": "one bandwidth for each source, (r,)"}
+_RESULTS = {
+    "ica": "a matrix (r, r)",
+    "bandwidth": "one bandwidth for each source, (r,)",
+    "density": "a value at each node, (G,)",
+}
 
 
 def rotation(
@@ -40,6 +47,22 @@ def bandwidths(
     return jnp.where(found > 0, found, jnp.inf)
 
 
+def densities(members: Members, log_density: Table, scale: Float[Array, " r"]) -> Table:
+    """What the rule makes of these densities; NaN where that is no density.
+
+    Its nodes are about each density's mean, with `scale` source units to each of the grid's.
+    """
+    size, dtype = log_density.shape[-1], log_density.dtype
+    nodes = jnp.asarray(grid.nodes(size), dtype)[None] - grid.moments(log_density)[0][:, None]
+    rule = jax.vmap(_checked(members, "density", (size,)))
+    found = rule(nodes * scale[:, None], jnp.exp(log_density) / scale[:, None])
+    # A trace of the estimate keeps the logs finite where the rule gives zero.
+    logs = jnp.log(found / found.max(1, keepdims=True))
+    logs = jnp.logaddexp(logs, log_density + math.log(NEGLIGIBLE_SHARE))
+    logs = jnp.where((found >= 0).all(1, keepdims=True), grid.normalised(logs), jnp.nan)
+    return jnp.where(members.columns.active[:, None], logs, log_density)
+
+
 def _gathered(
     members: Members, mean: Float[Array, " r"], unmixing: Float[Array, "r r"]
 ) -> tuple[Array, Array, Array]:
@@ -55,9 +78,9 @@ def _gathered(
 def _checked(members: Members, name: str, shape: tuple[int, ...]) -> Callable[..., Array]:
     rule: Any = getattr(members.config, name)
 
-    def call(sources: Float[Array, "n r"], weights: Float[Array, " n"]) -> Array:
+    def call(*arrays: Array) -> Array:
         try:
-            found = rule(sources, weights)
+            found = rule(*arrays)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise ValueError(
                 f"The {name} rule runs under jit, so it must be written in jax.numpy, with no "
@@ -69,6 +92,6 @@ def _checked(members: Members, name: str, shape: tuple[int, ...]) -> Callable[..
                 f"The {name} rule must return {_RESULTS[name]}: real numbers of shape {shape}. "
                 f"It returned {what}."
             )
-        return jnp.asarray(found, sources.dtype)
+        return jnp.asarray(found, arrays[0].dtype)
 
     return call

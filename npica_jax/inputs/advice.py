@@ -12,9 +12,14 @@ from ..state import Result, State, ended_well
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
 _SPREAD_ROWS = 2048  # enough to judge a column's spread
 _MANY_COLUMNS = 20
-NO_EFFECT = (
+_NO_ROTATION = (
     "The ica rule had no effect: each matrix that it returned held NaN, was singular or would have "
     "raised the objective. Check that it returns a rotation."
+)
+_NO_DENSITY = (
+    "The density rule had no effect: each density that it returned was zero, negative or not "
+    "finite, or would have raised the objective. A rule should hold from the start, so give it to "
+    "fit or init_from."
 )
 
 
@@ -46,14 +51,21 @@ def on_width(n: int, r: int, m: int, auto: int, config: Config) -> None:
         )
 
 
-def rule_had_no_effect(state: State) -> bool:
-    return callable(state.config.ica) and not state.solver.rule_taken
+def idle_rules(state: State) -> list[str]:
+    """A sentence for each rule of the user's that the state owes nothing to."""
+    config, solver = state.config, state.solver
+    rules = {
+        _NO_ROTATION: (config.ica, solver.rule_taken),
+        _NO_DENSITY: (config.density, solver.density_taken),
+    }
+    return [words for words, (rule, taken) in rules.items() if callable(rule) and not taken]
 
 
-def on_rule(result: Result) -> Result:
-    """The result, with a warning if it owes nothing to the user's rule."""
-    if not is_traced(result) and rule_had_no_effect(result.state) and ended_well(result.status):
-        warn(NO_EFFECT)
+def on_rules(result: Result) -> Result:
+    """The result, with a warning for each idle rule if it ended well."""
+    if not is_traced(result) and ended_well(result.status):
+        for words in idle_rules(result.state):
+            warn(words)
     return result
 
 

@@ -33,8 +33,8 @@ def typical_rows(state: State) -> Rows:
 def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
     """`names` are the components'."""
     state, what = inward(state), "columns" if state.subspace is None else "sources"
-    if advice.rule_had_no_effect(state) and status != Status.INVALID_INPUT:
-        yield advice.NO_EFFECT
+    if status != Status.INVALID_INPUT:
+        yield from advice.idle_rules(state)
     if status == Status.MAX_ITER:
         yield "The run did not converge. Raise max_iter, or go on from this state with `run`."
     elif status not in (Status.CONVERGED, Status.RUNNING):

@@ -78,6 +78,7 @@ OPTIONAL = {
     "solver.last_objective": "",
     "solver.agreement": "",
     "solver.rule_taken": "",
+    "solver.density_taken": "",
 }
 NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 
@@ -125,6 +126,7 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
         "solver.last_objective": zero,
         "solver.agreement": jnp.ones_like(zero),
         "solver.rule_taken": jnp.full_like(zero, callable(config.ica)),
+        "solver.density_taken": zero,
     }
     arrays = {**fresh, **arrays}
     last = [arrays[name] for name in fresh]
@@ -209,7 +211,7 @@ def without_rules(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_stand_ins(settings: dict[str, Any]) -> dict[str, Any]:
-    named = [k for k in ("ica", "bandwidth") if isinstance(settings.get(k), dict)]
+    named = [k for k in ("ica", "bandwidth", "density") if isinstance(settings.get(k), dict)]
     return {**settings, **{k: UnsavedRule(k, str(settings[k]["rule"])) for k in named}}
 
 

@@ -3,6 +3,7 @@
 The start settles the bandwidths and the penalty. No step on complete rows raises the objective.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,13 +43,15 @@ def statistic(sources: Sources, weights: Float[Array, " k"], state: State) -> An
 
 
 def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
-    method, refit = ica.of(members.config), guard.refit(members, density(c, members), _judged)
+    method, current = ica.of(members.config), _judged(members, c, marginals, expected.fit)
+    refit = guard.refit(members, density(c, members), _judged, functools.partial(_units, members))
     if method.rule:
         spread = penalty.with_prior(members, c, whitening.centre(members, c, expected.sums))
         proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
-        best, accepted = guard.better(refit(proposal), refit(c))
+        best, accepted = guard.better(
+            refit(proposal), guard.unless_worse(members, refit(c), current)
+        )
     else:
-        current = _judged(members, c, marginals, expected.fit)
         best, accepted = newton.descend(members, current, refit, newton.penalised, expected.sums)
     return _standardised(members, best.component), accepted
 
@@ -73,15 +76,21 @@ def _judged(members: Members, c: Component, marginals: Table, fit: Float[Array, 
 
 def _standardised(members: Members, c: Component) -> Component:
     """The same fit, with sources of mean zero and variance one under their densities."""
-    (units, _, active), method = members.columns, ica.of(members.config)
-    means, variances = grid.moments(c.log_density)
-    shift = jnp.where(active, means - c.origin, 0)
+    scale, _, active = members.columns
+    shift = jnp.where(active, grid.moments(c.log_density)[0] - c.origin, 0)
     # The origin follows the mean as it was rounded, or a large offset would move the density.
-    c = c.recentred(c.mean + units * solve(c.to_grid * units[None], shift[:, None])[:, 0])
-    if members.config.bandwidth is not None:  # it is in source units, which must then stay
-        return method.in_units(c, c.scale)
-    new = method.in_units(c, lax.rsqrt(variances))
-    return new._replace(bandwidths=c.bandwidths / c.scale * new.scale)
+    c = c.recentred(c.mean + scale * solve(c.to_grid * scale[None], shift[:, None])[:, 0])
+    new = ica.of(members.config).in_units(c, _units(members, c))
+    if members.config.bandwidth is None:
+        new = new._replace(bandwidths=c.bandwidths / c.scale * new.scale)
+    return new
+
+
+def _units(members: Members, c: Component) -> Float[Array, " r"]:
+    """Of the sources, once standardised. They stay if the user gave a bandwidth in them."""
+    free = members.config.bandwidth is None
+    scale = lax.rsqrt(grid.moments(c.log_density)[1]) if free else c.scale
+    return ica.of(members.config).in_units(c, scale).scale
 
 
 PRESET = Preset(

@@ -32,7 +32,8 @@ def density(c: Component, of: State | Members) -> Estimator:
 def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
     method, spread = ica.of(members.config), whitening.centre(members, c, expected.sums)
     refit = guard.refit(members, density(c, members))
-    best, accepted = refit(c.recentred(spread.mean)), jnp.bool_(True)
+    c, accepted = c.recentred(spread.mean), jnp.bool_(True)
+    best = guard.unless_worse(members, refit(c), guard.judged(members, c, marginals, expected.fit))
     if method.rule:
         proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
         best, accepted = guard.better(refit(proposal), best)

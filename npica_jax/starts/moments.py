@@ -103,11 +103,12 @@ def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) ->
         columns=survey.columns,
         n_rows=survey.n_rows,
         solver=Solver(
-            jnp.ones(m, dtype),
-            _repeat(Penalty(zero, eye, zero, zero), m),
-            zero,
-            zero + 1,
-            zero,
+            step_size=jnp.ones(m, dtype),
+            penalty=_repeat(Penalty(zero, eye, zero, zero), m),
+            last_objective=zero,
+            agreement=zero + 1,
+            rule_taken=zero,
+            density_taken=zero,
         ),
     )
 
