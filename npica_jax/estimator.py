@@ -176,65 +176,69 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             for stale in ("classes_", "selection_"):
                 self.__dict__.pop(stale, None)
         data = self._less_offset(table)
-        n_init = None if self.n_init is None else integer("n_init", self.n_init, 1)
         choosing = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
         if choosing and not resume:
             if init is not None or labels is not None:
                 raise ValueError("With init or labels, n_components must be one number.")
-            candidates: Any = _AUTO if isinstance(wanted, str) else wanted
-            self.selection_ = selection.select_n_components(
-                self._key(),
-                data,
-                candidates,
-                config,
-                criterion=self.criterion,
-                n_restarts=n_init,
-                sample_weight=weights,
-                progress=self.progress,
+            return self._choose(data, config, weights)
+
+        m = len(self.weights_) if choosing else integer("n_components", wanted, 1)
+        known, was_named = None, hasattr(self, "classes_")
+        if labels is not None:
+            self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
+        given: Any = {"sample_weight": weights, "progress": self.progress}
+        if resume:
+            state = self._resumed(config, m)
+            if known is not None and not was_named:
+                known = self._name_the_components(state, data, known)
+            result = loop.run(
+                self._renewed(state, data, weights, known), data, labels=known, **given
             )
-            result, known = self.selection_.result, None
+        elif init is not None:
+            start = self._start(init, n, m, known)
+            state = initial.init_from_view(
+                validation.rows_to_fit(data, m, config, weights, known, start)[0]
+            )
+            result = loop.run(state, data, labels=known, **given)
         else:
-            m = len(self.weights_) if choosing else integer("n_components", wanted, 1)
-            known, was_named = None, hasattr(self, "classes_")
-            if labels is not None:
-                self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
-            if resume:
-                state = self._resumed(config, m)
-                if known is not None and not was_named:  # the components are numbered already
-                    found = np.asarray(prediction.predict_proba(state, data))
-                    order = classes.matching(found, known, self.classes_, self.classes_)
-                    self.classes_ = self.classes_[order.argsort()]
-                    known = np.where(known < 0, -1, order[known])
-                state = self._renewed(state, data, weights, known)
-                result = loop.run(state, data, weights, labels=known, progress=self.progress)
-            elif init is not None:
-                start, own = classes.memberships(init, n, m)
-                if known is not None:
-                    order = classes.matching(
-                        start, known, self.classes_, self.classes_ if own is None else own
-                    )
-                    start = start[:, order]
-                    if own is not None:
-                        self.classes_ = classes.named_as_in(own[order], self.classes_, known)
-                view, _ = validation.rows_to_fit(data, m, config, weights, known, start)
-                state = initial.init_from_view(view)
-                result = loop.run(state, data, weights, labels=known, progress=self.progress)
-            else:
-                result = fit(
-                    self._key(),
-                    data,
-                    m,
-                    config,
-                    n_restarts=n_init,
-                    sample_weight=weights,
-                    labels=known,
-                    progress=self.progress,
-                )
-        result = dataclasses.replace(result, state=separation.ordered(result.state))
-        if choosing and not resume:
-            self.selection_ = self.selection_._replace(result=result)
-        self._adopt(result)
-        self._label(data, known)
+            result = fit(
+                self._key(), data, m, config, n_restarts=self._n_init(), labels=known, **given
+            )
+        self._finish(result, data, known)
+
+    def _choose(self, data: Any, config: Config, weights: Any) -> None:
+        found = selection.select_n_components(
+            self._key(),
+            data,
+            _AUTO if isinstance(self.n_components, str) else cast(Any, self.n_components),
+            config,
+            criterion=self.criterion,
+            n_restarts=self._n_init(),
+            sample_weight=weights,
+            progress=self.progress,
+        )
+        self._finish(found.result, data, None)
+        self.selection_ = found._replace(result=self.result_)
+
+    def _n_init(self) -> int | None:
+        return None if self.n_init is None else integer("n_init", self.n_init, 1)
+
+    def _start(self, init: Any, n: int, m: int, known: Any) -> np.ndarray:
+        """The memberships of `init`, in the order of `classes_` if rows are labelled."""
+        start, own = classes.memberships(init, n, m)
+        if known is None:
+            return start
+        order = classes.matching(start, known, self.classes_, self.classes_ if own is None else own)
+        if own is not None:
+            self.classes_ = classes.named_as_in(own[order], self.classes_, known)
+        return start[:, order]
+
+    def _name_the_components(self, state: State, data: Any, known: np.ndarray) -> np.ndarray:
+        """Put `classes_`, and the labels that are returned, in the order of a fit that had none."""
+        memberships = np.asarray(prediction.predict_proba(state, data))
+        order = classes.matching(memberships, known, self.classes_, self.classes_)
+        self.classes_ = self.classes_[order.argsort()]
+        return np.where(known < 0, -1, order[known])
 
     def partial_fit(
         self,
@@ -258,8 +262,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if result.status != Status.RUNNING:
             words = STATUS_WORDS[Status(int(result.status))]
             raise ValueError(f"This batch was not learnt from: its step {words}.")
-        self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
-        self._label(data, known)
+        self._finish(result, data, known)
         return self
 
     def _known(self, labels: Any, n: int) -> Any:
@@ -270,7 +273,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("This model was fitted without labels.")
         return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
 
-    def _label(self, data: Any, known: Any) -> None:
+    def _finish(self, result: Result, data: Any, known: Any) -> None:
+        self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
         found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 
@@ -375,18 +379,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _config(self) -> Config:
         if self.preset not in list(_PRESETS):
             raise ValueError(f"preset must be one of {list(_PRESETS)}, got {self.preset!r}.")
-        names: tuple[str, ...] = (
-            "ica",
-            "bandwidth",
-            "shrinkage",
-            "grid_size",
-            "max_iter",
-            "tol",
-            "missing",
-            "blocks",
-        )
-        names += "n_sources", "density"
-        overrides = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        given = {
+            field.name: getattr(self, field.name, None) for field in dataclasses.fields(Config)
+        }
+        overrides = {name: value for name, value in given.items() if value is not None}
         return _PRESETS[self.preset](**overrides)
 
     def _resumed(self, config: Config, m: int) -> State:

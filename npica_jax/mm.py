@@ -60,9 +60,8 @@ def iterate(
         updated, mass = jax.vmap(choose)(sound, updated, components(state)), mass + _EMPTY
 
     refitted = (updated.log_density != state.densities.log_density).any((1, 2))
-    solver = counted(state.solver, state.config, accepted, refitted)._replace(
-        last_objective=objective
-    )
+    solver = state.solver._replace(last_objective=objective)
+    solver = counted(solver, state.config, accepted, refitted)
     new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     status = status_of(new, state, mass, valid=jnp.isfinite(n))

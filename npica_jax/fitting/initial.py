@@ -51,9 +51,8 @@ def init_from(
         >>> bool(abs(state.weights[1] - sim.labels.mean()) < 1e-6)
         True
     """
-    return init_from_view(
-        validation.rows_to_fit(X, None, config, sample_weight, None, posterior)[0]
-    )
+    view, _ = validation.rows_to_fit(X, None, config, sample_weight, None, posterior)
+    return init_from_view(view)
 
 
 def init_from_view(view: View) -> State:

@@ -74,16 +74,15 @@ def run_rows(
 
     If the rows come with responsibilities, the preset's warm-up goes first, with those held.
     """
-    return _finish(
-        rows.with_posterior(None), _steps(rows, state, limit, functools.partial(report, stage))
-    )
+    loop = _steps(rows, state, limit, functools.partial(report, stage))
+    return _finish(rows.with_posterior(None), loop)
 
 
 def warmed_up(rows: Rows, state: State) -> State:
     """After the preset's warm-up alone, if it has one."""
-    return (
-        _steps(rows, state, 0, lambda *_: None).state if presets.of(state.config).warm_up else state
-    )
+    if not presets.of(state.config).warm_up:
+        return state
+    return _steps(rows, state, 0, lambda *_: None).state
 
 
 def _steps(rows: Rows, state: State, limit: Any, report: Callable[[Any, Any], None]) -> _Loop:

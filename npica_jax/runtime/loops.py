@@ -41,9 +41,8 @@ def stacked(body: Callable[[Any], T], count: int) -> T:
     """`body(i)` for each i below `count`, in turn, stacked along a new first axis."""
     if is_traced():
         return lax.map(body, jnp.arange(count))
-    return jax.tree.map(
-        lambda *each: np.stack(each), *[jax.device_get(body(i)) for i in range(count)]
-    )
+    results = [jax.device_get(body(i)) for i in range(count)]
+    return jax.tree.map(lambda *each: np.stack(each), *results)
 
 
 def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
