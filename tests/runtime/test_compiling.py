@@ -58,7 +58,8 @@ def test_settings_that_survey_and_start_alike_share_those_programs(compiled):
 
 
 def test_run_shares_its_loop_with_fit(compiled):
-    state = npica.fit(KEY, SIM.X, 2).state
+    state = npica.fit(KEY, SIM.X, 2, npica.Config(ica="none", grid_size=18)).state
+    assert compiled.count("jit(_step)") == 1  # no other test has these settings
     compiled.clear()
     npica.run(state, SIM.X)
     assert compiled == []
