@@ -18,7 +18,7 @@ from ..runtime.linalg import exponential, restrict
 from ..runtime.messages import Report, progress_bar, warn
 from ..runtime.rows import Rows
 from ..separation import alignment, assignment, rearranged
-from ..state import Densities, State, Subspace, components, ended_well, with_components
+from ..state import Densities, State, Subspace, ended_well
 from . import diagnostics
 from .loop import run_rows
 
@@ -52,7 +52,8 @@ class Draws(NamedTuple):
 
 
 def check_draws(draws: Any, state: State) -> None:
-    if not isinstance(draws, Draws) or draws.unmixing.shape[1:] != state.unmixing.shape:
+    shapes = state.means.shape, state.unmixing.shape
+    if not isinstance(draws, Draws) or (draws.means.shape[1:], draws.unmixing.shape[1:]) != shapes:
         raise ValueError("draws must be what bootstrap returned for this fit.")
 
 
@@ -204,7 +205,8 @@ def matched(
     `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
     """
     order = assignment(shared_rows)
-    state = with_components(state, jax.tree.map(lambda a: a[order], components(state)))
-    state = dataclasses.replace(state, weights=state.weights[order])
+    names = "weights", "means", "unmixing", "bandwidths", "densities"
+    parts = jax.tree.map(lambda a: a[order], {name: getattr(state, name) for name in names})
+    state = dataclasses.replace(state, **parts)
     ranks, turned, cosines = alignment(state, to)
     return rearranged(state, ranks, turned), cosines
