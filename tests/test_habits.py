@@ -1,6 +1,6 @@
 """What works elsewhere in JAX works here."""
 
-import sys
+import signal
 
 import chex
 import jax
@@ -127,16 +127,21 @@ def test_an_accelerators_rows_are_padded_and_trimmed_where_they_are(monkeypatch)
     np.testing.assert_array_equal(found, expected)
 
 
-def test_an_interrupt_that_python_drops_is_raised():
-    class Interrupted:
-        def __del__(self):
-            raise KeyboardInterrupt
+@pytest.mark.parametrize("presses", [1, 2])
+def test_ctrl_c_waits_for_the_program_in_hand_unless_pressed_again(presses):
+    reached = []
 
     def rule(sources, weights):
-        Interrupted()
+        for _ in range(presses):
+            signal.raise_signal(signal.SIGINT)
+        reached.append(True)
         return jnp.ones(3)
 
-    hook = sys.unraisablehook
-    with pytest.raises(KeyboardInterrupt):
-        npica.init_from(X, START, npica.Config.paper(ica="none", bandwidth=rule, grid_size=16))
-    assert sys.unraisablehook is hook
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            npica.init_from(X, START, npica.Config.paper(ica="none", bandwidth=rule, grid_size=16))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert bool(reached) == (presses == 1)

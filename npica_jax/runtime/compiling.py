@@ -7,7 +7,7 @@ it drops out of the store here. No cache of the user's is touched.
 
 import dataclasses
 import functools
-import sys
+import signal
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -27,6 +27,7 @@ KEPT = 128  # programs; a fit and its predictions take about ten
 _LARGE = 2**21
 # Up to this many, in up to so many rows or nodes, LLVM is told not to optimise at all.
 _TINY, _SHORT = 2**12, 512
+_HELD = threading.Event()  # a Ctrl-C that has yet to be raised
 
 
 def is_traced(*trees: Any) -> bool:
@@ -158,19 +159,28 @@ def public(function: F) -> F:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Raise a Ctrl-C that Python would have dropped.
+    """Hold a Ctrl-C back until the program in hand returns. A second one is raised at once.
 
-    One that comes while XLA compiles is raised in the next Python code to run. That is often JAX's
-    callback for the garbage collector, from which no exception can escape.
+    Raised while XLA compiles, it may land in JAX's callback for the garbage collector, and be lost.
+    Or it leaves the compiler running, which crashes Python if that then exits.
     """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    usual, dropped = sys.unraisablehook, list[Any]()
-    sys.unraisablehook = lambda e: (dropped.append if e.exc_type is KeyboardInterrupt else usual)(e)
+    outermost = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if outermost:
+        signal.signal(signal.SIGINT, _hold)
     try:
         yield
     finally:
-        sys.unraisablehook = usual
-    if dropped:
+        if outermost:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        if _HELD.is_set():
+            _HELD.clear()
+            raise KeyboardInterrupt
+
+
+def _hold(*_: Any) -> None:
+    if _HELD.is_set():
         raise KeyboardInterrupt
+    _HELD.set()
