@@ -31,7 +31,7 @@ from . import common, datasets, tone
 def _unguarded(members: Any, c: Any, expected: Any, marginals: Any) -> tuple:
     """The smoothed preset's M-step, but taking whatever rotation FastICA proposes."""
     white = whitening.whiten(members, c, whitening.centre(members, c, expected.sums))
-    refit = guard.refit(members, smoothed.density(c, members))
+    refit = guard.refit(members, smoothed.density)
     return refit(ica.rotate(members, white, fastica.rotation)).component, jnp.bool_(True)
 
 

@@ -46,6 +46,14 @@ OUTLIER_DISTANCE = 5
 # A point mass blurs its column by this much of its share times the column's deviation. A component
 # of its own then gains about what its mixing weight costs, and no more.
 POINT_MASS_BLUR = 0.8
+# Where steps are uneven, a column's is the widest that this share of the rows meet.
+COARSE_SHARE = 0.1
+# No bandwidth is less than this many times its source's error: half a step, which leaves ripples
+# of 1% between the values.
+ROUNDING_BANDWIDTH = 3**0.5
+# But an error counts for at most this share of its column's deviation, since values that are
+# further apart are categories, whose variance so wide a kernel would falsify.
+WIDEST_ERROR = 0.2
 
 # A step completes each row that has gaps this many times, and a prediction this many.
 FIT_DRAWS, PREDICTION_DRAWS = 16, 256

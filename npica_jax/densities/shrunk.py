@@ -1,49 +1,64 @@
 """Kernel estimates shrunk toward a reference density, and N_h relative to that reference.
 
 Only the ratio to the reference is smoothed, so a source of that shape suffers no bias and pays
-nothing, while each further bump or edge makes N_h q integrate to less.
+nothing, while each further bump or edge makes N_h q integrate to less. No source resolves the
+columns' errors: its kernel bridges their steps, and it pays for being narrow beside them.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ..config import Config
-from ..constants import REFERENCE_FREEDOM
+from ..constants import REFERENCE_FREEDOM, ROUNDING_BANDWIDTH, WIDEST_ERROR
+from ..runtime.linalg import TINY
+from ..state import Columns, Component
 from . import Estimator, Table, grid, kernels
 from .kernels import Smoother
 
 _FEWEST_ROWS = 1e-12  # keeps the logs finite where there is no penalty
-_BLOCKS = 8  # a bell reaches at least one block each way: four bandwidths at h = 0.5, the widest
+_REACH = 1 / 8  # of the grid, each way: four bandwidths at h = 0.5, the widest by the paper's rule
+_UNROLL = 4  # without it, a step on 500 rows of 24 columns takes a fifth longer
 
 
-def estimator(
-    widths: Float[Array, " r"], config: Config, active: Bool[Array, " r"], rows: Float[Array, ""]
-) -> Estimator:
-    """Of these bandwidths, with this many rows' worth of the reference, tau.
+def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) -> Estimator:
+    """With this many rows' worth of the reference, tau.
 
     A column that was set aside keeps the reference, and so says nothing of any component.
     """
+    (scale, errors, active), widths = columns, c.bandwidths / c.scale
     size, dtype = config.grid_size, widths.dtype
     (logs, masses), area = reference(size, dtype), grid.quadrature(size).astype(dtype)
-    # A bandwidth that the user has given gets the paper's kernel.
-    given = config.bandwidth is not None
-    smooth = kernels.smoother(widths, config) if given else _widening(widths.mean(), size)
+    if config.bandwidth is None:
+        # The floor follows the matrix, or a source could stretch until its values stood apart.
+        bridged = _variances(c, jnp.minimum(errors, WIDEST_ERROR * scale))
+        smooth = _widening(jnp.maximum(widths, ROUNDING_BANDWIDTH * jnp.sqrt(bridged)), size)
+    else:
+        smooth = kernels.smoother(widths, config)  # the paper's kernel
 
     def estimate(bins: Table) -> Table:
         counts = smooth(bins + jnp.maximum(rows, _FEWEST_ROWS) * masses[None], False)
         return grid.normalised(jnp.where(active[:, None], jnp.log(counts / area[None]), logs[None]))
 
     def log_smoothed(log_density: Table) -> Table:
-        """log tau + S_h* log(q / S_h tau)."""
+        """log tau + S_h* log(q / S_h tau), less what the errors take from log tau on average."""
         q = jnp.exp(log_density)
         ratios = q * area[None] / (q @ area)[:, None] / smooth(jnp.asarray(masses[None]), False)
         smoothed = smooth(jnp.log(jnp.maximum(ratios, kernels.NEGLIGIBLE_SHARE)), True)
-        return logs[None] + jnp.where(active[:, None], smoothed, 0)
+        return logs[None] + jnp.where(
+            active[:, None], smoothed - _variances(c, errors)[:, None] / 2, 0
+        )
 
     return Estimator(estimate, log_smoothed)
+
+
+def _variances(c: Component, errors: Float[Array, " r"]) -> Float[Array, " r"]:
+    """Of the sources' errors on their grids, given the columns'."""
+    return ((c.to_grid * errors[None]) ** 2).sum(1) + TINY
 
 
 def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:
@@ -55,27 +70,27 @@ def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.
     return np.log(density).astype(dtype), (density * grid.quadrature(size)).astype(dtype)
 
 
-def _widening(width: Float[Array, ""], size: int) -> Smoother:
+def _widening(widths: Float[Array, " r"], size: int) -> Smoother:
     """S_h for a Gaussian kernel that widens in the tails, as the grid's cells do.
 
     Its standard deviation at v is h * sqrt(1 + (v / 2)**2). Counted in cells that is the same
-    everywhere, so one small block stands for the whole matrix, which would slow a small step by
-    a fifth.
+    everywhere, so S_h is a convolution.
     """
-    length, dtype = -(-size // _BLOCKS), width.dtype
-    offsets = np.arange(-length, 2 * length)[:, None] - np.arange(length)
-    cells = width / (grid.BEND * grid.cell(size))
-    bell = kernels.bells(jnp.arange(2 * length, dtype=dtype), 1, cells)
-    block = jnp.where(abs(offsets) <= length, bell[abs(offsets)], 0)
+    reach = math.ceil(_REACH * size)
+    cells = widths[None, :, None] / (grid.BEND * grid.cell(size))
+    bells = kernels.bells(jnp.arange(reach + 1, dtype=widths.dtype)[:, None, None], 1, cells)
 
     def convolve(tables: Float[Array, "r G"]) -> Float[Array, "r G"]:
-        """Each block of nodes gathers from itself and its two neighbours."""
-        own = jnp.pad(tables, ((0, 0), (0, length * _BLOCKS - size))).reshape(-1, _BLOCKS, length)
-        wider = jnp.pad(own, ((0, 0), (1, 1), (0, 0)))
-        windows = jnp.concatenate([wider[:, :-2], own, wider[:, 2:]], 2)
-        return (windows @ block).reshape(len(tables), -1)[:, :size]
+        """As a sum of shifted tables. XLA's own convolution takes over ten times as long."""
+        padded = jnp.pad(tables, ((0, 0), (reach, reach)))
 
-    totals = convolve(jnp.asarray(np.ones((1, size), dtype)))
+        def add(d: Int[Array, ""], total: Float[Array, "r G"]) -> Float[Array, "r G"]:
+            left, right = (lax.dynamic_slice_in_dim(padded, reach + i, size, 1) for i in (-d, d))
+            return total + bells[d] * (left + right)
+
+        return lax.fori_loop(1, reach + 1, add, bells[0] * tables, unroll=_UNROLL)
+
+    totals = convolve(jnp.ones((len(widths), size), widths.dtype))
     return lambda tables, adjoint: (
         convolve(tables) / totals if adjoint else convolve(tables / totals)
     )

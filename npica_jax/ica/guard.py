@@ -22,6 +22,7 @@ class Candidate(NamedTuple):
 
 # Gives a component the densities that suit its matrix best, by Proposition 1.
 Refit = Callable[[Component], Candidate]
+Density = Callable[[Component, Members], Estimator]
 Units = Callable[[Component], Float[Array, " r"]]  # of each source, to one of its grid's
 Judge = Callable[[Members, Component, Table, Float[Array, ""]], Candidate]
 
@@ -49,18 +50,19 @@ def judged(
 
 
 def refit(
-    members: Members, density: Estimator, judge: Judge = judged, units: Units = lambda c: c.scale
+    members: Members, density: Density, judge: Judge = judged, units: Units = lambda c: c.scale
 ) -> Refit:
     """By Step 4's estimate, or what the user's rule makes of that."""
 
     def candidate(c: Component) -> Candidate:
         bins, drop = members.binned(c)
         unseen = jnp.reshape(members.unseen, (-1, 1))
-        logs = density.estimate(bins)
+        estimator = density(c, members)
+        logs = estimator.estimate(bins)
         if members.config.density:
             logs = rules.densities(members, logs, units(c._replace(log_density=logs)))
         c = c._replace(log_density=jnp.where(unseen, c.log_density, logs))
-        marginals = density.log_smoothed(c.log_density)
+        marginals = estimator.log_smoothed(c.log_density)
         return judge(members, c, marginals, (bins * marginals).sum() - drop)
 
     return candidate

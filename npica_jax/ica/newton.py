@@ -123,8 +123,12 @@ def at_unit_variance(spread: whitening.Spread) -> Move:
 def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
     """The default's move: to any matrix and any place on the grid. The penalty pins the scale."""
     config, eye = members.config, jnp.eye(len(c.mean), dtype=c.mean.dtype)
-    prior = penalty.pseudo_observations(c, members.n_rows, members.columns, config)
-    local = _quadratic(members, found, *prior)
+    rows, scatter = penalty.pseudo_observations(c, members.n_rows, members.columns, config)
+    errors = c.to_grid * members.columns.rounding[None]  # which N_h charges for on every row
+    scatter += _mass(members).reshape(-1, 1) * restrict(
+        errors @ errors.T, members.columns.active, 0
+    )
+    local = _quadratic(members, found, rows, scatter)
     # A bandwidth that the user gave is in source units, so it fixes their scale too.
     stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
     step, turn = _shortened(members, c, method_of(config).allowed(stretch + _mixing(local)))

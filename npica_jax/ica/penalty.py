@@ -1,8 +1,7 @@
 """The default's penalty on one component: what it charges, and how the start settles it.
 
 It acts as pseudo-observations would. Some draw the unmixing matrix toward one that whitens a prior
-covariance, some keep it from resolving the columns' errors, and some draw each density toward the
-reference.
+covariance, and some draw each density toward the reference.
 """
 
 import jax
@@ -13,7 +12,7 @@ from ..config import Config
 from ..constants import REFERENCE_ROWS, SCALE_PRIOR
 from ..densities import grid, shrunk
 from ..e_step.expectation import Members
-from ..runtime.linalg import TINY, cholesky, inverse, log_det, restrict
+from ..runtime.linalg import TINY, inverse, log_det
 from ..state import Columns, Component, Penalty, State, components
 from . import shrinkage
 from .whitening import Spread
@@ -72,17 +71,13 @@ def settle(spread: Spread, active: Bool[Array, " r"], pool: Bool[Array, ""]) -> 
 def around(
     to_grid: Float[Array, "r r"],
     share: Float[Array, ""],
-    weight: Float[Array, ""],
     n_rows: Float[Array, ""],
     columns: Columns,
 ) -> Penalty:
     """The penalty whose prior covariance, of this share of the rows, `to_grid` whitens."""
-    standard, errors = to_grid * columns.scale[None], to_grid * columns.rounding[None]
-    scatter = share * jnp.eye(len(standard), dtype=share.dtype) + weight * errors @ errors.T
-    root = restrict(cholesky(restrict(scatter, columns.active)), columns.active, 0)
-    rank = columns.active.sum(dtype=share.dtype)
-    level = log_det(standard) - rank / 2
-    return Penalty(share, inverse(standard) @ root, level, (REFERENCE_ROWS + rank) / n_rows)
+    standard, rank = to_grid * columns.scale[None], columns.active.sum(dtype=share.dtype)
+    root = inverse(standard) * jnp.where(columns.active, jnp.sqrt(share), 0)[None]
+    return Penalty(share, root, log_det(standard) - rank / 2, (REFERENCE_ROWS + rank) / n_rows)
 
 
 def afresh(state: State) -> Penalty:
@@ -97,6 +92,5 @@ def following(state: State) -> Penalty:
 
 
 def _around_each(whiteners: Float[Array, "m r r"], state: State) -> Penalty:
-    each, weights = jax.vmap(around, (0, 0, 0, None, None)), state.weights
-    n_rows = jnp.maximum(state.n_rows, 1)
-    return each(whiteners, SCALE_PRIOR * weights + TINY, weights, n_rows, state.columns)
+    shares, n_rows = SCALE_PRIOR * state.weights + TINY, jnp.maximum(state.n_rows, 1)
+    return jax.vmap(around, (0, 0, None, None))(whiteners, shares, n_rows, state.columns)

@@ -33,7 +33,7 @@ def objective(
 
 def density(c: Component, of: State | Members) -> Estimator:
     rows = of.config.shrinkage * c.penalty.reference_share * of.n_rows
-    return shrunk.estimator(c.bandwidths / c.scale, of.config, of.columns.active, rows)
+    return shrunk.estimator(c, of.columns, of.config, rows)
 
 
 def statistic(sources: Sources, weights: Float[Array, " k"], state: State) -> Any:
@@ -44,7 +44,7 @@ def statistic(sources: Sources, weights: Float[Array, " k"], state: State) -> An
 
 def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
     method, current = ica.of(members.config), _judged(members, c, marginals, expected.fit)
-    refit = guard.refit(members, density(c, members), _judged, functools.partial(_units, members))
+    refit = guard.refit(members, density, _judged, functools.partial(_units, members))
     if method.rule:
         spread = penalty.with_prior(members, c, whitening.centre(members, c, expected.sums))
         proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
@@ -61,9 +61,9 @@ def first(members: Members, c: Component, prior: Spread) -> Updated:
     method, columns, n = ica.of(members.config), members.columns, members.n_rows
     c, accepted = method.first(members, c, prior, columns.scale), jnp.bool_(True)
     c = method.with_room(members, with_bandwidths(members, c))
-    c = c._replace(penalty=penalty.around(c.to_grid, prior.mass / n, members.mass / n, n, columns))
+    c = c._replace(penalty=penalty.around(c.to_grid, prior.mass / n, n, columns))
     if method.rule:
-        refit = guard.refit(members, density(c, members), _judged)
+        refit = guard.refit(members, density, _judged)
         (c, _, _), accepted = guard.better(refit(ica.rotate(members, c, method.rule)), refit(c))
     logs, _ = shrunk.reference(members.config.grid_size, n.dtype)
     return c._replace(log_density=jnp.broadcast_to(logs, c.log_density.shape)), accepted

@@ -40,10 +40,10 @@ def _from_white(members: Members, c: Component) -> Updated:
         c = ica.rotate(members, c, method.rule)
     elif method.entropy:
         c = with_bandwidths(members, c)
-        refit = guard.refit(members, smoothed.density(c, members))
+        refit = guard.refit(members, smoothed.density)
         (c, _, _), accepted = newton.descend(members, refit(c), refit, newton.rotation)
     c = method.with_room(members, with_bandwidths(members, c))  # Step 4
-    c = guard.refit(members, smoothed.density(c, members))(c).component
+    c = guard.refit(members, smoothed.density)(c).component
     return whitening.unless_collapsed(members, c), accepted
 
 

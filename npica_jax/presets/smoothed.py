@@ -31,7 +31,7 @@ def density(c: Component, of: State | Members) -> Estimator:
 
 def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
     method, spread = ica.of(members.config), whitening.centre(members, c, expected.sums)
-    refit = guard.refit(members, density(c, members))
+    refit = guard.refit(members, density)
     c, accepted = c.recentred(spread.mean), jnp.bool_(True)
     best = guard.unless_worse(members, refit(c), guard.judged(members, c, marginals, expected.fit))
     if method.rule:
@@ -48,7 +48,7 @@ def first(members: Members, c: Component, spread: Spread) -> Updated:
     if method.entropy:
         c = ica.rotate(members, c, fastica.by_negentropy)
     c = method.with_room(members, with_bandwidths(members, c))
-    refit = guard.refit(members, density(c, members))
+    refit = guard.refit(members, density)
     best, accepted = refit(c), jnp.bool_(True)
     if method.rule:
         best, accepted = guard.better(refit(ica.rotate(members, c, method.rule)), best)

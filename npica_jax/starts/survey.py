@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE, POINT_MASS_BLUR
+from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE
 from ..runtime.linalg import project
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
 from ..state import Columns
-from . import hot_deck
+from . import hot_deck, ties
 
 # A column is redundant if others determine it to this share of its standard deviation.
 _RESOLUTION = 1e-4
@@ -23,10 +23,6 @@ _CONSTANT_SCALE = 1e-15  # of a constant column: so small that any other value i
 _HIDDEN_ERROR = 1e-3
 _ROBUST_ROUNDS = 3  # the last finds outliers that a larger one hid
 _COVARIANCE_ERROR = 100  # in rounding errors: what a single pass cannot tell from zero
-_SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a point mass of 1%
-_FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
-_UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
-_CHANCE_TIES = 2  # rows; a repeated row is no point mass
 
 
 class Survey(NamedTuple):
@@ -73,7 +69,7 @@ def as_given(rows: Rows, unmixed: bool) -> Survey:
 def with_rounding(rows: Rows, unmixed: bool) -> Survey:
     """Measure each column's rounding, and set redundant ones aside."""
     found = _describe(rows, _standardise(rows, 1), unmixed)
-    return _with_errors(found, tie_errors(rows, found.columns.scale)[0])
+    return _with_errors(found, ties.errors(rows, found.columns.scale)[0])
 
 
 def robust(rows: Rows, unmixed: bool) -> Survey:
@@ -81,7 +77,7 @@ def robust(rows: Rows, unmixed: bool) -> Survey:
     moments = _standardise(rows, _ROBUST_ROUNDS)
     rows = without_outliers(rows, *moments)
     found = _describe(rows, moments, unmixed)
-    return _with_errors(found, jnp.maximum(*tie_errors(rows, found.columns.scale)))
+    return _with_errors(found, jnp.maximum(*ties.errors(rows, found.columns.scale)))
 
 
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
@@ -171,24 +167,3 @@ def _decorrelate(
     # A row that breaks an inactive column's relation must lie far out.
     spread = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), _RESOLUTION**2 + residuals**2 @ noise))
     return residuals / spread[:, None] / scale[None], active
-
-
-def tie_errors(
-    rows: Rows, scale: Float[Array, " r"]
-) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """Standard deviations for each column: of its rounding, and of its largest point mass.
-
-    A likelihood grows without bound as a component closes in on equal values. So each column is
-    taken to carry an error, as its ties show it.
-    """
-    dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
-    values = lax.sort(rows.pick(rows.weights, (index.astype(dtype) + 0.5) / _SKETCH), 0, False)
-    gaps = jnp.diff(values, axis=0, prepend=values[:1])
-    distinct = gaps > _FLOAT_ERROR * jnp.finfo(dtype).eps * jnp.minimum(abs(values), scale[None])
-    step = jnp.where(distinct, gaps, jnp.inf).min(0)
-
-    run = index[:, None] - lax.cummax(jnp.where(distinct, index[:, None], 0))
-    commonest = jnp.take_along_axis(values, run.argmax(0)[None], 0)
-    tied, n = rows.sum(lambda x, w: (jnp.where(x == commonest.T, w[None], 0).sum(1), w.sum()))
-    share = jnp.maximum(tied - _CHANCE_TIES, 0) / n
-    return jnp.where(step < jnp.inf, step, 0) * _UNIFORM_SPREAD, POINT_MASS_BLUR * share * scale

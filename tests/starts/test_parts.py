@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from npica_jax.ica import shrinkage
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, hot_deck, moves, student, survey, views
+from npica_jax.starts import consensus, hot_deck, moves, student, views
 
 from ..common import near
 
@@ -143,11 +143,3 @@ def test_the_weight_of_a_shared_covariance_is_akaikes():
     assert chance == near(special.softmax(np.array(fits) - [3, 6])[0], abs=1e-4)
     np.testing.assert_allclose(found, shared, rtol=1e-5)
     assert sharing(own, np.array([60.0, 0]), active)[0] == 0
-
-
-def test_errors_of_rounding_of_a_point_mass_and_of_a_continuous_column():
-    z = RNG.normal(size=5000)
-    X = np.column_stack([(4 * z).round() / 4, np.maximum(z, 0), z])
-    rounding, masses = jax.jit(survey.tie_errors)(rows(X), jnp.asarray(X.std(0)))
-    np.testing.assert_allclose(rounding, [0.25 / 12**0.5, 0, 0], atol=1e-4)
-    np.testing.assert_allclose(masses[1:], [0.8 * np.mean(z < 0) * X[:, 1].std(), 0], atol=1e-3)

@@ -1,0 +1,72 @@
+"""The error that each column carries, as its equal values show it.
+
+A likelihood grows without bound as a component closes in on equal values. Errors keep it finite.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..constants import COARSE_SHARE, POINT_MASS_BLUR
+from ..runtime.rows import Rows
+
+_SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a point mass of 1%
+_FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
+_UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
+_CHANCE_TIES = 2  # rows; a repeated row is no point mass
+_CHANCE_EXCESS = 3  # standard errors of a count, by which it may top its neighbours'
+
+
+class _Runs(NamedTuple):
+    """A sketch of each column, sorted. Each entry describes the run of equal values it is in."""
+
+    values: Float[Array, "3 sketch r"]  # of the run before, its own and the next; or infinite
+    lengths: Int[Array, "3 sketch r"]  # likewise; or zero
+
+
+def errors(rows: Rows, scale: Float[Array, " r"]) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
+    """Standard deviations for each column: of its rounding, and of its largest point mass."""
+    runs = _runs(rows, scale)
+    return _UNIFORM_SPREAD * _step(runs, rows.mass()), POINT_MASS_BLUR * _share(rows, runs) * scale
+
+
+def _runs(rows: Rows, scale: Float[Array, " r"]) -> _Runs:
+    dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
+    values = lax.sort(rows.pick(rows.weights, (index.astype(dtype) + 0.5) / _SKETCH), 0, False)
+    gaps = jnp.diff(values, axis=0, prepend=values[:1])
+    begins = gaps > _FLOAT_ERROR * jnp.finfo(dtype).eps * jnp.minimum(abs(values), scale[None])
+    first = lax.cummax(jnp.where(begins, index[:, None], 0))
+    after = lax.cummin(
+        jnp.where(jnp.roll(begins, -1, 0), index[:, None] + 1, _SKETCH), reverse=True
+    )
+    at = jnp.stack([first - 1, after - 1, after])
+
+    def around(a: Array, beyond: float) -> Array:
+        return jnp.take_along_axis(a[None], at, 1, "fill", beyond, wrap_negative_indices=False)
+
+    return _Runs(around(values, jnp.inf), around(after - first, 0))
+
+
+def _step(runs: _Runs, n: Float[Array, ""]) -> Float[Array, " r"]:
+    """The smallest gap; or where tied values are unevenly spaced, as logged counts are, a wide one.
+
+    A gap over three times the one on the value's other side parts two clusters, and is no step.
+    """
+    below, above = abs(jnp.diff(runs.values, axis=0))
+    nearest, length = jnp.minimum(below, above), runs.lengths[1].astype(n.dtype)
+    tied = (length - 1) * n > _CHANCE_TIES * _SKETCH
+    cells = jnp.where(tied & (below + above < 4 * nearest), (below + above) / 2, 0)
+    coarse = lax.top_k(cells.T, round(COARSE_SHARE * _SKETCH))[0][:, -1]
+    return jnp.maximum(jnp.nan_to_num(nearest.min(0), posinf=0), coarse)
+
+
+def _share(rows: Rows, runs: _Runs) -> Float[Array, " r"]:
+    """Of the rows, by which a value outnumbers both its neighbours, as rounding does not."""
+    excess = runs.lengths[1] - runs.lengths[::2].max(0)
+    values = jnp.take_along_axis(runs.values, excess.argmax(0)[None, None], 1).mT
+    counts = rows.sum(lambda x, w: jnp.where(x[None] == values, w[None, None], 0).sum(2))
+    neighbour = counts[::2].max(0)
+    chance = neighbour + _CHANCE_EXCESS * jnp.sqrt(jnp.maximum(neighbour - 1, 0) * 2)
+    return jnp.maximum(counts[1] - jnp.maximum(chance, _CHANCE_TIES), 0) / rows.mass()

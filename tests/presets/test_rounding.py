@@ -1,0 +1,55 @@
+"""A fit to rounded rows is about the fit to the same rows unrounded."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import npica_jax as npica
+
+from ..common import KEY, noisy
+
+N = 600
+
+
+def clusters(seed):
+    """Two round ones, a few deviations apart or many. The second column is skewed."""
+    rng = np.random.default_rng(seed)
+    labels = rng.binomial(1, 0.4, N)
+    X = rng.normal(size=(N, 3)) + np.outer(labels, [(5, 9, 40)[seed % 3], 0, 0])
+    X[:, 1] = stats.zscore(rng.gamma(6, size=N))
+    return X, labels, rng
+
+
+@pytest.mark.parametrize("step", [0.1, 0.3, 0.5])
+@pytest.mark.parametrize("seed", range(3))
+def test_density_memberships_and_score_hardly_change(seed, step):
+    X, _, rng = clusters(seed)
+    units, offsets = 10 ** rng.uniform(-2, 2, 3), rng.random(3)
+    X, rounded = X * units, ((X / step + offsets).round() - offsets) * step * units
+    exact, found = (npica.fit(KEY, rows, 2) for rows in (X, rounded))
+    assert -0.05 < (found.score - exact.score) / 3 < 0.01  # rounding can only lose detail
+    for rows in (X, rounded):  # between the recorded values, and on them
+        gaps = npica.log_density(found.state, rows) - npica.log_density(exact.state, rows)
+        assert abs(gaps.mean()) < 0.1
+    p, q = (np.sort(npica.predict_proba(fit.state, X)) for fit in (exact, found))
+    assert abs(p - q).mean() < 0.01
+    assert npica.error_rate(*(npica.predict(fit.state, X) for fit in (exact, found))) < 0.01
+
+
+@pytest.mark.parametrize("step", [0.1, 0.25, 0.5])
+def test_a_histogram_gives_a_density_without_spikes(step):
+    values = step * np.arange(-5 // step, 5 // step)
+    counts = (
+        5000 * np.diff(stats.norm.cdf([values - step / 2, values + step / 2]), axis=0)
+    ).round()
+    state = npica.fit(KEY, values[:, None], 1, sample_weight=counts[0]).state
+    u = np.linspace(-1.5, 1.5, 200)
+    np.testing.assert_allclose(npica.log_density(state, u[:, None]), stats.norm.logpdf(u), atol=0.1)
+
+
+def test_the_objective_descends_where_rounding_sets_the_bandwidths(x64):
+    X, labels, _ = clusters(0)
+    X = X.round()
+    descent = npica.check_descent(npica.init_from(X, noisy(labels, 0.3)), X, 20)
+    assert descent.holds
+    assert descent.objective[-1] < descent.objective[0] - 0.01
