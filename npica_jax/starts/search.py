@@ -31,6 +31,7 @@ from .views import RADIUS, STANDARD, STRESSED, WHITE
 
 LANES = 8  # mixtures in a round
 _FAILED = -1e9  # the score of a mixture with an empty cluster
+_PLAIN_KMEANS = 1  # the challenger that is k-means on the standardised columns
 _FREEDOMS = np.resize(constants.FREEDOMS, LANES)
 
 
@@ -169,6 +170,8 @@ def _move(
     view = views.chosen(seen, like.transformed)
     p, origin = moves.propose(view, p, squared, seen.errors, task.used, voters, uniform, repairing)
     is_round = (np.arange(LANES) == moves.ROUND) & repairing
+    # From the mixture so far, EM would keep the very cut that this repair is to mend.
+    p = jnp.where(is_round[:, None, None], search.challengers[_PLAIN_KMEANS][None], p)
     freedom = jnp.full(LANES, jnp.asarray(_FREEDOMS, p.dtype)[leader % LANES])
     families = Family(freedom, jnp.where(is_round, 1, like.pooling).astype(p.dtype), is_round)
     passes = jnp.full_like(like.em_passes, constants.MOVE_PASSES)
