@@ -11,6 +11,8 @@ import pytest
 import npica_jax as npica
 from experiments.gallery import examples
 from npica_jax.estimator import NPICAMixture
+from npica_jax.fitting import subsample
+from npica_jax.inputs import validation
 
 from .common import IRIS, PRESETS, ROOT, SIM, near, noisy, steps
 from .rules import fourth_moments, scott
@@ -109,6 +111,15 @@ def test_icamixs_bandwidth_without_ica_is_in_the_units_of_x():
 def test_a_bandwidth_that_is_not_positive_fails_the_fit():
     config = npica.Config.paper(ica="none", bandwidth=lambda s, w: 0 * s[0], grid_size=32)
     assert npica.init_from(SIM.X, START, config).status == npica.Status.SINGULAR
+
+
+def test_so_does_one_that_fails_only_on_all_the_rows_of_large_data():
+    state = npica.init_from(SIM.X, START, npica.Config(ica="none", bandwidth=scott, grid_size=128))
+    broken = dataclasses.replace(state.config, bandwidth=lambda s, w: 0 * s[0])
+    view = validation.rows_to_refit(dataclasses.replace(state, config=broken), SIM.X, None, None)
+    found = subsample.for_all_rows(view.rows, view.state)
+    assert found.status == npica.Status.SINGULAR
+    np.testing.assert_array_equal(found.bandwidths, state.bandwidths)
 
 
 def test_a_model_with_rules_saves_predicts_and_asks_for_them_back(tmp_path):

@@ -112,6 +112,9 @@ def _absorb(rows: Rows, state: State) -> Result:
     seen, preset = state.n_rows + n, presets.of(state.config)
     rows = rows.reweighted(rows.weights * (seen / n))
     grown = subsample.with_bandwidths_for(rows, state)
+    # A batch may hold no rows of a component, and then a rule has no bandwidth for it.
+    h = jnp.where(jnp.isfinite(grown.bandwidths), grown.bandwidths, state.bandwidths)
+    grown = dataclasses.replace(grown, bandwidths=h)
     if preset.prior is not None:
         grown = dataclasses.replace(
             grown, solver=grown.solver._replace(penalty=penalty.following(grown))

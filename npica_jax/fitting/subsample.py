@@ -58,11 +58,13 @@ def for_all_rows(rows: Rows, state: State) -> State:
     # A step size of zero has the next step refit the densities, whatever that costs.
     solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
     new = dataclasses.replace(with_bandwidths_for(rows, state), solver=solver)
+    failed = dataclasses.replace(state, status=jnp.int32(Status.SINGULAR))
+    new = choose(jnp.isfinite(new.bandwidths).all(), new, failed)
     return choose(state.status == Status.INVALID_INPUT, state, new)
 
 
 def with_bandwidths_for(rows: Rows, state: State) -> State:
-    """With the bandwidths that so many rows call for."""
+    """With the bandwidths that so many rows call for. Where a rule gave none, it is infinite."""
     n, h = rows.mass(), state.bandwidths
     if state.config.bandwidth is None:
         h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
@@ -73,5 +75,4 @@ def with_bandwidths_for(rows: Rows, state: State) -> State:
             return with_bandwidths(own.members(rows, state, n), c).bandwidths
 
         h = jax.vmap(again)(components(state), expected)
-        h = jnp.where(jnp.isfinite(h), h, state.bandwidths)  # a component may have none of them
     return dataclasses.replace(state, bandwidths=h, n_rows=n)
