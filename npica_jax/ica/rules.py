@@ -26,12 +26,10 @@ def rotation(
     """Infinite if the rule's is singular, so that a guard refuses it or else the step fails."""
     sources, weights, _ = _gathered(members, mean, whitener)
     found = _checked(members, "ica", whitener.shape)(sources, weights)
-    values = svd(restrict(jnp.where(jnp.isfinite(found).all(), found, 0), members.columns.active))[
-        1
-    ]
-    return jnp.where(
-        values[-1] > len(found) * jnp.finfo(found.dtype).eps * values[0], found, jnp.inf
-    )
+    finite = jnp.where(jnp.isfinite(found).all(), found, 0)
+    values = svd(restrict(finite, members.columns.active))[1]
+    regular = values[-1] > len(found) * jnp.finfo(found.dtype).eps * values[0]
+    return jnp.where(regular, found, jnp.inf)
 
 
 def bandwidths(

@@ -233,11 +233,10 @@ def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: 
         raise ValueError(f"X has {n} rows, but at most {MAX_ROWS} are supported.")
     size = config.grid_size
     # Rough counts of the numbers alive at once, by the setting to blame.
+    per_source = 40 * r + 2 * columns + 12 * min(n, 4096)
     needs = {
         "rows: shard them, or use fewer": n * (columns + 2 * m + 2),
-        "columns and components: lower n_sources, or use fewer": m
-        * r
-        * (40 * r + 2 * columns + 12 * min(n, 4096)),
+        "columns and components: lower n_sources, or use fewer": m * r * per_source,
         "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
     }
     if preset_name(config) == "default":
