@@ -5,13 +5,11 @@ nothing, while each further bump or edge makes N_h q integrate to less. No sourc
 columns' errors: its kernel bridges their steps, and it pays for being narrow beside them.
 """
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..config import Config
 from ..constants import REFERENCE_FREEDOM, ROUNDING_BANDWIDTH, WIDEST_ERROR
@@ -21,8 +19,7 @@ from . import Estimator, Table, grid, kernels
 from .kernels import Smoother
 
 _FEWEST_ROWS = 1e-12  # keeps the logs finite where there is no penalty
-_REACH = 1 / 8  # of the grid, each way: four bandwidths at h = 0.5, the widest by the paper's rule
-_UNROLL = 4  # without it, a step on 500 rows of 24 columns takes a fifth longer
+_BLOCKS = 8  # a bell reaches one block each way: four bandwidths at h = 0.5, the rule's widest
 
 
 def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) -> Estimator:
@@ -74,23 +71,21 @@ def _widening(widths: Float[Array, " r"], size: int) -> Smoother:
     """S_h for a Gaussian kernel that widens in the tails, as the grid's cells do.
 
     Its standard deviation at v is h * sqrt(1 + (v / 2)**2). Counted in cells that is the same
-    everywhere, so S_h is a convolution.
+    everywhere, so one small block stands for a source's whole matrix. The grid's ends reflect it,
+    and so it is its own adjoint.
     """
-    reach = math.ceil(_REACH * size)
-    cells = widths[None, :, None] / (grid.BEND * grid.cell(size))
-    bells = kernels.bells(jnp.arange(reach + 1, dtype=widths.dtype)[:, None, None], 1, cells)
+    length = -(-size // _BLOCKS)
+    offsets = np.arange(-length, 2 * length)[:, None] - np.arange(length)
+    cells = widths[:, None] / (grid.BEND * grid.cell(size))
+    bells = kernels.bells(jnp.arange(length + 1, dtype=widths.dtype)[None], 1, cells)
+    bells /= 2 * bells.sum(1, keepdims=True) - bells[:, :1]
+    blocks = jnp.pad(bells, ((0, 0), (0, length)))[:, abs(offsets)]
 
-    def convolve(tables: Float[Array, "r G"]) -> Float[Array, "r G"]:
-        """As a sum of shifted tables. XLA's own convolution takes over ten times as long."""
-        padded = jnp.pad(tables, ((0, 0), (reach, reach)))
+    def convolve(tables: Float[Array, "#r G"], adjoint: bool) -> Float[Array, "r G"]:
+        """Each block of nodes gathers from itself and its two neighbours."""
+        wider = jnp.pad(tables, ((0, 0), (length, length * (_BLOCKS + 1) - size)), "symmetric")
+        wider = wider.reshape(len(tables), _BLOCKS + 2, length)
+        windows = jnp.concatenate([wider[:, :-2], wider[:, 1:-1], wider[:, 2:]], 2)
+        return (windows @ blocks).reshape(len(widths), -1)[:, :size]
 
-        def add(d: Int[Array, ""], total: Float[Array, "r G"]) -> Float[Array, "r G"]:
-            left, right = (lax.dynamic_slice_in_dim(padded, reach + i, size, 1) for i in (-d, d))
-            return total + bells[d] * (left + right)
-
-        return lax.fori_loop(1, reach + 1, add, bells[0] * tables, unroll=_UNROLL)
-
-    totals = convolve(jnp.ones((len(widths), size), widths.dtype))
-    return lambda tables, adjoint: (
-        convolve(tables) / totals if adjoint else convolve(tables / totals)
-    )
+    return convolve

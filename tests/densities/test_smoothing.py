@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from npica_jax.densities import grid, kernels
+from npica_jax.densities import grid, kernels, shrunk
 
 
 def whole_matrix(size, h):
@@ -24,3 +25,14 @@ def test_the_band_gives_what_the_whole_matrix_does(x64, size, h, reach):
         return [smooth(jax.numpy.asarray(tables), adjoint) for adjoint in (False, True)]
 
     np.testing.assert_allclose(both_ways(np.float64(h)), [tables @ K, tables @ K.T], atol=1e-13)
+
+
+@pytest.mark.parametrize("size", [16, 131, 256])
+def test_the_defaults_kernel_is_a_reflected_gaussian_filter(x64, size):
+    tables, cells = np.random.default_rng(size).random((3, size)), np.array([0.8, 2, 9])
+    smooth = shrunk._widening(jax.numpy.asarray(cells * grid.BEND * grid.cell(size)), size)
+    expected = [
+        ndimage.gaussian_filter1d(table, (c**2 - 1 / 6) ** 0.5, radius=-(-size // 8))
+        for table, c in zip(tables, cells, strict=True)
+    ]
+    np.testing.assert_allclose(smooth(jax.numpy.asarray(tables), False), expected, atol=1e-13)
