@@ -42,9 +42,9 @@ def groups(
     gaps: bool = False,
 ) -> tuple[argparse.Namespace, dict[str, list["Labelled"]]]:
     """Parse the command line, and load the groups of data sets that it names."""
-    from . import datasets, simulations  # slow to import
+    from . import counting, datasets, simulations  # slow to import
 
-    built_in = {
+    built_in: dict[str, Any] = {
         "held_out": datasets.held_out,
         "ica": simulations.ica_sets,
         "ica_held_out": lambda: simulations.ica_sets(7000),
@@ -53,6 +53,7 @@ def groups(
         "overlapping_4": lambda: simulations.overlapping_sets(4),
         "gaussian": simulations.gaussian_sets,
         "separated": simulations.separated_sets,
+        **counting.GROUPS,
     }
     kinds = f"folders of CSV files with a column 'label', or any of {', '.join(built_in)}"
     parser.add_argument("groups", nargs="*", default=default, help=kinds)

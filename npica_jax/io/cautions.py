@@ -9,7 +9,7 @@ import numpy as np
 from .. import prediction
 from ..config import unmixes
 from ..constants import ROWS_PER_COLUMN
-from ..fitting import diagnostics
+from ..fitting import diagnostics, distinct
 from ..inputs import advice, validation
 from ..inputs.subspace import inward
 from ..runtime.rows import Rows
@@ -30,8 +30,8 @@ def typical_rows(state: State) -> Rows:
     return validation.whole_rows(state, prediction.sample(jax.random.key(0), state, _DRAWS)[0])[0]
 
 
-def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
-    """`names` are the components'."""
+def of(state: State, status: Status, names: Sequence[str], labelled: bool) -> Iterator[str]:
+    """`names` are the components'. If they are `labelled` classes, they are no chance."""
     state, what = inward(state), "columns" if state.subspace is None else "sources"
     if status != Status.INVALID_INPUT:
         yield from advice.idle_rules(state)
@@ -49,6 +49,14 @@ def of(state: State, status: Status, names: Sequence[str]) -> Iterator[str]:
         yield (
             f"The restarts disagree (adjusted Rand index {agreement:.2f}). Run more of them, or "
             "try another number of components."
+        )
+    gaps = distinct.gaps(state)
+    if gaps.min() < distinct.ONE_CLUSTER and not labelled:
+        first, second = divmod(int(gaps.argmin()), len(gaps))
+        yield (
+            f"The clusters may be chance, however sure the memberships: {names[first]} and "
+            f"{names[second]} lie no further apart than the pieces of one cluster can. Compare "
+            "restarts, or try select_n_components."
         )
     lost = _overlap(state)
     worst = int(lost.argmax())

@@ -86,7 +86,8 @@ class Summary:
         """A sentence for each reason to doubt the fit, with what to do next."""
         names = [self._title(j) for j in range(len(self.weights))]
         names = [name[0].lower() + name[1:] for name in names]
-        found = [*cautions.of(self._state, self.status, names)] if self._state else []
+        labelled = bool(self.class_names)
+        found = [*cautions.of(self._state, self.status, names, labelled)] if self._state else []
         return (*found, *[cautions.TOO_NARROW] * bool(self.intervals and self.intervals.too_narrow))
 
     def _title(self, j: int) -> str:

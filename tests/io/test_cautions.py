@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
+from experiments import counting
 from npica_jax.densities import grid
 from npica_jax.estimator import NPICAMixture
 from npica_jax.fitting import diagnostics
@@ -16,8 +17,8 @@ from ..common import KEY, SIM, near
 NOISE, HALVES = np.random.default_rng(0).normal(size=(600, 3)), np.arange(600) % 2
 
 
-def only(fit, words, *draws):
-    (line,) = npica.summary(fit, *draws).cautions
+def only(fit, words, *draws, besides="never"):
+    (line,) = (c for c in npica.summary(fit, *draws).cautions if besides not in c)
     assert words in line
     printed = str(npica.summary(fit, *draws))
     assert f"Caution: {line}" in " ".join(printed.split())
@@ -53,21 +54,33 @@ def test_restarts_that_disagree():
 def test_overlap_and_the_intervals_that_it_narrows():
     X = NOISE + np.outer(HALVES, [2, 0, 0])
     state = npica.init_from(X, np.eye(2)[HALVES])
-    share = int(only(state, "overlap heavily").split("%")[0].split()[-1])
+    share = int(only(state, "overlap heavily", besides="may be chance").split("%")[0].split()[-1])
     assert share == near(100 * stats.norm.cdf(-1), abs=4)
     draws = npica.bootstrap(KEY, state, X, 4)
     assert draws.too_narrow
     assert "too narrow" in npica.summary(state, draws).cautions[-1]
 
-    X = NOISE + np.outer(HALVES, [3.5, 0, 0])  # too little overlap to doubt the clusters
+    X = NOISE + np.outer(HALVES, [3.5, 0, 0])  # too little overlap to be called heavy
     state = npica.init_from(X, np.eye(2)[HALVES])
-    (line,) = npica.summary(state, npica.bootstrap(KEY, state, X, 4)).cautions
-    assert "too narrow" in line
+    only(state, "too narrow", npica.bootstrap(KEY, state, X, 4), besides="may be chance")
 
     state = npica.fit(KEY, SIM.X, 2).state
     draws = npica.bootstrap(KEY, state, SIM.X, 4)
     assert not draws.too_narrow
     assert npica.summary(state, draws).cautions == ()
+
+
+@pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.parametrize("shape", counting.SHAPES)
+def test_one_cluster_cut_up_may_be_chance(shape, m):
+    result = npica.fit(KEY, counting.one_cluster(m, 600, 3, shape).X, m)
+    assert any("may be chance" in line for line in npica.summary(result).cautions)
+
+
+def test_known_classes_are_no_chance():
+    model = NPICAMixture(2, random_state=0).fit(NOISE + HALVES[:, None], labels=HALVES)
+    only(model.result_, "may be chance", besides="overlap heavily")
+    assert not any("may be chance" in line for line in model.summary().cautions)
 
 
 def test_too_few_rows_under_the_classes_name():
