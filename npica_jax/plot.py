@@ -341,7 +341,7 @@ def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
         >>> import jax, npica_jax as npica
         >>> from npica_jax import plot
         >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> selection = npica.select_n_components(jax.random.key(0), X, [1, 2])
+        >>> selection = npica.select_n_components(jax.random.key(0), X, [1, 2, 3])
         >>> plot.scores(selection).get_xlabel()
         'number of components'
     """

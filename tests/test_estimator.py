@@ -218,7 +218,7 @@ def test_swapped_columns_are_refused(make):
 
 @pytest.mark.parametrize("criterion", ["clusters", "density"])
 def test_it_can_choose_the_number_of_components(tmp_path, capsys, criterion):
-    model = mixture(progress=True, criterion=criterion).set_params(n_components=range(1, 3)).fit(X)
+    model = mixture(progress=True, criterion=criterion).set_params(n_components=range(1, 4)).fit(X)
     assert "choosing m" in capsys.readouterr().err
     assert model.n_components_ == model.selection_.n_components == 2
     assert npica.error_rate(SIM.labels, model.labels_) == 0

@@ -97,6 +97,7 @@ def test_a_whole_fit_inside_a_gradient(restarts):
     np.testing.assert_allclose(slope, jax.jit(jax.grad(fixed))(jnp.eye(3), state), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_numbers_may_be_arrays():
     m = jnp.asarray(SIM.labels).max() + 1
     chex.assert_trees_all_equal(npica.fit(KEY, X, m, n_restarts=np.array(1)), npica.fit(KEY, X, 2))

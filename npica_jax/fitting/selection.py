@@ -3,38 +3,24 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, cast
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.scipy.special import entr
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
-from .. import prediction, presets
+from .. import presets
 from ..config import Config, has_rules, integer
-from ..inputs import advice, placement, validation
-from ..inputs.admission import admit
-from ..inputs.placement import trim
-from ..runtime.compiling import is_traced, on_rows, public
+from ..inputs import advice, validation
+from ..runtime.compiling import is_traced, public
 from ..runtime.messages import progress_bar, warn
 from ..runtime.rows import Rows
-from ..state import Result, State, Status
-from . import diagnostics
+from ..state import Result
+from . import counting
+from .candidates import EMPTIED, Candidate, assign_folds, held_out, without_unused
 from .fit import fit_rows, restart_count
 
-# Cutting a flat or skewed cluster in two can gain as much as the entropy at the cut, so that is
-# charged twice over.
-_ENTROPY = 2
-# As in AIC, each parameter costs a nat. A source's density counts for this many.
-_PER_DENSITY = 6
-# A component with separate modes fits as well as one for each, so it pays for its deepest valley.
-_VALLEY = 2
-_REASONS = {
-    Status.EMPTY_COMPONENT: "a component emptied",
-    Status.SINGULAR: "a covariance went singular",
-    Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
-}
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
 _MANY = 6  # fits: fewer do not repay compiling with optimisation
 _SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
@@ -99,12 +85,12 @@ def select_n_components(
     Returns:
         The chosen `n_components`; the `candidates` with their `scores` and `standard_errors`; the
         `criterion`; and the `result` of fitting the choice to all rows. A candidate that fails
-        scores -inf, with a warning that says why.
+        scores -inf. A warning says why if it might have been chosen, and if the largest wins.
 
     Example:
         >>> import jax, npica_jax as npica
         >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> npica.select_n_components(jax.random.key(0), X, [1, 2]).n_components
+        >>> npica.select_n_components(jax.random.key(0), X, [1, 2, 3]).n_components
         2
     """
     validation.check_key(key)
@@ -126,37 +112,37 @@ def select_n_components(
     # Where compiling outweighs fitting, all candidates share the program of the largest.
     shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
     n_folds = integer("n_folds", n_folds, 2, int((weights > 0).sum()) if by_density else np.inf)
-    folds = _folds(key, rows, n_folds) if by_density else None
+    folds = assign_folds(key, rows, n_folds) if by_density else None
     n_fits = len(sizes) * count * (n_folds if by_density else 1)
     rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
-    terms, failures, results = np.full((len(sizes), len(weights)), np.nan), [], {}
+    room = {m: max(sizes) if shared else m for m in sizes}
+    fits: dict[int, Candidate] = {}
 
     def fit(m: int, rows: Rows) -> Result:
-        return fit_rows(rows, key, max(sizes) if shared else m, m, config, count)
+        return fit_rows(rows, key, room[m], m, config, count)
 
     with progress_bar(progress, len(sizes)) as report:
         report("choosing m", 0, None)
         for i, m in enumerate(sizes):
-            try:
-                if folds is None:
-                    results[m] = fit(m, rows)
-                    terms[i] = _cluster_terms(rows, results[m], m)
-                else:
-                    terms[i] = _held_out_terms(rows, functools.partial(fit, m), folds)
-            except _FailedFit as failure:
-                failures.append(f"with {m} components, {failure}")
+            if folds is None:
+                fits[m] = counting.scored(rows, fit(m, rows), m)
+            else:
+                fits[m] = held_out(rows, functools.partial(fit, m), folds)
             report("choosing m", i + 1, None)
+    if folds is None:
+        fits = counting.reviewed(rows, fits, room)
 
-    reasons = "; ".join(failures)
-    if len(failures) == len(sizes):
+    failures = {m: each.failure for m, each in fits.items()}
+    if all(failures.values()):
         raise ValueError(
-            f"Every candidate's fit failed: {reasons}. Try fewer components, or the default preset."
+            f"Every candidate's fit failed: {_reasons(failures, sizes)}. Try fewer components, "
+            "or the default preset."
         )
-    if failures:
-        warn(f"Some candidates failed, and score -inf: {reasons}.")
+    terms = np.stack([fits[m].terms for m in sizes])
     chosen, scores, errors = choice(terms, weights, sizes, criterion)
+    advise(failures, chosen)
     scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
-    result = view.result(_without_unused(results.get(chosen) or fit(chosen, rows), chosen))
+    result = view.result(without_unused(fits[chosen].result or fit(chosen, rows), chosen))
     advice.on_bandwidth(result.state)
     return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
 
@@ -173,66 +159,25 @@ def choice(
     return min(itertools.compress(sizes, scores + margins >= scores.max())), scores, errors
 
 
-def _without_unused(result: Result, m: int) -> Any:
-    """A `Result` of m components."""
+def advise(failures: dict[int, str], chosen: int) -> None:
+    """Warn where another number might have won, given each candidate's cause of failure, if any.
 
-    def cut(tree: Any) -> Any:
-        return jax.tree.map(lambda a: trim(a, m) if a.ndim else a, tree)
-
-    state = cut(dataclasses.replace(result.state, columns=cast(Any, None)))
-    state = dataclasses.replace(state, columns=result.state.columns)
-    return dataclasses.replace(result, state=state)
-
-
-class _FailedFit(Exception):
-    """Says why a candidate has no score."""
-
-
-def _checked(terms: np.ndarray, result: Result, where: str = "") -> np.ndarray:
-    if int(result.status) in _REASONS or not np.isfinite(terms).all():
-        raise _FailedFit(where + _REASONS.get(Status(int(result.status)), "a row had no density"))
-    return terms
-
-
-def _cluster_terms(rows: Rows, result: Result, m: int) -> Float[np.ndarray, " n"]:
-    """Terms whose weighted mean is the fit's score, less the charges above."""
-    state, weights = result.state, np.asarray(rows.weights, float)
-    logs, entropies = (np.where(weights > 0, a, 0) for a in _logs_and_entropies(rows, state))
-    r = np.asarray(state.columns.active).sum()
-    parameters = m * (r * (r + 3) / 2 + _PER_DENSITY * (r + 1))
-    deepest = diagnostics.valleys(state)[:m].max(1)
-    charge = _VALLEY * np.maximum(deepest - diagnostics.DEEP_VALLEY, 0).sum()
-    level = float(result.score) - parameters / float(state.n_rows) - charge
-    return _checked(level + logs - np.average(logs, weights=weights) - _ENTROPY * entropies, result)
+    A failure cannot matter if a sound candidate between it and the choice has lost. Nor does a
+    larger one that emptied a component, for which the rows had no use.
+    """
+    sound = [m for m, cause in failures.items() if not cause]
+    low = max((m for m in sound if m < chosen), default=0)
+    high = min((m for m in sound if m > chosen), default=np.inf)
+    unknown = [
+        m
+        for m, cause in failures.items()
+        if low < m < chosen or (chosen < m < high and not cause.endswith(EMPTIED))
+    ]
+    if unknown:
+        warn(f"Some candidates failed, and might have won: {_reasons(failures, unknown)}.")
+    if min(failures) < chosen == max(failures):
+        warn(f"The largest candidate, {chosen}, was chosen, so try larger ones too.")
 
 
-@on_rows(row_axis=0)
-def _logs_and_entropies(rows: Rows, state: State) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    p, logs = prediction.evaluate(rows, state, presets.of(state.config).predictive(state))
-    return logs, entr(p).sum(0)
-
-
-def _held_out_terms(
-    rows: Rows, fit: Callable[[Rows], Result], folds: Int[np.ndarray, " n"]
-) -> Float[np.ndarray, " n"]:
-    """Each row's log density under the fit to the other folds."""
-    weights, terms = np.asarray(rows.weights), np.zeros(len(folds))
-    for fold in range(folds.max() + 1):
-        # Zero weights leave the shapes alone, so the folds share their programs.
-        kept = rows.reweighted(placement.place(weights * (folds != fold), rows.X))
-        result = fit(admit(kept, 1, weighted=True, needed=2))
-        found = np.asarray(prediction.row_log_densities(rows, result.state))
-        terms[folds == fold] = _checked(found[folds == fold], result, f"in fold {fold + 1}, ")
-    return terms
-
-
-def _folds(key: PRNGKeyArray, rows: Rows, n_folds: int) -> Int[np.ndarray, " n"]:
-    """Each row's fold, or -1 if it has no weight."""
-    used = np.flatnonzero(np.asarray(rows.weights))
-    # Copies of a row share a fold: one left behind in training would reward overfitting.
-    comparable = np.nan_to_num(np.asarray(rows.X)[used])
-    distinct = np.unique(comparable, axis=0, return_inverse=True)[1].ravel()
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    found = np.full(len(rows.X), -1)
-    found[used] = rng.permutation(distinct.max() + 1)[distinct] % n_folds
-    return found
+def _reasons(failures: dict[int, str], which: Iterable[int]) -> str:
+    return "; ".join(f"with {m} components, {failures[m]}" for m in which)

@@ -46,6 +46,7 @@ def test_weights_that_sum_to_one_do_not_mean_one_row():
     np.testing.assert_allclose(scaled.state.bandwidths, plain.state.bandwidths, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_every_function_takes_light_weights_for_whole_rows():
     start = noisy(SIM.labels, 0.2)
     result = npica.run(npica.init_from(X, start, PAPER), X)

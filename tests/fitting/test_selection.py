@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import numpy as np
@@ -6,6 +8,7 @@ from scipy.special import entr
 
 import npica_jax as npica
 from npica_jax.fitting import selection
+from npica_jax.fitting.candidates import EMPTIED
 
 from ..common import KEY, near
 
@@ -14,6 +17,7 @@ SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
 
 RNG = np.random.default_rng(0)
 NOISE, SHEAR = RNG.normal(size=(600, 3)), np.eye(3) + 0.5 * np.eye(3, k=1)
+HALVES = np.arange(600) % 2
 COUNTED = {
     "two round ones": (NOISE + np.outer(np.arange(600) % 2, [10, 0, 0]), 2),
     "three in a row": (NOISE + np.outer(np.arange(600) % 3, [8, 0, 0]), 3),
@@ -24,13 +28,24 @@ COUNTED = {
     "flat": (RNG.random((600, 3)) @ SHEAR, 1),
     "heavy-tailed": (RNG.standard_t(3, (600, 3)) @ SHEAR, 1),
     "rounded": (np.round(2 * NOISE), 1),
+    "two rounded": (np.round(2 * NOISE + np.outer(np.arange(600) % 2, [18, 0, 0])), 2),
+    "counts": (RNG.poisson(3, (600, 3)), 1),
+    "logged counts": (np.log1p(RNG.poisson([1, 3, 6], (600, 3))), 1),
+    "a scale of five": (np.round(3 + NOISE @ SHEAR).clip(1, 5), 1),
+    "two on a scale of seven": (np.round(1.5 + NOISE / 2 + 5 * HALVES[:, None]).clip(1, 7), 2),
+    "one row in fifty": (NOISE + np.outer(np.arange(600) < 12, [8, 0, 0]), 2),
+    "five rows": (NOISE + np.outer(np.arange(600) < 5, [0, 15, 0]), 2),
+    "a stray row": (NOISE + np.outer(np.arange(600) < 1, [0, 12, 0]), 1),
+    "few rows": (NOISE[:24] + 7 * np.eye(3)[np.arange(24) % 3], 3),
 }
 
 
 @pytest.mark.parametrize("case", COUNTED)
 def test_counts_clusters_as_a_person_would(case):
     X, right = COUNTED[case]
-    found = npica.select_n_components(KEY, X, range(1, 5))
+    weights = np.arange(600) < len(X)  # so that all share a program
+    X = np.resize(X, (600, 3))
+    found = npica.select_n_components(KEY, X, range(1, 6), sample_weight=weights)
     assert (found.n_components, found.criterion) == (right, "clusters")
     assert found.scores.argmax() == right - 1
     assert len(found.result.state.weights) == right
@@ -50,6 +65,7 @@ def test_the_cluster_score_is_as_documented(config):
     assert found.scores[0] == near(found.result.score - charge, abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_standard_errors_count_a_weight_as_repeats():
     X, config = SIM.X[:300], npica.Config.paper(grid_size=128)
     weighted = npica.select_n_components(KEY, X, [1, 2], config, sample_weight=np.full(300, 2))
@@ -77,6 +93,31 @@ def test_a_tie_goes_to_the_smaller(advantage, expected):
     chosen, scores, errors = selection.choice(terms, np.ones(768), (2, 1), "density")
     assert chosen == expected
     np.testing.assert_allclose([scores[0], errors.max()], [advantage, 768**-0.5], atol=1e-12)
+
+
+def test_the_largest_candidate_is_said_to_have_won():
+    with pytest.warns(UserWarning, match="The largest candidate, 2, was chosen"):
+        npica.select_n_components(KEY, SIM.X, [2, 1])
+
+
+SINGULAR = "a covariance went singular"
+
+
+@pytest.mark.parametrize(
+    "failures,chosen,named",
+    [
+        ({4: SINGULAR}, 2, None),  # three had lost already
+        ({3: EMPTIED, 4: EMPTIED, 5: EMPTIED}, 2, None),
+        ({1: SINGULAR}, 3, None),
+        ({3: SINGULAR, 5: SINGULAR}, 2, [3]),
+        ({3: EMPTIED, 4: SINGULAR}, 2, [4]),
+        ({1: SINGULAR, 2: EMPTIED}, 3, [1, 2]),
+    ],
+)
+def test_only_failures_that_could_have_won_are_warned_of(failures, chosen, named, recwarn):
+    selection.advise({m: failures.get(m, "") for m in range(1, 6)}, chosen)
+    found = [list(map(int, re.findall(r"with (\d) comp", str(w.message)))) for w in recwarn]
+    assert found == ([named] if named else [])
 
 
 @pytest.mark.parametrize("criterion,where", [("clusters", ""), ("density", r"in fold \d, ")])

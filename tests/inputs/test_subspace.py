@@ -141,6 +141,7 @@ def test_samples_have_the_summarys_moments(result):
     assert np.diag(off.T @ found.covariances[0] @ off).mean() == near(0.01, rel=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_what_follows_a_fit(result):
     assert result.score == near(-npica.smoothed_objective(result.state, X), abs=1e-4)
     descent = npica.check_descent(result.state, X, 5)
