@@ -25,7 +25,9 @@ def awkward(seed, n, r, m):
     if seed % 3 == 0:
         X[:2] += 300 * rng.normal(size=(2, r))
     weights = [np.ones(n), rng.integers(0, 4, n), rng.exponential(size=n) ** 3 / 4][seed // 2 % 3]
-    return X, rng.dirichlet(np.full(m, 0.3), n), weights
+    start = rng.dirichlet(np.full(m, 0.3), n)
+    start[X[:, 0].argsort()[: n // 10]] = np.eye(m)[0]  # on many rows, chance alone is a saddle
+    return X, start, weights
 
 
 def descents(config, n, r, m):
@@ -42,10 +44,9 @@ def descents(config, n, r, m):
 )  # fmt: skip
 @pytest.mark.parametrize("preset", ["smoothed", "default"])
 def test_descent_property(x64, preset, n, r, m, ica):
-    for seed, descent in enumerate(descents(PRESETS[preset](ica=ica, grid_size=128), n, r, m)):
-        starved = (preset, n, seed) == ("default", 40, 3)  # too few rows to repay two penalties
-        assert descent.status == (npica.Status.EMPTY_COMPONENT if starved else npica.Status.RUNNING)
-        assert descent.holds != starved
+    for descent in descents(PRESETS[preset](ica=ica, grid_size=128), n, r, m):
+        assert descent.status == npica.Status.RUNNING
+        assert descent.holds
         assert descent.max_increase <= 1e-10
         assert descent.objective[-1] < descent.objective[0] - 1e-3
 

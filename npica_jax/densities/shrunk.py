@@ -27,13 +27,13 @@ def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array,
 
     A column that was set aside keeps the reference, and so says nothing of any component.
     """
-    (scale, errors, active), widths = columns, c.bandwidths / c.scale
+    (_, errors, active), widths = columns, c.bandwidths / c.scale
+    blur = ((c.to_grid * errors[None]) ** 2).sum(1, keepdims=True) / 2
     size, dtype = config.grid_size, widths.dtype
     (logs, masses), area = reference(size, dtype), grid.quadrature(size).astype(dtype)
     if config.bandwidth is None:
-        # The floor follows the matrix, or a source could stretch until its values stood apart.
-        bridged = _variances(c, jnp.minimum(errors, WIDEST_ERROR * scale))
-        smooth = _widening(jnp.maximum(widths, ROUNDING_BANDWIDTH * jnp.sqrt(bridged)), size)
+        least = jnp.sqrt((least_kernel(c, columns) ** 2).sum(1) + TINY)
+        smooth = _widening(jnp.maximum(widths, least), size)
     else:
         smooth = kernels.smoother(widths, config)  # the paper's kernel
 
@@ -46,16 +46,18 @@ def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array,
         q = jnp.exp(log_density)
         ratios = q * area[None] / (q @ area)[:, None] / smooth(jnp.asarray(masses[None]), False)
         smoothed = smooth(jnp.log(jnp.maximum(ratios, kernels.NEGLIGIBLE_SHARE)), True)
-        return logs[None] + jnp.where(
-            active[:, None], smoothed - _variances(c, errors)[:, None] / 2, 0
-        )
+        return logs[None] + jnp.where(active[:, None], smoothed - blur, 0)
 
     return Estimator(estimate, log_smoothed)
 
 
-def _variances(c: Component, errors: Float[Array, " r"]) -> Float[Array, " r"]:
-    """Of the sources' errors on their grids, given the columns'."""
-    return ((c.to_grid * errors[None]) ** 2).sum(1) + TINY
+def least_kernel(c: Component, columns: Columns) -> Float[Array, "r r"]:
+    """The narrowest that bridges the columns' steps: each row's length is a source's bandwidth.
+
+    It follows the matrix, or a source could stretch until its values stood apart.
+    """
+    errors = jnp.minimum(columns.rounding, WIDEST_ERROR * columns.scale)
+    return ROUNDING_BANDWIDTH * c.to_grid * errors[None]
 
 
 def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:

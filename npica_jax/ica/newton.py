@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGEST_STEP
-from ..densities import grid, pooled
+from ..densities import grid, pooled, shrunk
 from ..e_step.expectation import Members
 from ..e_step.terms import Sources, look_up
 from ..runtime.linalg import TINY, exponential, restrict
@@ -124,11 +124,7 @@ def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, F
     """The default's move: to any matrix and any place on the grid. The penalty pins the scale."""
     config, eye = members.config, jnp.eye(len(c.mean), dtype=c.mean.dtype)
     rows, scatter = penalty.pseudo_observations(c, members.n_rows, members.columns, config)
-    errors = c.to_grid * members.columns.rounding[None]  # which N_h charges for on every row
-    scatter += _mass(members).reshape(-1, 1) * restrict(
-        errors @ errors.T, members.columns.active, 0
-    )
-    local = _quadratic(members, found, rows, scatter)
+    local = _quadratic(members, found, rows, scatter + _rounding(members, c, found))
     # A bandwidth that the user gave is in source units, so it fixes their scale too.
     stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
     step, turn = _shortened(members, c, method_of(config).allowed(stretch + _mixing(local)))
@@ -136,6 +132,21 @@ def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, F
     shift = jnp.where(members.columns.active, jnp.clip(shift, -LONGEST_STEP, LONGEST_STEP), 0)
     origin = c.origin - c.step_size * jnp.where(members.unseen, 0, shift)
     return _changed(c, eye + step + step @ step / 2, origin), turn
+
+
+def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"]:
+    """The gradient of what N_h charges for the columns' errors, and of the bandwidths they set.
+
+    A kernel's variance costs its source's Fisher divergence from the reference, taken as Gaussian.
+    """
+    errors = c.to_grid * members.columns.rounding[None]
+    gradient = _mass(members).reshape(-1, 1) * errors @ errors.T
+    if members.config.bandwidth is None:
+        least = shrunk.least_kernel(c, members.columns)
+        divergence = found.psi_squared - 2 * jnp.diagonal(found.psi_v) + found.v_squared
+        bound = (least**2).sum(1) > (c.bandwidths / c.scale) ** 2
+        gradient += 2 * jnp.where(bound, divergence, 0)[:, None] * least @ least.T
+    return restrict(gradient, members.columns.active, 0)
 
 
 def _mass(members: Members) -> Float[Array, "*r"]:

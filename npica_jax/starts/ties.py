@@ -16,6 +16,7 @@ _SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a poi
 _FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
 _UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
 _CHANCE_TIES = 2  # rows; a repeated row is no point mass
+_CHANCE_SHARE = 0.01  # of the rows; nor does a tally of many distinct values show a wide step
 _CHANCE_EXCESS = 3  # standard errors of a count, by which it may top its neighbours'
 
 
@@ -56,7 +57,7 @@ def _step(runs: _Runs, n: Float[Array, ""]) -> Float[Array, " r"]:
     """
     below, above = abs(jnp.diff(runs.values, axis=0))
     nearest, length = jnp.minimum(below, above), runs.lengths[1].astype(n.dtype)
-    tied = (length - 1) * n > _CHANCE_TIES * _SKETCH
+    tied = length > 1 + _SKETCH * jnp.maximum(_CHANCE_TIES / n, _CHANCE_SHARE)
     cells = jnp.where(tied & (below + above < 4 * nearest), (below + above) / 2, 0)
     coarse = lax.top_k(cells.T, round(COARSE_SHARE * _SKETCH))[0][:, -1]
     return jnp.maximum(jnp.nan_to_num(nearest.min(0), posinf=0), coarse)

@@ -14,6 +14,7 @@ COUNTS, RARE = RNG.poisson(3, 5000), np.arange(5000) < 750
 # Each column, its step, and the share of the rows in a point mass.
 COLUMNS = {
     "continuous": (Z, 0, 0),
+    "repeated rows": (np.repeat(Z[:250], 20), 0, 0),
     "rounded": ((4 * Z).round() / 4, 0.25, 0),
     "rounded clusters far apart": ((2 * Z).round() / 2 + 100 * HALVES, 0.5, 0),
     "binary": (3.0 * HALVES, 3, 0),
