@@ -28,7 +28,7 @@ from .prediction import (
 from .separation import ordered, reconstruct
 from .state import Result, State, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Config",
