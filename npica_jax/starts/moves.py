@@ -3,8 +3,7 @@
 With many clusters each seeding gets a few wrong, and a swap takes one that another got right.
 The repairs mend what all seedings miss:
 
-- `ROUND`: one diagonal covariance for all, from k-means. On overlapping round clusters, free ones
-  fit the noise.
+- `ROUND`: one diagonal covariance for all. On overlapping round clusters, free ones fit the noise.
 - `RARE`: a component on the worst-fitted rows, which may be a cluster too rare for any seed.
 - `SPLIT`: a component on half of another, for two clusters too close, on the scale of the whole,
   for k-means to part.
@@ -57,7 +56,8 @@ def propose(
     moved = jnp.where(
         taken, own + _TRACE * p[None], rest / (fold(lax.add, rest, 1)[:, None] + TINY)
     )
-    return jnp.where((lane == STAY)[..., None], p[None], moved), jnp.where(repairing, origin, 0)
+    stays = (lane == STAY) | (repairing & (lane == ROUND))
+    return jnp.where(stays[..., None], p[None], moved), jnp.where(repairing, origin, 0)
 
 
 def allowed(

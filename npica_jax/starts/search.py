@@ -170,8 +170,10 @@ def _move(
     view = views.chosen(seen, like.transformed)
     p, origin = moves.propose(view, p, squared, seen.errors, task.used, voters, uniform, repairing)
     is_round = (np.arange(LANES) == moves.ROUND) & repairing
-    # From the mixture so far, EM would keep the very cut that this repair is to mend.
-    p = jnp.where(is_round[:, None, None], search.challengers[_PLAIN_KMEANS][None], p)
+    # Where clusters overlap, EM would keep the very cut that this repair is to mend. Elsewhere the
+    # vote must stand: with few rows the repair wins on its few parameters, whatever its cut.
+    afresh = is_round & (_overlap(seen.plain, p[moves.STAY]) > plan.least_overlap)
+    p = jnp.where(afresh[:, None, None], search.challengers[_PLAIN_KMEANS][None], p)
     freedom = jnp.full(LANES, jnp.asarray(_FREEDOMS, p.dtype)[leader % LANES])
     families = Family(freedom, jnp.where(is_round, 1, like.pooling).astype(p.dtype), is_round)
     passes = jnp.full_like(like.em_passes, constants.MOVE_PASSES)

@@ -229,3 +229,12 @@ def test_refusals_and_the_warning(result):
             call()
     with pytest.raises(UserWarning, match=r'few rows for its columns.*n_sources="auto"'):
         npica.fit(KEY, X[:40], 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_few_rows_are_not_cut_along_a_heavy_tail(seed):
+    rng, labels = np.random.default_rng(seed), np.arange(40) % 3 // 2
+    noise = rng.standard_t(3, (40, 13)) @ rng.normal(size=(13, 300)) / 6
+    X = 1.5 * np.outer(labels, rng.normal(size=300)) + noise + rng.normal(size=noise.shape)
+    state = npica.init(jax.random.key(seed), X, 2, npica.Config(n_sources="auto"))
+    assert npica.error_rate(labels, npica.predict(state, X)) == 0
