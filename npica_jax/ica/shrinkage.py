@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..constants import NO_SPREAD, POOLED_FADE, POOLED_ROWS
-from ..runtime.linalg import TINY, cholesky, log_det, restrict
+from ..runtime.linalg import TINY, cholesky, log_det, restrict, whitener
 from .whitening import Spread
 
 _LEAST_DIAGONAL_SHARE = 1e-4  # keeps the pooled covariance invertible in float32
@@ -27,18 +27,32 @@ def target(
     """The pooled correlations, with variances between the pooled ones and each component's own.
 
     Variances are averaged in logs, so a cluster may be any number of times tighter than another.
+
+    Shrinking correlations and stretching columns both blur a relation between the columns. Neither
+    may do so by much more than its own width: small components are drawn hardest, so they would be
+    the widest along it, and one large component would win.
     """
     n, rank = mass.sum(), active.sum(dtype=mass.dtype)
     pooled = restrict(jnp.tensordot(mass / n, covariances, 1), active)
     variances = jnp.diagonal(pooled)
-    share = jnp.clip(rank / n, _LEAST_DIAGONAL_SHARE, 1)  # correlations are noisy as r nears n
+    noise = jnp.clip(rank / n, _LEAST_DIAGONAL_SHARE, 1)  # correlations are noisy as r nears n
+    share = jnp.minimum(noise, _least_unexplained(pooled) ** (1 - noise))  # and so are relations
     pooled = (1 - share) * pooled + share * jnp.diag(variances)
 
     rows = POOLED_ROWS * (rank + 2)
     ratios = jnp.maximum(jnp.diagonal(covariances, axis1=1, axis2=2) / variances[None], TINY)
     own = jnp.maximum(mass - NO_SPREAD, 0) / (mass + rows)
-    widths = jnp.where(active[None], ratios ** (own[:, None] / 2), 1)
+    logs = jnp.where(active[None], own[:, None] * jnp.log(ratios) / 2, 0)
+    size = logs.sum(1, keepdims=True) / jnp.maximum(rank, 1)
+    widths = jnp.where(active[None], jnp.exp(size + jnp.sqrt(share / noise) * (logs - size)), 1)
     return Target(rows * jnp.exp(-((mass / (POOLED_FADE * rows)) ** 2)), widths, pooled)
+
+
+def _least_unexplained(covariance: Float[Array, "r r"]) -> Float[Array, ""]:
+    """The least share of its variance that any column keeps, given the others: 1 - R**2."""
+    variances = jnp.diagonal(covariance)
+    white = whitener(covariance + _LEAST_DIAGONAL_SHARE * jnp.diag(variances))
+    return 1 / ((white**2).sum(0) * variances).max()
 
 
 def scatters(

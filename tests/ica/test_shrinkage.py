@@ -1,0 +1,38 @@
+"""The prior covariances, where one column is nearly the total of others."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import npica_jax as npica
+from npica_jax.ica import shrinkage
+
+
+def with_total(X, error, seed):
+    total = X[:, 0] + X[:, 1] + error * np.random.default_rng(seed).normal(size=len(X))
+    return np.column_stack([X, total])
+
+
+@pytest.mark.parametrize("error", [0.3, 0.1, 0.02])
+def test_the_target_keeps_a_relation_about_as_thin_as_it_is(error):
+    rng, mass, relation = np.random.default_rng(0), [30.0, 90.0], np.array([1, 1, 0, -1])
+    deviations = [2, 0.5, 1], [0.5, 1, 1]
+    clusters = [with_total(rng.normal(size=(1000, 3)) * each, error, 1) for each in deviations]
+    covariances = jnp.asarray([np.cov(X.T) for X in clusters])
+    _, widths, pooled = jax.jit(shrinkage.target)(covariances, jnp.array(mass), jnp.ones(4, bool))
+    for along in np.asarray(widths) * relation:
+        assert 0.5 < np.sqrt(along @ pooled @ along) / error < 6
+
+
+def test_a_rounded_total_costs_few_errors():
+    extra = []
+    for seed in range(100, 110):
+        sim = npica.simulate(seed, 120, 5, 2, separation=3)
+        errors = []
+        for error in (1, 0.01):
+            X = with_total(sim.X / sim.X.std(0), error, seed)
+            state = npica.fit(jax.random.key(seed), X, 2).state
+            errors.append(npica.error_rate(sim.labels, npica.predict(state, X)))
+        extra.append(errors[1] - errors[0])
+    assert np.mean(extra) < 0.03
