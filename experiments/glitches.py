@@ -23,16 +23,23 @@ def maps_kept(clean: npica.State, other: npica.State) -> int:
     return int(np.sum(cosines[linear_sum_assignment(cosines, maximize=True)] > 0.95))
 
 
-def score(X: np.ndarray, deviations: float, seed: int) -> dict[str, int]:
-    rng, (key, other) = np.random.default_rng(seed), jax.random.split(jax.random.key(seed))
+def with_glitches(X: np.ndarray, deviations: float, seed: int) -> np.ndarray:
+    rng = np.random.default_rng(seed)
     rows, spoilt = rng.choice(len(X), len(X) // 500, replace=False), X.copy()
     spoilt[rows] += deviations * X.std(0) * rng.normal(size=X[rows].shape)
-    states = {"all rows": npica.fit(key, spoilt, 1).state}
-    logs = npica.log_density(states["all rows"], spoilt)
-    for share in (0.003, 0.01):
-        kept = logs > np.quantile(logs, share)
-        states[f"less {share:.1%}"] = npica.fit(key, spoilt, 1, sample_weight=kept).state
-    states["another key"] = npica.fit(other, X, 1).state
+    return spoilt
+
+
+def score(X: np.ndarray, seed: int) -> dict[tuple[int, str], int]:
+    key, other = jax.random.split(jax.random.key(seed))
+    states = {(0, "another key"): npica.fit(other, X, 1).state}
+    for size in (5, 20):
+        spoilt = with_glitches(X, size, seed)
+        states[size, "all rows"] = npica.fit(key, spoilt, 1).state
+        logs = npica.log_density(states[size, "all rows"], spoilt)
+        for share in (0.003, 0.01):
+            kept = logs > np.quantile(logs, share)
+            states[size, f"less {share:.1%}"] = npica.fit(key, spoilt, 1, sample_weight=kept).state
     clean = npica.fit(key, X, 1).state
     return {name: maps_kept(clean, state) for name, state in states.items()}
 
@@ -41,10 +48,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="a .npy file of samples by channels")
     X = np.load(parser.parse_args().file).astype(float)
-    for deviations in (5, 20):
-        table = pd.DataFrame(score(X, deviations, seed) for seed in range(3))
-        title = f"Maps kept of {X.shape[1]}, with glitches of {deviations} deviations"
-        common.show(title, table.agg(["mean", "min", "max"]), 1)
+    table = pd.DataFrame({seed: score(X, seed) for seed in range(3)})
+    title = f"Maps kept of {X.shape[1]}, by the glitches' size in deviations"
+    common.show(title, table.agg(["mean", "min", "max"], axis=1), 1)
 
 
 if __name__ == "__main__":
