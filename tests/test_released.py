@@ -95,6 +95,7 @@ def test_the_presets_settings(preset, settings):
         None,
     )
     assert (c.nonlinearity, c.alpha, c.shrinkage) == ("tanh", 1, 1)
+    assert (c.n_sources, c.density) == (None, None)
     assert hash(c) == hash(PRESETS[preset]())
 
 
@@ -140,7 +141,10 @@ def stored(release, name):
     [("6ae81b9", "default", "default"), ("6ae81b9", "smoothed", "smoothed"),
      ("a972fbd", "default", "default"), ("a972fbd", "gaps", "default"),
      ("a972fbd", "blocks", "smoothed"), ("67ea1e3", "default", "default"),
-     ("67ea1e3", "gaps", "default"), ("67ea1e3", "blocks", "smoothed")],
+     ("67ea1e3", "gaps", "default"), ("67ea1e3", "blocks", "smoothed"),
+     ("1120255", "default", "default"), ("1120255", "gaps", "default"),
+     ("1120255", "blocks", "smoothed"), ("1120255", "subspace", "default"),
+     ("1120255", "fixed", "default")],
 )  # fmt: skip
 def test_a_saved_model_predicts_the_same_and_goes_on(release, name, preset):
     state = npica.load(RELEASED / release / f"{name}.npz")
@@ -169,20 +173,25 @@ def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
     attributes = """weights_ means_ covariances_ converged_ n_iter_ labels_ n_components_ unmixing_
         mixing_ bandwidths_ result_ state_ offset_ feature_names_in_"""
     assert lacking(model, attributes) == (["labels_"] if "6ae81b9" in file else [])  # it had none
-    assert "converged" in str(model.summary())
+    assert ("healthy" if "streamed" in file else "converged") in str(model.summary())
     assert clone(model).get_params() == model.get_params()
     if "chosen" in file:
         assert model.selection_.n_components == model.n_components_ == 2
         assert model.selection_.criterion == "clusters"
-    names = np.array([0, 1] if "6ae81b9" in file or "chosen" in file else ["left", "right"])
+    labelled = path.stem == "estimator" and "6ae81b9" not in file
+    names = np.array(["left", "right"] if labelled else [0, 1])
     np.testing.assert_array_equal(model.predict(frame), names[posterior.argmax(1)])
+    seen = model.summary().sizes.sum()
+    assert copy.partial_fit(frame).summary().sizes.sum() == near(seen + len(X), rel=1e-5)
     model.set_params(warm_start=True).fit(frame)
-    assert np.mean(model.predict(frame) == names[posterior.argmax(1)]) > 0.97
+    for later in (copy, model):
+        assert np.mean(later.predict(frame) == names[posterior.argmax(1)]) > 0.97
 
 
-def test_every_kind_of_pickled_record_opens_whole():
-    records = pickle.loads((RELEASED / "67ea1e3" / "results.pickle").read_bytes())
-    X, posterior, logs = stored("67ea1e3", "results")
+@pytest.mark.parametrize("release", ["67ea1e3", "1120255"])
+def test_every_kind_of_pickled_record_opens_whole(release):
+    records = pickle.loads((RELEASED / release / "results.pickle").read_bytes())
+    X, posterior, logs = stored(release, "results")
     result, draws, selection = (records[name] for name in ("result", "draws", "selection"))
     np.testing.assert_allclose(npica.predict_proba(result.state, X), posterior, atol=2e-5)
     np.testing.assert_allclose(npica.log_density(result.state, X), logs, atol=1e-4)
