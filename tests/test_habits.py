@@ -128,21 +128,9 @@ def test_an_accelerators_rows_are_padded_and_trimmed_where_they_are(monkeypatch)
     np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("presses", [1, 2])
-def test_ctrl_c_waits_for_the_program_in_hand_unless_pressed_again(presses):
-    reached = []
-
-    def rule(sources, weights):
-        for _ in range(presses):
-            signal.raise_signal(signal.SIGINT)
-        reached.append(True)
-        return jnp.ones(3)
-
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            npica.init_from(X, START, npica.Config.paper(ica="none", bandwidth=rule, grid_size=16))
-        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    finally:
-        signal.signal(signal.SIGINT, usual)
-    assert bool(reached) == (presses == 1)
+def test_signal_handlers_are_left_alone(monkeypatch):
+    installed = []
+    monkeypatch.setattr(signal, "getsignal", lambda _: signal.default_int_handler)
+    monkeypatch.setattr(signal, "signal", lambda *given: installed.append(given))
+    npica.predict(npica.fit(KEY, X, 2).state, X)
+    assert installed == []

@@ -7,10 +7,8 @@ it drops out of the store here. No cache of the user's is touched.
 
 import dataclasses
 import functools
-import signal
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Hashable
+from contextlib import nullcontext, suppress
 from typing import Any, TypeVar, cast
 
 import jax
@@ -27,7 +25,6 @@ KEPT = 128  # programs; a fit and its predictions take about ten
 _LARGE = 2**21
 # Up to this many, in up to so many rows or nodes, LLVM is told not to optimise at all.
 _TINY, _SHORT = 2**12, 512
-_HELD = threading.Event()  # a Ctrl-C that has yet to be raised
 
 
 def is_traced(*trees: Any) -> bool:
@@ -81,7 +78,7 @@ def compiled(function: F) -> F:
         jitted = _stored(function, tuple(settings.items()), level, _shapes(arguments))
         # An eager call runs where its rows are, whatever mesh the user has set.
         own_mesh = jax.sharding.get_abstract_mesh().empty or is_traced(arguments)
-        with nullcontext() if own_mesh else jax.set_mesh(None), _interruptible():
+        with nullcontext() if own_mesh else jax.set_mesh(None):
             return jitted(*arguments)
 
     return cast(F, call)
@@ -154,33 +151,4 @@ def on_rows(row_axis: Any = None) -> Callable[[Callable[..., Any]], Callable[...
 
 def public(function: F) -> F:
     """The checks of input read arrays on the host, whatever `jax.transfer_guard` allows."""
-    return cast(F, jax.transfer_guard("allow")(_interruptible()(function)))
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Hold a Ctrl-C back until the program in hand returns. A second one is raised at once.
-
-    Raised while XLA compiles, it may land in JAX's callback for the garbage collector, and be lost.
-    Or it leaves the compiler running, which crashes Python if that then exits.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    outermost = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if outermost:
-        signal.signal(signal.SIGINT, _hold)
-    try:
-        yield
-    finally:
-        if outermost:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-        if _HELD.is_set():
-            _HELD.clear()
-            raise KeyboardInterrupt
-
-
-def _hold(*_: Any) -> None:
-    if _HELD.is_set():
-        raise KeyboardInterrupt
-    _HELD.set()
+    return cast(F, jax.transfer_guard("allow")(function))
