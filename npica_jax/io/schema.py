@@ -15,6 +15,7 @@ import numpy as np
 from ..config import Config, UnsavedRule, preset_of_recipe
 from ..densities import grid
 from ..ica import penalty
+from ..inputs.admission import SUM_TOLERANCE
 from ..inputs.subspace import inward
 from ..mm import Info
 from ..objective import Descent
@@ -176,6 +177,8 @@ def check(arrays: Arrays) -> None:
     for name in "weights", "n_rows", "columns.active":
         if not arrays[name].any():
             raise ValueError(f"{name} is all zero.")
+    if abs((total := arrays["weights"].sum(dtype=float)) - 1) > SUM_TOLERANCE:
+        raise ValueError(f"weights sum to {total:.4g}, not to one.")
     tables, scale = arrays["densities.log_density"], arrays["densities.scale"]
     with np.errstate(all="ignore"):
         unmixing = arrays["unmixing"]

@@ -89,6 +89,8 @@ def header(**changes):
         (lambda a: a.update(weights=-a["weights"]), "negative"),
         (lambda a: a.update(means=a["means"] * np.nan), "means holds NaN"),
         (zeroed("weights"), "weights is all zero"),
+        (lambda a: a.update(weights=5 * a["weights"]), "weights sum to 5, not to one"),
+        (lambda a: a.update(weights=a["weights"] / 2), "weights sum to 0.5, not to one"),
         (zeroed("n_rows"), "n_rows is all zero"),
         (zeroed("columns.active"), "active is all zero"),
         (zeroed("unmixing"), "singular"),
