@@ -1,5 +1,6 @@
 """The E-step over all rows, and what it hands to the M-step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -97,7 +98,7 @@ def expect(
     The likelihood is of standardised columns. If `held`, the parts go by the responsibilities that
     came with the rows.
     """
-    given = None if held is False else rows.posterior.T
+    rows, given = _unlabelled_if_weightless(rows), None if held is False else rows.posterior.T
 
     def responsibilities(joint: Float[Array, "m k"], given: Any) -> tuple:
         p, logs = normalise(joint)
@@ -132,6 +133,13 @@ def expect(
     completed, p = gaps.completions(rows, state, drawn, p)
     sums = jax.vmap(one)(completed, p, state.to_grid, state.means, tables, state.densities.origin)
     return rows.total(rows.weights @ logs), rows.mass(), Expected(p, completed, *sums)
+
+
+def _unlabelled_if_weightless(rows: Rows) -> Rows:
+    """A row of no weight, such as padding, must not be pinned to a component that rules it out."""
+    if rows.labels is None:
+        return rows
+    return dataclasses.replace(rows, labels=jnp.where(rows.weights > 0, rows.labels, -1))
 
 
 def each_row(
@@ -171,6 +179,7 @@ def mean_log_likelihood(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> Float[Array, ""]:
     """Of standardised columns."""
+    rows = _unlabelled_if_weightless(rows)
     logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: normalise(t.joint)[1])
     return rows.mean(logs)
 

@@ -1,5 +1,7 @@
 """Partial labels."""
 
+import dataclasses
+
 import chex
 import jax
 import numpy as np
@@ -127,3 +129,14 @@ def test_the_estimator_names_a_class_without_labels_and_refuses_one_too_many():
         iris_model(1).fit(IRIS, labels=labels)
     with pytest.raises(ValueError, match="'rose' at row 0"):
         model.set_params(warm_start=True).fit(IRIS, labels=["rose", *labels[1:]])
+
+
+def test_rows_of_no_weight_may_bear_the_label_of_an_unused_component():
+    state = npica.init_from(X, np.eye(2)[SIM.labels])
+    state = dataclasses.replace(state, weights=np.array([0, 1], "f4"))
+    expected, first = npica.smoothed_objective(state, X[1:]), np.arange(300) == 0
+    padded = npica.smoothed_objective(state, X[1:], labels=np.full(299, -1))
+    given = X, 1 - first
+    weightless = npica.smoothed_objective(state, *given, labels=first - 1)
+    stepped = npica.step_with_info(state, *given, labels=first - 1)[1].objective
+    np.testing.assert_allclose([padded, weightless, stepped], expected, atol=1e-4)
