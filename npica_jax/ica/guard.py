@@ -60,7 +60,10 @@ def refit(
         estimator = density(c, members)
         logs = estimator.estimate(bins)
         if members.config.density:
-            logs = rules.densities(members, logs, units(c._replace(log_density=logs)))
+            logs, turned = rules.oriented(members, logs, units(c._replace(log_density=logs)))
+            signs = jnp.where(turned, -1, 1).astype(logs.dtype)
+            c = c._replace(unmixing=signs[:, None] * c.unmixing, origin=signs * c.origin)
+            bins = jnp.where(turned[:, None], bins[:, ::-1], bins)
         c = c._replace(log_density=jnp.where(unseen, c.log_density, logs))
         marginals = estimator.log_smoothed(c.log_density)
         return judge(members, c, marginals, (bins * marginals).sum() - drop)

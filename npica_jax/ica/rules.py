@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..densities import Table, grid
 from ..densities.kernels import NEGLIGIBLE_SHARE
 from ..e_step.expectation import Members
 from ..runtime.linalg import project, restrict, svd
 
+_CLEARLY_BETTER = 1e-3  # nats a row: under a symmetric rule, rounding must not change a sign
 _RESULTS = {
     "ica": "a matrix (r, r)",
     "bandwidth": "one bandwidth for each source, (r,)",
@@ -59,6 +60,22 @@ def densities(members: Members, log_density: Table, scale: Float[Array, " r"]) -
     logs = jnp.logaddexp(logs, log_density + math.log(NEGLIGIBLE_SHARE))
     logs = jnp.where((found >= 0).all(1, keepdims=True), grid.normalised(logs), jnp.nan)
     return jnp.where(members.columns.active[:, None], logs, log_density)
+
+
+def oriented(
+    members: Members, log_density: Table, scale: Float[Array, " r"]
+) -> tuple[Table, Bool[Array, " r"]]:
+    """`densities`, with each source in the sign that the rule fits better; and which changed sign.
+
+    A rule may be skewed, and no rotation by small steps would find a source's other sign.
+    """
+    if members.config.ica in ("none", "fixed"):  # these sources keep their directions
+        return densities(members, log_density, scale), jnp.zeros(len(scale), bool)
+    both = jnp.stack([log_density, log_density[:, ::-1]])
+    found = jax.vmap(lambda logs: densities(members, logs, scale))(both)
+    fits = (jnp.exp(both) * found) @ grid.quadrature(both.shape[-1]).astype(both.dtype)
+    turned = fits[1] > fits[0] + _CLEARLY_BETTER
+    return jnp.where(turned[:, None], found[1], found[0]), turned
 
 
 def _gathered(
