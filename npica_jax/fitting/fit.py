@@ -122,7 +122,8 @@ def init(
     """A starting state, from k-means or, for the default, a consensus of Student's t mixtures.
 
     Where that consensus has overlapping clusters, it and a few other starts are each stepped
-    briefly, and the best is returned.
+    briefly, and the best is returned. Above 16,384 rows the default's start is a whole fit to a
+    subsample.
 
     Args:
         key: a JAX random key.
@@ -133,7 +134,7 @@ def init(
         labels: each row's component, or -1 where that is unknown.
 
     Returns:
-        The state from which `fit`'s first restart would run.
+        The state from which `fit` runs, given the same key and one restart.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -150,7 +151,7 @@ def init(
 def _first_start(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> State:
     few = subsample.to_search(rows, key, config)
     state = init_rows(few, initial.surveyed(few, config), jax.random.fold_in(key, 0), m, m, config)
-    return state if few is rows else subsample.for_all_rows(rows, state)
+    return state if few is rows else subsample.for_all_rows(rows, run_rows(few, state).state)
 
 
 def init_rows(

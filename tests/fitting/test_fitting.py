@@ -285,3 +285,10 @@ def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
     jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3, sample_weight=weights))
     jax.effects_barrier()
     assert sorted(calls) == ["check", "survey"]
+
+
+def test_on_large_data_too_fit_is_run_from_init(monkeypatch):
+    monkeypatch.setattr(subsample, "SUBSAMPLE", 200)
+    X, config = npica.simulate(0, 300, 3, 2).X, npica.Config()
+    whole, parts = npica.fit(KEY, X, 2, config), npica.run(npica.init(KEY, X, 2, config), X)
+    chex.assert_trees_all_equal(whole, parts)
