@@ -8,6 +8,8 @@ import typing
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
+import numpy as np
+from jax import dtypes
 from jax.core import Tracer
 
 Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
@@ -19,11 +21,15 @@ _MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
 
 def _plain(value: Any) -> Any:
     """The number in a concrete array of no axes, such as `labels.max() + 1`."""
-    return (
-        value.item()
-        if getattr(value, "shape", 0) == () and not isinstance(value, Tracer)
-        else value
-    )
+    scalar = getattr(value, "shape", 0) == () and not isinstance(value, Tracer)
+    return value.item() if scalar and not is_key(value) else value
+
+
+def is_key(value: Any) -> bool:
+    """Whether it is one JAX random key, typed or raw."""
+    dtype, shape = getattr(value, "dtype", np.dtype(object)), getattr(value, "shape", None)
+    typed = dtypes.issubdtype(dtype, dtypes.prng_key) and shape == ()
+    return typed or (dtype == np.uint32 and shape in ((2,), (4,)))
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:

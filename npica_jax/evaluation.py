@@ -1,13 +1,14 @@
 """Simulated ICA mixtures, and two measures of how well a fit recovers one. NumPy, on the host."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from .config import integer
+from .config import integer, is_key
 from .inputs import frames
 
 # Each has mean 0 and variance 1.
@@ -32,7 +33,7 @@ class Simulation(NamedTuple):
 
 
 def simulate(
-    seed: int,
+    seed: int | PRNGKeyArray,
     n: int,
     r: int,
     n_components: int,
@@ -45,7 +46,7 @@ def simulate(
     Each component's standard deviations lie between 0.5 and 1.5.
 
     Args:
-        seed: of NumPy's generator.
+        seed: an integer, or a JAX random key outside jit.
         n: the number of rows.
         r: the number of columns.
         n_components: the number of clusters.
@@ -67,7 +68,7 @@ def simulate(
         )
     if not 0 <= separation < np.inf:
         raise ValueError(f"separation must be finite and not negative, got {separation}.")
-    rng = np.random.default_rng(integer("seed", seed, 0))
+    rng = np.random.default_rng(_entropy(seed))
     weights = rng.uniform(1, 2, m)
     weights /= weights.sum()
     means = rng.normal(size=(m, r))
@@ -85,6 +86,12 @@ def simulate(
         drawn = np.stack([_SOURCES[name](rng, members.sum()) for name in families[j]], axis=1)
         X[members] = drawn @ mixing[j].T + means[j]
     return Simulation(X, labels, weights, means, mixing)
+
+
+def _entropy(seed: Any) -> Any:
+    if isinstance(seed, jax.core.Tracer):
+        raise ValueError("simulate runs in NumPy, so its seed cannot be traced. Use `sample`.")
+    return np.asarray(jax.random.key_data(seed)) if is_key(seed) else integer("seed", seed, 0)
 
 
 def error_rate(labels: ArrayLike, predicted: ArrayLike) -> float:

@@ -168,7 +168,9 @@ def test_summary_and_reprs():
     assert "m=2, r=3" in repr(jax.tree.map(lambda leaf: leaf[None], model.result_))
 
 
-@pytest.mark.parametrize("make", [pa.table, pl.LazyFrame], ids=["pyarrow", "lazy"])
+@pytest.mark.parametrize(
+    "make", [pa.table, pa.record_batch, pl.LazyFrame], ids=["pyarrow", "batch", "lazy"]
+)
 def test_other_tables(make):
     table = make(dict(zip(NAMES, X.T, strict=True)))
     model = mixture().fit(table)

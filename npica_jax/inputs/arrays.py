@@ -16,6 +16,7 @@ _WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal
 # a column, or destroys it, when its error is these shares of the column's spread.
 _PRECISION_ROWS, _INLIERS, _BLURRED, _DESTROYED = 2048, 0.99, 0.02, 0.2
 _CONSTANT = 1e-14  # a relative spread below this is float64's own rounding
+MARGINALISE = 'If values are missing at random, fit with missing="marginalise"'
 
 
 class Table(NamedTuple):
@@ -90,7 +91,9 @@ def labels(given: Any, n: int, m: int) -> Any:
     return found
 
 
-def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False) -> None:
+def check_values(
+    X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False, remedy: str = MARGINALISE
+) -> None:
     """Refuse infinity, values that would become infinite in `dtype`, and NaN unless `gaps`."""
     values, largest = readable(X.values), float(np.finfo(dtype).max)
     if values.size == 0 or (-largest <= float(values.min()) and float(values.max()) <= largest):
@@ -105,10 +108,7 @@ def check_values(X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False)
     what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}"
     reason = f", too large for {dtype}" if np.isfinite(value) else ""
     if np.isnan(value) and name == "X":
-        reason = (
-            ". A masked cell or a null counts as NaN. If values are missing at random, fit with "
-            'missing="marginalise"'
-        )
+        reason = f". A masked cell or a null counts as NaN. {remedy}"
     raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")
 
 

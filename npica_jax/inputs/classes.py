@@ -105,7 +105,11 @@ def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, 
     )
     if (codes == m).any():
         row = int((codes == m).argmax())
-        raise ValueError(f"labels has {given[row]!r} at row {row}, which is not in classes_.")
+        raise ValueError(
+            f"labels has {given[row]!r} at row {row}, which is not in classes_. The first fit "
+            "names the classes, so fit afresh with a labelled row of each, or mark this row as "
+            "unknown with None."
+        )
     return names, codes
 
 

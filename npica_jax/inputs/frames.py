@@ -15,7 +15,9 @@ def is_frame(value: Any) -> bool:
 
 
 def collected(value: Any) -> Any:
-    """A lazy frame's result, and anything else as it is."""
+    """A lazy frame's result, a pyarrow RecordBatch as a table, and anything else as it is."""
+    if type(value).__name__ == "RecordBatch":
+        return nw.from_arrow(value, backend="pyarrow").to_native()
     table = nw.from_native(value, pass_through=True) if not hasattr(value, "iloc") else value
     return table.collect().to_native() if isinstance(table, nw.LazyFrame) else value
 

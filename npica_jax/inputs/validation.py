@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..config import MAX_SOURCES, Config, has_rules, integer, preset_name, unmixes
+from ..config import MAX_SOURCES, Config, has_rules, integer, is_key, preset_name, unmixes
 from ..constants import AUTO_SHARE, AUTO_SOURCES, FIT_DRAWS, SUBSAMPLE
 from ..runtime import meshes
 from ..runtime.rows import Rows
@@ -21,12 +21,11 @@ MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 100_000
 _JUDGED_COLUMNS = 64  # of wide data: enough to tell whether float32 can hold most of them
 MAX_COMPONENTS = 1024
+_FILL_IN = "With n_sources no value may be missing, so fill it in, or drop its row or column"
 
 
 def check_key(key: Any) -> None:
-    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
-    typed = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
-    if not typed and not (dtype == np.uint32 and shape in ((2,), (4,))):
+    if not is_key(key):
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
 
 
@@ -84,7 +83,7 @@ def whole_rows(
     if missing and state.subspace is not None:
         raise ValueError("A model with n_sources cannot take gaps, or fill them.")
     if inspectable(X):
-        arrays.check_values(table, dtype, gaps=missing)
+        _check_values(table, dtype, missing, state.config)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
     rows = placement.rows(X, w, labels, None, dtype, padded=True)
     rows = placement.with_gaps(rows, X, state.config) if missing else rows
@@ -112,7 +111,7 @@ def _to_fit(
     _check_size(mine, r, k, m, config, dtype.itemsize)
     w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
     if inspectable(X):
-        arrays.check_values(table, dtype, gaps=missing)
+        _check_values(table, dtype, missing, config)
     if inspectable(X) and inspectable(w):
         used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
         kept = arrays.readable(X)[used]
@@ -130,6 +129,11 @@ def _to_fit(
     rows = placement.with_gaps(rows, X, config) if missing else rows
     plain = inspectable(X) and w is None and labels is None and posterior is None and not rows.gaps
     return rows if plain else admit(rows, m, w is not None, needed, whole)
+
+
+def _check_values(table: Table, dtype: np.dtype, missing: bool, config: Config) -> None:
+    remedy = arrays.MARGINALISE if config.n_sources is None else _FILL_IN
+    arrays.check_values(table, dtype, gaps=missing, remedy=remedy)
 
 
 def _n_sources(config: Config, n: int, r: int, m: int) -> int:

@@ -223,6 +223,8 @@ def test_refusals_and_the_warning(result):
         (lambda: npica.fit(KEY, np.eye(9, 2049), 2), 'Set n_sources="auto"'),
         (lambda: npica.fit(KEY, np.eye(9, 100_001), 2, CONFIG), "at most 100000 columns"),
         (lambda: npica.fit(KEY, X + 1e9, 2, CONFIG), "most columns"),
+        (lambda: npica.fit(KEY, X * np.nan, 2, CONFIG), "With n_sources .* fill it in"),
+        (lambda: npica.predict(result.state, X * np.nan), "With n_sources .* fill it in"),
         (lambda: npica.impute(result.state, X), "n_sources cannot take gaps"),
     ]:
         with pytest.raises(ValueError, match=message):
