@@ -31,9 +31,13 @@ NO_SPREAD = 2
 AUTO_SOURCES, AUTO_SHARE = 24, 0.75
 # No column counts for more than this many times the median deviation, or the one in the smallest
 # unit would fill the subspace. Standardising them all would inflate those that are nearly constant.
+# The limit grows with r / n, as the principal components of noise do.
 WIDEST_COLUMN = 2
 # A column whose range is this many times below the median range is taken to be in other units.
 OTHER_UNITS = 10
+# Cells that are gross outliers in their columns are errors if they lie in at most this share of the
+# rows. In more they are the nature of the table, as with sparse counts.
+WILD_ROWS = 0.1
 # With fewer rows for each column than this, a component's shape is mostly its prior's, or chance.
 ROWS_PER_COLUMN = 5
 
@@ -43,9 +47,12 @@ ROWS_PER_COLUMN = 5
 OUTLIER_SHARE = 0.4
 # It also lies this many deviations out, which matters only on very few rows.
 OUTLIER_DISTANCE = 5
-# A point mass blurs its column by this much of its share times the column's deviation. A component
-# of its own then gains about what its mixing weight costs, and no more.
+# A cell on a point mass has an error of this much of the mass's share times the column's deviation.
+# A component of its own then gains about what its mixing weight costs, and no more.
 POINT_MASS_BLUR = 0.8
+# A column's point masses are told apart up to this many: a floor, a ceiling and a code. The saved
+# arrays have this length.
+POINT_MASSES = 3
 # Where steps are uneven, a column's is the widest that this share of the rows meet.
 COARSE_SHARE = 0.1
 # No bandwidth is less than this many times its source's error: half a step, which leaves ripples
@@ -80,6 +87,9 @@ PLAINLY_TWO = 0.9
 # Ellipsoids often cut overlapping clusters in the wrong place. So once the responsibilities keep
 # this share of the weights' entropy another start challenges them, and one more for each so much.
 LEAST_OVERLAP, OVERLAP_PER_CHALLENGER = 0.15, 0.02
+# An untransformed candidate challenges them too if its AIC is within this many nats, in all, of the
+# best untransformed one's, and its adjusted Rand index with the consensus is below this.
+CLOSE_FIT, OTHER_CLUSTERS = 30, 0.5
 # Parting a column's tied values gains a row up to about its squared error, in deviations.
 TIES_MARGIN = 2
 # Steps after which starts are compared: that picks about as well as at convergence.
@@ -107,8 +117,20 @@ DRIFT = 2
 # With r**2 / 2 angles to turn, the objective creeps down long after the clusters settle. So past
 # this many columns, the tolerance grows as their square.
 WIDE = 8
-# A batch moves a component by this power of its share of the rows seen, so that early batches,
-# which met a poor fit, are forgotten.
-FORGETTING = 0.7
 # Starts are sought among at most this many rows, which still show a cluster of one in a thousand.
 SUBSAMPLE = 16384
+
+# Streams.
+
+# Until this many rows have come, they are too few to settle the clusters and are fitted afresh.
+OPENING_ROWS = 100
+# Later rows are held until there are this many, and the smallest component can expect this many
+# times r + 1 of them. A step on fewer would be biased.
+FEWEST_IN_STEP, STEP_ROWS_PER_COLUMN = 256, 10
+# But no more than this many are held, however rare a component is.
+MOST_HELD = 4096
+# Beyond that, a step takes no more than this share of the weight seen before it.
+STEP_SHARE = 0.125
+# What is kept of a component is this power of the earlier rows' share of all that it has seen. One
+# would weigh all rows alike, but the early ones met a poor fit.
+FORGETTING = 3

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from . import prediction
 from .config import unmixes
 from .densities import grid
-from .inputs import arrays, placement, validation
+from .inputs import arrays, placement, subspace, validation
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import inverse
 from .runtime.rows import Rows
@@ -75,7 +75,9 @@ def reconstruct(
     """The rows less some of their sources, such as an artefact's.
 
     Each component counts by the row's membership. What lies off the sources' subspace stays, and
-    so does a gap.
+    so does a gap. The exception is a glitch, which lies more than sqrt(n) deviations out along the
+    marked sources of a component of n rows. The rest of such a row is mostly error, and is drawn
+    toward the component's mean.
 
     Args:
         state: a fitted mixture.
@@ -106,16 +108,34 @@ def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> 
             f"exclude must be booleans of shape {state.bandwidths.shape}, one for each source of "
             f"each component; got {marks.dtype} of shape {marks.shape}."
         )
-    view, n = validation.rows_to_score(state, X)
-    return placement.trim(_excluded(view.rows, view.state, state.mixing, marks), n)
+    rows, n = validation.whole_rows(state, X)
+    view = subspace.of(rows, state)
+    found = _excluded(view.rows, view.state, state.mixing, marks)
+    return placement.trim(_with_glitches(rows.with_posterior(found), state.means), n)
 
 
 @on_rows(row_axis=0)
 def _excluded(
     rows: Rows, state: State, mixing: Float[Array, "m width r"], marks: Bool[Array, "m r"]
-) -> Float[Array, "n width"]:
-    shares = prediction.responsibilities(rows, state).T[..., None] * marks[:, None]
-    return jnp.einsum("jnk,jak->na", shares * prediction.each_source(rows, state), mixing)
+) -> tuple[Float[Array, "n width"], Float[Array, "n m"]]:
+    """The marked sources' part of each row, and the share of the row that each mean replaces.
+
+    From n rows a source's direction is known to about 1 / sqrt(n). So beyond sqrt(n) deviations,
+    more of it leaks into the other sources, and off the subspace, than they hold of their own.
+    """
+    p = prediction.responsibilities(rows, state).T
+    marked = jnp.where(marks[:, None], prediction.each_source(rows, state), 0)
+    variances = grid.moments(state.densities.log_density)[1] * state.densities.scale**2
+    squares = jnp.where(state.columns.active[None, None], marked**2 / variances[:, None], 0).sum(2)
+    sizes = (state.weights * state.n_rows)[:, None] + 1
+    kept = sizes / jnp.maximum(squares, sizes)
+    return jnp.einsum("jn,jnk,jak->na", p * kept, marked, mixing), (p * (1 - kept)).T
+
+
+@on_rows(row_axis=0)
+def _with_glitches(rows: Rows, means: Float[Array, "m r"]) -> Float[Array, "n r"]:
+    marked, shares = rows.posterior
+    return marked + shares.sum(1, keepdims=True) * jnp.nan_to_num(rows.X) - shares @ means
 
 
 def alignment(

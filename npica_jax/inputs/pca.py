@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..constants import OTHER_UNITS, OUTLIER_DISTANCE, OUTLIER_SHARE, WIDEST_COLUMN
+from ..constants import OTHER_UNITS, OUTLIER_DISTANCE, OUTLIER_SHARE, WIDEST_COLUMN, WILD_ROWS
 from ..runtime.compiling import on_rows
 from ..runtime.linalg import FARTHEST, TINY, eigh, qr, svd
 from ..runtime.loops import choose
@@ -25,14 +25,15 @@ _UNSEEN_NOISE = 0.01
 def subspace(rows: Rows, *, k: int) -> Subspace:
     """That of the first k principal components. The same rows always give the same."""
     rows = _without_outliers(rows)
-    (centre, units), (_, r), n = _units(rows), rows.X.shape, rows.mass()
+    (centre, units, _), (_, r), n = _units(rows), rows.X.shape, rows.mass()
     axes, deviations = _principal_axes(rows, centre, units, k)
 
-    def off_the_axes(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, ""]:
+    def off_the_axes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> Float[Array, " b"]:
         z = _scaled(x, centre, units)
-        return ((z - axes @ (axes.T @ z)) ** 2).sum(0) @ w
+        return ((z - axes @ (axes.T @ z)) ** 2).sum(0)
 
-    noise = jnp.sqrt(rows.sum(off_the_axes) / jnp.maximum(n - k - 1, 1) / (r - k))
+    mean_square = _usual_mean(rows, rows.map(off_the_axes))
+    noise = jnp.sqrt(mean_square * n / jnp.maximum(n - k - 1, 1) / (r - k))
     noise = jnp.where(noise > _RESOLUTION, noise, _UNSEEN_NOISE)
     # An axis past the rank of the rows holds only rounding error, which would pass for a source.
     # With the first coordinate added it is a redundant column, and is set aside like any other.
@@ -53,8 +54,26 @@ def _scaled(
     return jnp.clip((x - centre[:, None]) / units[:, None], -FARTHEST, FARTHEST)
 
 
-def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """Each column's mean, and what to divide it by: for most, the median column's deviation."""
+def _outlier_limit(rows: Rows) -> Float[Array, ""]:
+    """A square that is this many times the mean of them all is a gross outlier's."""
+    return jnp.maximum(OUTLIER_SHARE * rows.mass(), OUTLIER_DISTANCE**2)
+
+
+def _usual_mean(rows: Rows, squares: Float[Array, " n"]) -> Float[Array, ""]:
+    """Of the rows' squared distances from the subspace, leaving out any that makes much of it."""
+
+    def again(_: Int[Array, ""], mean: Float[Array, ""]) -> Float[Array, ""]:
+        near = squares <= _outlier_limit(rows) * mean
+        return rows.reweighted(jnp.where(near, rows.weights, 0)).mean(squares)
+
+    return lax.fori_loop(0, 1 + _OUTLIER_ROUNDS, again, jnp.full((), jnp.inf, squares.dtype))
+
+
+def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Array, " r"]]:
+    """Each column's mean, what to divide it by, and its deviation.
+
+    Most are divided by the median column's deviation.
+    """
     low, high = rows.ranges()
     # Measured within the range, neither an offset nor extreme units can spoil the squares.
     middle, radius = low / 2 + high / 2, high / 2 - low / 2
@@ -70,18 +89,26 @@ def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
         jnp.where(varies[None], jnp.stack([deviations, radius]), jnp.nan), 1
     )
     lifts = jnp.where(varies & (OTHER_UNITS * radius < usual_radius), radius / usual_radius, 1)
-    return middle + radius * first, jnp.maximum(typical * lifts, deviations / WIDEST_COLUMN)
+    widest = WIDEST_COLUMN * jnp.sqrt(1 + jnp.sqrt(varies.sum(dtype=first.dtype) / rows.mass()))
+    return middle + radius * first, jnp.maximum(typical * lifts, deviations / widest), deviations
 
 
 def _without_outliers(rows: Rows) -> Rows:
-    """Give no weight to a row that alone makes much of the whole variance."""
+    """Give no weight to a row that alone makes much of the whole variance, or of a column's."""
 
     def again(_: Int[Array, ""], w: Float[Array, " n"]) -> Float[Array, " n"]:
         kept = rows.reweighted(w)
-        centre, units = _units(kept)
-        squares = kept.map(lambda x, _: (_scaled(x, centre, units) ** 2).sum(0))
-        limit = jnp.maximum(OUTLIER_SHARE * kept.mass(), OUTLIER_DISTANCE**2)
-        return jnp.where(squares > limit * kept.mean(squares), 0, w)
+        centre, units, deviations = _units(kept)
+
+        def sizes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> tuple:
+            cells = _scaled(x, centre, jnp.maximum(units, deviations))
+            return (_scaled(x, centre, units) ** 2).sum(0), (cells**2).max(0)
+
+        squares, largest = kept.map(sizes)
+        limit = _outlier_limit(kept)
+        wild = largest > limit
+        wild &= kept.mean(wild.astype(w.dtype)) <= WILD_ROWS
+        return jnp.where(wild | (squares > limit * kept.mean(squares)), 0, w)
 
     return rows.reweighted(lax.fori_loop(0, _OUTLIER_ROUNDS, again, rows.weights))
 

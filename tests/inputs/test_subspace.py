@@ -240,3 +240,25 @@ def test_few_rows_are_not_cut_along_a_heavy_tail(seed):
     X = 1.5 * np.outer(labels, rng.normal(size=300)) + noise + rng.normal(size=noise.shape)
     state = npica.init(jax.random.key(seed), X, 2, npica.Config(n_sources="auto"))
     assert npica.error_rate(labels, npica.predict(state, X)) == 0
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [{(0, 0): -9999}, {(0, 0): -40}, {(0, 0): 1e9, (1, 5): -999, (2, 9): 999}],
+    ids=["a code", "mild", "three"],
+)
+def test_wild_cells_cost_the_other_rows_nothing(result, cells):
+    data = X.copy()
+    for place, value in cells.items():
+        data[place] = value
+    found = npica.fit(KEY, data, 2, CONFIG).state
+    assert npica.log_density(found, X).mean() > npica.log_density(result.state, X).mean() - 0.5
+    assert errors(found, X) < 0.04
+
+
+@pytest.mark.parametrize("r", [500, 5000])
+def test_one_marker_for_each_cluster_stands_out_of_any_number_of_columns(r):
+    labels = np.arange(100) % 3
+    data = np.random.default_rng(0).normal(size=(100, r)) + 20 * np.eye(3, r)[labels]
+    state = npica.fit(KEY, data, 3, CONFIG).state
+    assert npica.error_rate(labels, npica.predict(state, data)) == 0
