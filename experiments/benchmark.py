@@ -14,7 +14,7 @@ import numpy as np
 
 import npica_jax as npica
 
-from . import gallery, peers
+from . import peers
 from .peers import in_new_process, seconds
 
 KEY = functools.partial(jax.random.key, 0)
@@ -87,6 +87,8 @@ def gaps() -> None:
 
 def page() -> None:
     """A step of the gallery's exact transcription of the paper, beside `Config.paper()`."""
+    from . import gallery
+
     plain: dict[str, Any] = {}
     exec(gallery.examples(gallery.ROOT / "docs" / "gallery" / "paper.md")[0], plain)
     for n in (300, 1000, 3000):
@@ -212,7 +214,7 @@ def n_sources() -> None:
         report(f'n_sources="auto", n={n}, r={r}', seconds=warm, peak_GB_beyond_X=peak)
 
 
-def _jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float, float]:
+def jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float, float]:
     X, config = jax.device_put(data(n, r, m)), getattr(npica.Config, preset, npica.Config)()
     start = np.eye(m)[npica.simulate(0, n, r, m, separation=4).labels[:10_000]]
     state = jax.block_until_ready(npica.init_from(X[:10_000], start, config))
@@ -220,8 +222,8 @@ def _jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float
     return cold_and_warm(step, min(max(10**7 // X.size, 5), 1000))
 
 
-def _vmapped_fit(outer: Callable[[Any], Any]) -> tuple[float, float]:
-    X, keys = data(2000, 4, 3), jax.random.split(KEY(), 16)
+def vmapped_fit(outer: Callable[[Any], Any], count: int = 16) -> tuple[float, float]:
+    X, keys = data(2000, 4, 3), jax.random.split(KEY(), count)
     fit = outer(jax.vmap(lambda key, X: npica.fit(key, X, 3), (0, None)))
     return cold_and_warm(lambda: fit(keys, X), 2)
 
@@ -237,23 +239,23 @@ def _vmapped_run() -> tuple[float, float]:
     return cold_and_warm(lambda: jax.vmap(npica.run, (0, None))(batch, X), 2)
 
 
-def _fit(n: int, r: int, m: int) -> tuple[float, float]:
+def eager_fit(n: int, r: int, m: int) -> tuple[float, float]:
     X = _iris() if n == 150 else data(n, r, m)
     return cold_and_warm(lambda: npica.fit(KEY(), X, m), 3)
 
 
 USES: dict[str, tuple] = {
-    "fit_iris": (_fit, 150, 4, 3),
-    "fit_20000x20": (_fit, 20_000, 20, 4),
-    "fit_30000x32": (_fit, 30_000, 32, 1),
-    "jit_vmap_fit": (_vmapped_fit, jax.jit),
-    "vmap_fit": (_vmapped_fit, _bare),
+    "fit_iris": (eager_fit, 150, 4, 3),
+    "fit_20000x20": (eager_fit, 20_000, 20, 4),
+    "fit_30000x32": (eager_fit, 30_000, 32, 1),
+    "jit_vmap_fit": (vmapped_fit, jax.jit),
+    "vmap_fit": (vmapped_fit, _bare),
     "vmap_run_paper": (_vmapped_run,),
-    "jit_step": (_jitted_step, 2000, 4, 3),
-    "jit_step_small": (_jitted_step, 2000, 8, 4),
-    "jit_step_tall": (_jitted_step, 10**6, 8, 4),
-    "jit_step_wide": (_jitted_step, 10**4, 144, 2),
-    "jit_step_smoothed": (_jitted_step, 2000, 4, 3, "smoothed"),
+    "jit_step": (jitted_step, 2000, 4, 3),
+    "jit_step_small": (jitted_step, 2000, 8, 4),
+    "jit_step_tall": (jitted_step, 10**6, 8, 4),
+    "jit_step_wide": (jitted_step, 10**4, 144, 2),
+    "jit_step_smoothed": (jitted_step, 2000, 4, 3, "smoothed"),
 }
 
 

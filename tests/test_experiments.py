@@ -1,10 +1,10 @@
-"""The experiments' handling of users' files."""
+"""The experiments' handling of users' files, and of failures."""
 
 import numpy as np
 import pytest
 import skimage
 
-from experiments import datasets, images
+from experiments import accelerator, datasets, images
 
 
 def test_csv_folder(tmp_path):
@@ -27,3 +27,26 @@ def test_image_files(tmp_path, channels):
     np.testing.assert_allclose(images.read(str(tmp_path / "a.png")), grey / 255, atol=1e-6)
     with pytest.raises(ValueError, match="neither a file"):
         images.read(str(tmp_path / "b.png"))
+
+
+def test_the_accelerators_check_sees_each_kind_of_difference():
+    cpu = dict(status="CONVERGED", score=1, labels=[0, 1] * 9, descends=True, objective=[2, 1])
+    assert accelerator.compare_fits({**cpu, "labels": [1, 0] * 9}, cpu)[0]
+    faults = dict(
+        status="SINGULAR", score=np.nan, labels=[0] * 18, descends=False, objective=[2, 1.1]
+    )
+    for name, value in faults.items():
+        assert not accelerator.compare_fits({**cpu, name: value}, cpu)[0]
+
+
+def test_the_accelerators_jobs_go_on_after_a_failure(monkeypatch, capsys):
+    def run(arguments, limit, **environment):
+        if "preset" in arguments[1] and not environment:
+            raise RuntimeError("out of memory")
+        return ["cpu", "cpu"] if arguments[1] == "device" else [2, 1]
+
+    monkeypatch.setattr(accelerator, "in_new_process", run)
+    assert accelerator.main() == 3
+    printed = capsys.readouterr().out
+    assert "No accelerator" in printed
+    assert (printed.count("default device: out of memory"), printed.count("\nok ")) == (3, 4)
