@@ -5,7 +5,7 @@ The public interface is the names below and the modules `estimator`, `plot` and 
 
 from .config import Config
 from .evaluation import amari_distance, error_rate, simulate
-from .fitting.batches import blend
+from .fitting.blending import blend
 from .fitting.fit import fit, init
 from .fitting.initial import init_from
 from .fitting.loop import run

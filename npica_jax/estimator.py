@@ -1,8 +1,9 @@
 """A scikit-learn estimator over the functional core."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
 
 import jax
@@ -12,14 +13,15 @@ from numpy.typing import ArrayLike
 
 from . import objective, prediction, separation
 from .config import Config, Rule, UnsavedRule, integer
+from .constants import OPENING_ROWS
 from .densities import pooled
-from .fitting import batches, initial, loop, resampling, selection
+from .fitting import initial, loop, resampling, selection, streams
 from .fitting.fit import fit
 from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
 from .runtime.messages import require
-from .state import Result, State, Status
+from .state import Result, State, Status, ended_well
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
@@ -63,7 +65,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         covariances_: (m, r, r), of the fitted densities. With `n_sources`, formed when asked for.
         converged_: whether the run converged.
         n_iter_: its number of steps.
-        unmixing_: as in `State`, with the sources `ordered`.
+        unmixing_: as in `State`, with the sources `ordered` by `fit`.
         mixing_: as in `State`.
         bandwidths_: as in `State`.
         n_components_: the number of clusters.
@@ -82,6 +84,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         >>> npica.error_rate(sim.labels, labels) < 0.02
         True
     """
+
+    # How many rows a unit of `sample_weight` counted for in the last fit, and so in later batches.
+    _weight_unit = 1.0
+    # What `partial_fit` holds: a stream's first few rows; or a settled state and the rows after it.
+    _opening: Any = None
+    _held: Any = None
+    labels_: np.ndarray
 
     def __init__(
         self,
@@ -132,6 +141,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             return summary(self.state_).covariances
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return "state_" in vars(self)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "marginalise"
@@ -151,23 +163,30 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         `labels` pins rows to classes of any names. None, NaN or -1 marks an unknown row. Each class
         begins from the cluster of `init`, or of the last fit, that holds its rows.
         """
-        before = dict(vars(self))
-        try:
-            self._fit(X, sample_weight, init, labels)
-        except BaseException:
-            self.__dict__ = before  # a refused or interrupted fit leaves the last one usable
-            raise
-        if not self.converged_:
-            words = STATUS_WORDS[Status(int(self.result_.status))]
-            warnings.warn(
-                f"The best run did not converge: it {words}.", ConvergenceWarning, stacklevel=2
-            )
+        with self._undone_on_error():
+            resume = self.warm_start and init is None and hasattr(self, "state_")
+            table = self._table(X, reset=not resume, ensure_min_samples=2)
+            self._fit(table, sample_weight, init, labels, resume)
+        self._warn_unless_converged()
         return self
 
-    def _fit(self, X: ArrayLike, sample_weight: Any, init: Any, labels: Any) -> None:
+    @contextlib.contextmanager
+    def _undone_on_error(self) -> Iterator[None]:
+        """A refused or interrupted fit leaves the last one usable."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def _warn_unless_converged(self) -> None:
+        if not self.converged_:
+            message = f"The best run did not converge: it {_words(self.result_)}."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _fit(self, table: Table, sample_weight: Any, init: Any, labels: Any, resume: bool) -> None:
         config, wanted = self._config(), self.n_components
-        resume = self.warm_start and init is None and hasattr(self, "state_")
-        table = self._table(X, reset=not resume, ensure_min_samples=2)
         n = len(table.values)
         weights = arrays.weights(sample_weight, n)
         if not resume:
@@ -204,7 +223,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             result = fit(
                 self._key(), data, m, config, n_restarts=self._n_init(), labels=known, **given
             )
-        self._finish(result, data, known)
+        self._finish(result, data, weights, known)
 
     def _choose(self, data: Any, config: Config, weights: Any) -> None:
         found = selection.select_n_components(
@@ -217,7 +236,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             sample_weight=weights,
             progress=self.progress,
         )
-        self._finish(found.result, data, None)
+        self._finish(found.result, data, weights, None)
         self.selection_ = found._replace(result=self.result_)
 
     def _n_init(self) -> int | None:
@@ -250,20 +269,67 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     ) -> Self:
         """Learn from one more batch of rows, of any size.
 
-        The first is given to `fit`, so it must show every cluster. Each later one takes a step,
-        and is blended in by its share of the rows seen. `labels_` are then the batch's.
+        The first batch is given to `fit`, so it must show every cluster; if it has under 100 rows,
+        the next ones join it. Later rows are blended in by their share of the weight seen, and
+        components and sources keep their numbers. `labels_` are the last batch's.
         """
-        if not hasattr(self, "state_") or self.state_.status != Status.RUNNING:
-            return self.fit(X, y, sample_weight, labels=labels)
-        data = self._centred(X)
-        known = self._known(labels, len(data.values))
-        m = self.n_components if isinstance(self.n_components, int) else self.n_components_
-        result = batches.absorb(self._resumed(self._config(), m), data, sample_weight, known)
-        if result.status != Status.RUNNING:
-            words = STATUS_WORDS[Status(int(result.status))]
-            raise ValueError(f"This batch was not learnt from: its step {words}.")
-        self._finish(result, data, known)
+        with self._undone_on_error():
+            settled = hasattr(self, "state_") and self.state_.status == Status.RUNNING
+            if settled and self._opening is None:
+                self._absorb(X, sample_weight, labels)
+            else:
+                self._open(X, sample_weight, labels)
         return self
+
+    def _open(self, X: ArrayLike, sample_weight: Any, labels: Any) -> None:
+        """Fit a stream's first rows. While they are few they are kept, even if they fail."""
+        config, earlier = self._config(), self._opening
+        table = self._table(X, reset=earlier is None)
+        n, missing = len(table.values), config.missing != "raise"
+        validation.check_values(table, arrays.working_dtype(table.values), missing, config)
+        named = np.full(n, None) if labels is None else classes.as_objects(labels, n)
+        batch = streams.joined(earlier, (table.values, _weights(sample_weight, n), named))
+        few = int(np.count_nonzero(batch[1])) < OPENING_ROWS
+        if earlier is not None:
+            table = table._replace(values=batch[0])
+            sample_weight = None if (batch[1] == 1).all() else batch[1]
+            labels = None if all(label is None for label in batch[2]) else batch[2]
+        with contextlib.suppress(*[validation.TooFewRows] * few), self._undone_on_error():
+            if not batch[1].any():
+                raise validation.TooFewRows
+            self._fit(table, sample_weight, None, labels, resume=False)
+            self.labels_ = self.labels_[-n:]
+            if not ended_well(self.result_.status):
+                raise validation.TooFewRows(
+                    f"This batch cannot begin the stream: its fit {_words(self.result_)}. The "
+                    "first batch must show every cluster and class, so shuffle the rows, or begin "
+                    "with a larger sample from the whole stream."
+                )
+        if few:
+            self._opening = tuple(part.copy() for part in batch)
+        else:
+            self._warn_unless_converged()
+
+    def _absorb(self, X: ArrayLike, sample_weight: Any, labels: Any) -> None:
+        data = self._centred(X)
+        n, known = len(data.values), self._known(labels, len(data.values))
+        m = self.n_components if isinstance(self.n_components, int) else self.n_components_
+        state = self._resumed(self._config(), m)
+        validation.check_values(
+            data, arrays.working_dtype(state.means), state.config.missing != "raise", state.config
+        )
+        weights = _weights(sample_weight, n) * (1 if sample_weight is None else self._weight_unit)
+        used = (weights > 0) & ~np.isnan(data.values).all(1)
+        if used.any():
+            settled, earlier = self._held or (state, None)
+            settled = dataclasses.replace(settled, config=state.config)
+            batch: Any = data.values, weights, np.full(n, -1) if known is None else known
+            batch = streams.joined(earlier, batch if used.all() else tuple(a[used] for a in batch))
+            result, self._held = streams.learn(settled, batch)
+            if result.status != Status.RUNNING:
+                raise ValueError(f"This batch was not learnt from: its step {_words(result)}.")
+            self._adopt(result)
+        self._label(data, known)
 
     def _known(self, labels: Any, n: int) -> Any:
         """Each row's component or -1, by the classes of the last fit."""
@@ -273,8 +339,14 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("This model was fitted without labels.")
         return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
 
-    def _finish(self, result: Result, data: Any, known: Any) -> None:
+    def _finish(self, result: Result, data: Any, weights: Any, known: Any) -> None:
         self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
+        self._label(data, known)
+        total = np.inf if weights is None else np.asarray(weights).sum(dtype=float)
+        self._weight_unit = max(float(result.state.n_rows) / float(total), 1.0)
+        self._opening = self._held = None
+
+    def _label(self, data: Any, known: Any) -> None:
         found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 
@@ -460,6 +532,16 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _apply(self, function: Any, X: ArrayLike) -> np.ndarray:
         data = self._centred(X)
         return np.asarray(function(self.state_, data), float)
+
+
+def _words(result: Result) -> str:
+    return STATUS_WORDS[Status(int(result.status))]
+
+
+def _weights(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]:
+    """Of a batch, which may weigh nothing."""
+    weights = arrays.weights(sample_weight, n, allow_zero=True)
+    return np.ones(n) if weights is None else np.asarray(weights, float)
 
 
 def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray, " r"]:

@@ -31,7 +31,7 @@ def _is_number(label: Any) -> bool:
     return isinstance(label, numbers.Number) and not isinstance(label, np.timedelta64)
 
 
-def _objects(labels: Any) -> np.ndarray:
+def as_objects(labels: Any, n: int) -> np.ndarray:
     """With None wherever a label is masked or null."""
     mixed = isinstance(labels, (list, tuple))  # NumPy would turn its numbers into text
     array, marked = frames.unwrapped(np.array(labels, object) if mixed else labels)
@@ -39,6 +39,8 @@ def _objects(labels: Any) -> np.ndarray:
         array = np.fromiter(array.flat, object).reshape(array.shape)
     elif array.dtype.kind in "fmM" and not np.ma.isMA(labels):  # pandas' integers and dates stay so
         array = np.asarray(labels, object)
+    if array.shape != (n,):
+        raise ValueError(f"labels must have shape ({n},), one per row; got {array.shape}.")
     return np.where(marked, np.array(None), array.astype(object))
 
 
@@ -79,9 +81,7 @@ def named_as_in(init_names: np.ndarray, names: np.ndarray, known: np.ndarray) ->
 
 def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The m components' names, unless given, and each row's component or -1."""
-    given = _objects(labels)
-    if given.shape != (n,):
-        raise ValueError(f"labels must have shape ({n},), one per row; got {given.shape}.")
+    given = as_objects(labels, n)
     distinct = list(dict.fromkeys([*_categories(labels), *given]))
     if names is None:
         found = _classes(distinct, m)

@@ -24,6 +24,10 @@ MAX_COMPONENTS = 1024
 _FILL_IN = "With n_sources no value may be missing, so fill it in, or drop its row or column"
 
 
+class TooFewRows(ValueError):
+    """The rows cannot be fitted, though more of the same might be."""
+
+
 def check_key(key: Any) -> None:
     if not is_key(key):
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
@@ -83,7 +87,7 @@ def whole_rows(
     if missing and state.subspace is not None:
         raise ValueError("A model with n_sources cannot take gaps, or fill them.")
     if inspectable(X):
-        _check_values(table, dtype, missing, state.config)
+        check_values(table, dtype, missing, state.config)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
     rows = placement.rows(X, w, labels, None, dtype, padded=True)
     rows = placement.with_gaps(rows, X, state.config) if missing else rows
@@ -111,7 +115,7 @@ def _to_fit(
     _check_size(mine, r, k, m, config, dtype.itemsize)
     w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
     if inspectable(X):
-        _check_values(table, dtype, missing, config)
+        check_values(table, dtype, missing, config)
     if inspectable(X) and inspectable(w):
         used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
         kept = arrays.readable(X)[used]
@@ -131,7 +135,7 @@ def _to_fit(
     return rows if plain else admit(rows, m, w is not None, needed, whole)
 
 
-def _check_values(table: Table, dtype: np.dtype, missing: bool, config: Config) -> None:
+def check_values(table: Table, dtype: np.dtype, missing: bool, config: Config) -> None:
     remedy = arrays.MARGINALISE if config.n_sources is None else _FILL_IN
     arrays.check_values(table, dtype, gaps=missing, remedy=remedy)
 
@@ -141,7 +145,7 @@ def _n_sources(config: Config, n: int, r: int, m: int) -> int:
     if not isinstance(wanted, int):
         return r if wanted is None else _auto(n, r, m)
     if wanted > r or n <= wanted < r:
-        raise ValueError(
+        raise (ValueError if wanted > r else TooFewRows)(
             f"n_sources={wanted} needs at least as many columns, and more rows. "
             f"X has {n} rows and {r} columns."
         )
@@ -198,7 +202,7 @@ def _observed(table: Table, kept: np.ndarray) -> np.ndarray:
     """The rows that hold a value, with gaps that compare equal. Refuses an empty column."""
     gaps = np.isnan(kept)
     if gaps.all(0).any():
-        raise ValueError(
+        raise TooFewRows(
             f"X has no observed value in {table.column(gaps.all(0).argmax())}: drop it."
         )
     return np.where(gaps, np.inf, kept)[~gaps.all(1)] if gaps.any() else kept
@@ -207,7 +211,7 @@ def _observed(table: Table, kept: np.ndarray) -> np.ndarray:
 def _check_enough_rows(X: np.ndarray, m: int) -> None:
     needed = max(m, 2)
     if len(X) < needed:
-        raise ValueError(
+        raise TooFewRows(
             f"X has too few rows: {len(X)} of positive weight, and n_components={m} needs {needed}."
         )
     distinct = set()
@@ -215,7 +219,7 @@ def _check_enough_rows(X: np.ndarray, m: int) -> None:
         distinct.add(row.tobytes())
         if len(distinct) == needed:
             return
-    raise ValueError(
+    raise TooFewRows(
         f"X has too few distinct rows: {len(distinct)}, and n_components={m} needs {needed}."
     )
 

@@ -25,6 +25,7 @@ def describe(model: Any) -> tuple[State, np.ndarray]:
         "result": {name: getattr(model.result_, name) for name in _RESULT},
         "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
         "criterion": model.selection_.criterion if hasattr(model, "selection_") else None,
+        "weight_unit": model._weight_unit,
         "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
     }
     return model.state_, np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)
@@ -64,6 +65,9 @@ def restore(state: State, stored: np.ndarray) -> Any:
     if not np.isfinite(arrays["offset_"]).all():
         raise ValueError("offset_ holds NaN or infinity")
     model.__dict__.update(arrays, n_features_in_=r)
+    model._weight_unit = float(described.get("weight_unit", 1))
+    if not 1 <= model._weight_unit < np.inf:
+        raise ValueError("weight_unit is not a finite number of at least one")
     kinds = jnp.int32, jnp.int32, state.means.dtype, state.means.dtype
     run = (
         jnp.asarray(described["result"][name], kind)

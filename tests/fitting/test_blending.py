@@ -1,4 +1,4 @@
-"""Fixed matrices, blended steps, and `partial_fit`."""
+"""Fixed matrices and blended steps."""
 
 import dataclasses
 
@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.estimator import NPICAMixture
 from npica_jax.separation import rearranged
 
 from ..common import PRESETS, SIM, near, noisy, steps
@@ -52,8 +51,9 @@ def test_blend_interpolates_parameters_and_mixes_densities(x64, preset):
     np.testing.assert_allclose(factors, 1, atol=0.01)
 
 
-def test_sources_that_a_rule_swapped_or_turned_are_matched_first(x64):
-    state = npica.init_from(SIM.X, START, npica.Config.paper(grid_size=128))
+@pytest.mark.parametrize("preset", PRESETS)
+def test_sources_that_were_swapped_or_turned_are_matched_first(x64, preset):
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
     swapped = rearranged(state, np.array([[2, 0, 1]] * 2), np.array([[True, False, True]] * 2))
     chex.assert_trees_all_close(npica.blend(state, swapped, 0.5), state, atol=1e-12)
 
@@ -81,37 +81,3 @@ def test_bad_rates_and_strangers_are_refused():
     assert jax.jit(npica.blend)(state, state, 1.5).status == npica.Status.INVALID_INPUT
     with pytest.raises(ValueError, match="later step"):
         npica.blend(state, jax.tree.map(lambda a: a[:1] if a.shape[:1] == (2,) else a, state), 0.5)
-
-
-@pytest.mark.parametrize("preset", PRESETS)
-def test_partial_fit_follows_the_rows_seen(preset):
-    sim = npica.simulate(0, 14_000, 3, 2)
-    model = NPICAMixture(2, preset=preset, grid_size=256, random_state=0).partial_fit(sim.X[:300])
-    first, widths = model.score(sim.X[12_000:]), model.bandwidths_
-    for batch in np.split(sim.X[300:12_000], 39):
-        model.partial_fit(batch)
-    assert model.score(sim.X[12_000:]) > first + 0.05
-    assert model.summary().sizes.sum() == near(12_000, rel=1e-4)
-    assert np.mean(model.bandwidths_ / widths) == near(40**-0.2, rel=0.1)
-    np.testing.assert_allclose(np.sort(model.weights_), np.sort(sim.weights), atol=0.02)
-
-    means = model.means_
-    model.partial_fit(sim.X[model.predict_proba(sim.X)[:, 0] < 1e-7][:300])
-    stayed, moved = np.linalg.norm(model.means_ - means, axis=1)
-    assert stayed == 0 < moved
-    assert model.partial_fit(sim.X[:1]).labels_.shape == (1,)
-
-
-def test_partial_fit_takes_sources_weights_and_classes_and_survives_a_bad_batch():
-    X = np.hstack([SIM.X, SIM.X @ np.ones((3, 33))]) + np.random.default_rng(0).normal(
-        0, 0.1, (300, 36)
-    )
-    names = np.array(["q", "p"])[SIM.labels]
-    model = NPICAMixture(2, n_sources=3, random_state=0).partial_fit(X, labels=names)
-    model.partial_fit(X, sample_weight=np.full(300, 2), labels=names)
-    assert model.state_.n_rows == near(900)
-    with pytest.raises(ValueError, match="NaN"):
-        model.partial_fit(X * np.nan)
-    assert np.mean(model.predict(X) == names) > 0.98
-    half = npica.blend(model.state_, npica.step(model.state_, X - model.offset_), 0.5)
-    assert npica.log_density(half, X - model.offset_).mean() == near(model.score(X), abs=0.1)

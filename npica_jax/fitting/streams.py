@@ -1,0 +1,112 @@
+"""Learning from a stream of batches, in a way that hardly depends on how the stream is cut.
+
+A step needs enough rows to estimate each component. So small batches are held until together they
+are enough. Meanwhile the model is the last settled state, stepped on the rows held so far.
+One step learns only so much, so a batch that is large beside the rows seen is taken in pieces.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import mm, presets
+from ..constants import FEWEST_IN_STEP, FORGETTING, MOST_HELD, STEP_ROWS_PER_COLUMN, STEP_SHARE
+from ..ica import penalty
+from ..inputs import validation
+from ..runtime.compiling import on_rows
+from ..runtime.loops import choose
+from ..runtime.rows import Rows
+from ..state import Result, State, Status
+from . import late_columns, subsample
+from .blending import between
+
+_SOME_ROWS = 0.01  # a component with less of a batch than this learns nothing from it
+
+Batch = tuple[np.ndarray, ...]  # rows, their weights and their labels
+
+
+def joined(earlier: Batch | None, batch: Batch) -> Any:
+    return (
+        batch if earlier is None else tuple(map(np.concatenate, zip(earlier, batch, strict=True)))
+    )
+
+
+def learn(state: State, batch: Batch) -> tuple[Result, Any]:
+    """The model after these rows; and if they end in too few, the state before those, and them."""
+    while True:
+        length = _step_length(state, batch[1])
+        piece, rest = (
+            tuple(a[part] for a in batch) for part in (slice(length), slice(length, None))
+        )
+        result = _step(state, piece)
+        if not _is_enough(state, piece[1]):
+            return result, (state, tuple(a.copy() for a in piece))
+        if not len(rest[1]) or result.status != Status.RUNNING:
+            return result, None
+        state, batch = result.state, rest
+
+
+def _step_length(state: State, weights: np.ndarray) -> int:
+    """How many of these rows the next step takes: a power of two, so that few shapes compile."""
+    length, most = FEWEST_IN_STEP, STEP_SHARE * float(state.n_rows)
+    while length < len(weights) and (
+        not _is_enough(state, weights[:length]) or weights[: 2 * length].sum() <= most
+    ):
+        length *= 2
+    return length
+
+
+def _is_enough(state: State, weights: np.ndarray) -> bool:
+    """Whether a step on rows of these weights is good enough to keep."""
+    smallest = _effective_count(weights) * np.asarray(state.weights).min()
+    needed = STEP_ROWS_PER_COLUMN * (state.bandwidths.shape[1] + 1)
+    return len(weights) >= (FEWEST_IN_STEP if smallest >= needed else MOST_HELD)
+
+
+def _step(state: State, batch: Batch) -> Result:
+    """The state after these rows, with the objective that it met there. Weights count rows."""
+    X, weights, labels = batch
+    if state.subspace is not None:
+        rate = _rate(float(state.n_rows), weights.sum())
+        state = late_columns.off_the_subspace(state, X, weights, rate)
+    view, _ = validation.rows_to_score(state, X, weights, labels if (labels >= 0).any() else None)
+    counts = np.array([weights.sum(), _effective_count(weights)], view.rows.X.dtype)
+    return view.result(_absorb(view.rows, late_columns.restored(view.rows, view.state), *counts))
+
+
+def _effective_count(weights: np.ndarray) -> float:
+    """Kish's effective sample size."""
+    return weights.sum() ** 2 / (weights**2).sum()
+
+
+def _rate(seen: Any, new: Any) -> Any:
+    """How far to move toward new rows. Two moves in turn go as far as one for all their rows."""
+    return 1 - (seen / (seen + new)) ** FORGETTING
+
+
+@on_rows()
+def _absorb(rows: Rows, state: State, n: Float[Array, ""], count: Float[Array, ""]) -> Result:
+    """A step on `count` rows of weight n, as if they were all those seen; then part of the way."""
+    seen, preset = state.n_rows + n, presets.of(state.config)
+    rows = rows.reweighted(rows.weights * (seen / rows.mass()))
+    grown = subsample.with_bandwidths_for(rows, state)
+    # A batch may hold no rows of a component, and then a rule has no bandwidth for it.
+    h = jnp.where(jnp.isfinite(grown.bandwidths), grown.bandwidths, state.bandwidths)
+    grown = dataclasses.replace(grown, bandwidths=h)
+    if preset.prior is not None:
+        grown = dataclasses.replace(
+            grown, solver=grown.solver._replace(penalty=penalty.following(grown))
+        )
+
+    new, info = mm.iterate(rows, grown, lenient=True)
+    # Without a prior, it takes more rows than columns to say anything of a component's shape.
+    least = _SOME_ROWS if preset.prior else len(state.columns.scale) + 2
+    rates = _rate(state.weights * state.n_rows, n * new.weights)
+    moved = between(grown, new, jnp.where(count * new.weights > least, rates, 0), n / seen)
+    state = choose(new.status == Status.RUNNING, moved, state)
+    history = jnp.full(state.config.max_iter, info.objective)
+    n_iter = (new.status == Status.RUNNING).astype(jnp.int32)
+    return Result(state, new.status, n_iter, history, -info.objective)
