@@ -41,7 +41,9 @@ def iterate(
 
     # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
     marginals = preset.marginals(state)
-    log_likelihood, n, expected = expectation.expect(rows, state, marginals, preset.statistic, held)
+    log_likelihood, n, expected = expectation.expect(
+        rows, state, marginals, preset.statistic, held, preset.charge
+    )
     objective = preset.objective(state, marginals, log_likelihood / n)
     objective += expectation.mean_log_scale(rows, state)
 
@@ -246,14 +248,17 @@ def _m_step(rows: Rows, state: State) -> State:
 
 @on_rows(row_axis=0)
 def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
-    joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
-    return joint.T + rows.flaws()[:, None]
+    return _log_joint(rows, state).T + rows.flaws()[:, None]
 
 
 def posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
     """Step 1 alone."""
-    joint = expectation.log_joint(rows, state, presets.of(state.config).marginals(state))
-    return normalise(joint)[0].T
+    return normalise(_log_joint(rows, state))[0].T
+
+
+def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
+    preset = presets.of(state.config)
+    return expectation.log_joint(rows, state, preset.marginals(state), preset.charge)
 
 
 row_posteriors = on_rows(row_axis=0)(posterior)

@@ -109,8 +109,8 @@ def check_descent(
 def evaluate(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
     """A preset's objective at any state."""
     marginals = preset.marginals(state)
-    standardised = preset.objective(state, marginals, mean_log_likelihood(rows, state, marginals))
-    return standardised + mean_log_scale(rows, state)
+    log_likelihood = mean_log_likelihood(rows, state, marginals, preset.charge)
+    return preset.objective(state, marginals, log_likelihood) + mean_log_scale(rows, state)
 
 
 def _smoothed(state: State) -> Preset:
@@ -150,7 +150,7 @@ def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, 
         return (sources.scores**2 + tails**2) * weights[None] @ (sources.centred**2).T
 
     marginals = preset.marginals(state)
-    total, n, expected = expect(rows, state, marginals, squares)
+    total, n, expected = expect(rows, state, marginals, squares, charge=preset.charge)
     value = preset.objective(state, marginals, total / n)
 
     unmixing = state.to_grid * state.columns.scale[None, None]

@@ -38,8 +38,16 @@ class Columns(NamedTuple):
     """What the start learnt about the columns of X."""
 
     scale: Float[Array, " r"]  # standard deviation, or a tiny stand-in for a constant column
-    rounding: Float[Array, " r"]  # standard deviation of the error that its ties imply
+    rounding: Float[Array, " r"]  # standard deviation of the error that all its cells carry
     active: Bool[Array, " r"]  # False for a column that the earlier ones determine
+
+
+class PointMasses(NamedTuple):
+    """Each column's largest point masses. A place that is not needed has a variance of zero."""
+
+    values: Float[Array, "masses r"]
+    # Of the error that a cell of this value carries beyond its rounding, in standard units.
+    variances: Float[Array, "masses r"]
 
 
 class Densities(NamedTuple):
@@ -68,6 +76,7 @@ class Solver(NamedTuple):
     agreement: Float[Array, ""]  # mean adjusted Rand index between restarts
     rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
     density_taken: Float[Array, ""]  # and how many densities
+    point_masses: PointMasses
 
 
 class Subspace(NamedTuple):

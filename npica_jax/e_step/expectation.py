@@ -14,13 +14,15 @@ from ..densities import Table, grid, pooled
 from ..runtime.linalg import project
 from ..runtime.rows import Rows
 from ..state import Columns, Component, State
-from . import gaps
+from . import gaps, point_masses
 from .terms import Sources, Terms, complete, look_up, normalise, pinned
 
 # With no unmixing, a component that has seen fewer of a column's cells leaves its density as it is.
 _FEWEST_OBSERVED = 1.5
 # One component's sums over a block, from its sources and its weights for the rows.
 Statistic = Callable[[Sources, Float[Array, " k"], State], Any]
+# What each component takes from the log density of each row in a block.
+Charge = Callable[[State, Float[Array, "r k"]], Float[Array, "m k"]]
 
 
 class Members(NamedTuple):
@@ -31,6 +33,7 @@ class Members(NamedTuple):
     mass: Float[Array, ""]  # their weighted sum
     n_rows: Float[Array, ""]  # and that over all components
     observed: Any  # (r,): the mass behind each column, where gaps are left out
+    blur: Float[Array, " r"]  # the weighted sum of the error variances of cells on point masses
     columns: Columns
     config: Config
 
@@ -71,6 +74,7 @@ class Expected(NamedTuple):
     completed: Any  # `Rows`: where gaps are drawn, with each incomplete one several times over
     mass: Float[Array, "..."]
     observed: Any  # (..., r): where gaps are left out, the mass behind each column
+    blur: Float[Array, "... r"]  # as in `Members`
     fit: Float[Array, "..."]  # the weighted sum of the tables' values at the rows
     sums: Any  # of the statistic
 
@@ -81,6 +85,7 @@ class Expected(NamedTuple):
             self.mass,
             n_rows,
             self.observed,
+            self.blur,
             state.columns,
             state.config,
         )
@@ -92,6 +97,7 @@ def expect(
     tables: Float[Array, "m r G"],
     statistic: Statistic,
     held: Bool[Array, ""] | bool = False,
+    charge: Charge | None = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""], Expected]:
     """The rows' summed log likelihood, their total weight, and each component's part of them.
 
@@ -104,18 +110,26 @@ def expect(
         p, logs = normalise(joint)
         return p if given is None else given if held is True else jnp.where(held, given, p), logs
 
-    def summed(sources: Sources, weights: Float[Array, " k"]) -> tuple:
+    def summed(x: Float[Array, "r k"], sources: Sources, weights: Float[Array, " k"]) -> tuple:
         observed = None if sources.seen is None else sources.seen @ weights
-        observed = pooled(observed, state.config)
-        return weights.sum(), observed, sources.logs @ weights, statistic(sources, weights, state)
+        blur = point_masses.variances(x, state.solver.point_masses, state.columns) @ weights
+        observed, blur = pooled((observed, blur), state.config)
+        return (
+            weights.sum(),
+            observed,
+            blur,
+            sources.logs @ weights,
+            statistic(sources, weights, state),
+        )
 
     if not rows.drawn:
-        evaluate = _evaluator(rows, state, tables, FIT_DRAWS)
+        evaluate = _evaluator(rows, state, tables, FIT_DRAWS, charge)
 
         def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any, given: Any) -> tuple:
             terms = evaluate(x, labels)
             p, logs = responsibilities(terms.joint, given)
-            return (w @ logs, w.sum(), jax.vmap(summed)(terms.sources, p * w[None])), p
+            sums = jax.vmap(summed, (None, 0, 0))(x, terms.sources, p * w[None])
+            return (w @ logs, w.sum(), sums), p
 
         (log_likelihood, n, sums), p = rows.scan(block, rows.labels, given)
         return log_likelihood, n, Expected(p, None, *sums)
@@ -123,10 +137,12 @@ def expect(
     # The completions' weights depend on sums over all rows, so they need a pass of their own.
     def one(own: Rows, p: Any, to_grid: Any, mean: Any, table: Any, origin: Any) -> tuple:
         at = look_up(table, origin)
-        return own.sum(lambda x, w, p: summed(at(project(to_grid, mean, x)), w * p), p)
+        return own.sum(lambda x, w, p: summed(x, at(project(to_grid, mean, x)), w * p), p)
 
     drawn = [
-        each_row(group, state, tables, FIT_DRAWS, lambda _, terms: terms._replace(sources=None))
+        each_row(
+            group, state, tables, FIT_DRAWS, lambda _, terms: terms._replace(sources=None), charge
+        )
         for group in rows.grouped()
     ]
     p, logs = responsibilities(rows.joined([terms.joint for terms in drawn]), given)
@@ -143,19 +159,24 @@ def _unlabelled_if_weightless(rows: Rows) -> Rows:
 
 
 def each_row(
-    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int, fn: Callable[..., Any]
+    rows: Rows,
+    state: State,
+    tables: Float[Array, "m r G"],
+    n_draws: int,
+    fn: Callable[..., Any],
+    charge: Charge | None = None,
 ) -> Any:
     """`fn(x, terms)` on blocks of the rows, joined along the last axis."""
 
     def mapped(group: Rows) -> Any:
-        evaluate = _evaluator(group, state, tables, n_draws)
+        evaluate = _evaluator(group, state, tables, n_draws, charge)
         return group.map(lambda x, _, labels: fn(x, evaluate(x, labels)), group.labels)
 
     return rows.joined([mapped(group) for group in rows.grouped()])
 
 
 def _evaluator(
-    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int, charge: Charge | None
 ) -> Callable[..., Terms]:
     """From a block of these rows and its labels to its terms."""
     if rows.drawn:
@@ -165,22 +186,25 @@ def _evaluator(
 
     def evaluate(x: Float[Array, "r k"], labels: Any) -> Terms:
         terms = of(x)
-        return terms._replace(joint=pinned(terms.joint, labels))
+        joint = terms.joint - charge(state, x) if charge else terms.joint
+        return terms._replace(joint=pinned(joint, labels))
 
     return evaluate
 
 
-def log_joint(rows: Rows, state: State, tables: Float[Array, "m r G"]) -> Float[Array, "m n"]:
-    joint = each_row(rows, state, tables, FIT_DRAWS, lambda _, terms: terms.joint)
+def log_joint(
+    rows: Rows, state: State, tables: Float[Array, "m r G"], charge: Charge | None
+) -> Float[Array, "m n"]:
+    joint = each_row(rows, state, tables, FIT_DRAWS, lambda _, terms: terms.joint, charge)
     return joint - log_scales(rows, state)[None]
 
 
 def mean_log_likelihood(
-    rows: Rows, state: State, tables: Float[Array, "m r G"]
+    rows: Rows, state: State, tables: Float[Array, "m r G"], charge: Charge | None
 ) -> Float[Array, ""]:
     """Of standardised columns."""
     rows = _unlabelled_if_weightless(rows)
-    logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: normalise(t.joint)[1])
+    logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: normalise(t.joint)[1], charge)
     return rows.mean(logs)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from ..inputs import placement
 from ..inputs.admission import admit
 from ..inputs.placement import trim
 from ..runtime.rows import Rows
-from ..state import Result, Status
+from ..state import Result, Status, components, with_components
 
 EMPTIED = "a component emptied"
 _REASONS = {
@@ -41,12 +41,10 @@ def checked(terms: Float[np.ndarray, " n"], result: Result) -> Candidate:
 
 def without_unused(result: Result, m: int) -> Any:
     """A `Result` of m components."""
-
-    def cut(tree: Any) -> Any:
-        return jax.tree.map(lambda a: trim(a, m) if a.ndim else a, tree)
-
-    state = cut(dataclasses.replace(result.state, columns=cast(Any, None)))
-    state = dataclasses.replace(state, columns=result.state.columns)
+    weights, kept = jax.tree.map(
+        lambda a: trim(a, m), (result.state.weights, components(result.state))
+    )
+    state = with_components(dataclasses.replace(result.state, weights=weights), kept)
     return dataclasses.replace(result, state=state)
 
 

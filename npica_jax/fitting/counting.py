@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .. import prediction, presets
 from ..constants import NO_SPREAD
+from ..e_step import point_masses
 from ..inputs import placement
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
@@ -70,13 +71,15 @@ def _merged(rows: Rows, state: State, into: Float[np.ndarray, "used room"]) -> R
 
 @on_rows(row_axis=0)
 def _logs_and_entropies(rows: Rows, state: State) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """Means over each row moved by its columns' errors, one way and then the other.
+    """Means over each row moved by its cells' errors, one way and then the other.
 
     Components that sit on neighbouring rounded values overlap only between them.
     """
     tables = presets.of(state.config).predictive(state)
     signs = jax.random.rademacher(jax.random.key(0), rows.X.shape, "i4").astype(rows.X.dtype)
-    errors = signs * state.columns.rounding[None]
+    scale, rounding, _ = state.columns
+    blur = point_masses.variances(rows.X.T, state.solver.point_masses, state.columns).T
+    errors = signs * jnp.hypot(rounding[None], scale[None] * jnp.sqrt(blur))
 
     def at(X: Float[Array, "n r"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         p, logs = prediction.evaluate(rows.with_values(X), state, tables)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..densities import grid
+from ..e_step import point_masses
 from ..runtime.compiling import on_rows
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
@@ -16,7 +17,7 @@ DEEP_VALLEY = 0.1
 
 _STEP = 0.05  # deviations
 _EDGES = np.arange(-240, 241) * _STEP  # under 1% of any source lies further out
-_BLUR = 2  # times a source's rounding error: enough to close the gaps between tied values
+_BLUR = 2  # times a source's error: enough to close the gaps between tied values
 
 
 def valleys(state: State) -> Float[np.ndarray, "m r"]:
@@ -24,8 +25,10 @@ def valleys(state: State) -> Float[np.ndarray, "m r"]:
 
     That is in nats, and zero for any density of one mode, however skewed, flat or heavy-tailed.
     """
-    (tables, _, scale), (_, rounding, active) = jax.device_get((state.densities, state.columns))
-    errors = np.linalg.norm(np.asarray(state.unmixing) / scale[..., None] * rounding, axis=2)
+    state = jax.device_get(state)
+    tables, (scale, _, active) = state.densities.log_density, state.columns
+    largest = scale * point_masses.largest_errors(state.solver.point_masses, state.columns)
+    errors = np.linalg.norm(state.to_grid * largest, axis=2)
     size, found = tables.shape[-1], np.zeros(errors.shape)
     masses = np.exp(tables.astype(float)) * grid.quadrature(size)
     upto, centres = masses.cumsum(2) - masses / 2, _EDGES[1:-1]

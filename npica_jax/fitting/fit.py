@@ -12,11 +12,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from .. import presets
 from ..config import Config, integer
 from ..constants import TIES_MARGIN, TRIAL_STEPS
+from ..e_step import point_masses
 from ..inputs import advice, validation
 from ..runtime import loops
 from ..runtime.compiling import compiled, on_rows, public
@@ -160,7 +161,7 @@ def init_rows(
     """`init` on checked rows, whose columns have been surveyed."""
     sample = subsample.draw(rows, key) if subsample.is_large(rows) else None
     start = presets.of(config).start if m > 1 else _one_cluster
-    starts, n_tried = _search(rows, sample, survey, key, used, m=m, start=start)
+    starts, (n_tried, n_fitted) = _search(rows, sample, survey, key, used, m=m, start=start)
 
     def begun(i: Any) -> tuple[Rows, State]:
         given = rows.with_posterior(_start(rows.with_posterior(starts), i))
@@ -171,7 +172,7 @@ def init_rows(
     steps = jnp.where(n_tried > 1, min(TRIAL_STEPS, config.max_iter), 0)
 
     def trial(i: Any, best: Result) -> Result:
-        return _better(run_rows(*begun(i), limit=steps), best, i == 0)
+        return _better(run_rows(*begun(i), limit=steps), best, i, n_fitted)
 
     return loops.fori_loop(n_tried, trial, _no_result(survey, m=m, config=config)).state
 
@@ -195,10 +196,10 @@ def _search(
     *,
     m: int,
     start: Callable[[Task], Starts],
-) -> tuple[Float[Array, "n starts m"], Int[Array, ""]]:
-    """Each start's responsibilities, and how many are worth a trial."""
-    p, n_tried = start(Task(key, m, jnp.int32(used), survey, rows, sample or rows))
-    return jnp.moveaxis(p, 2, 0), n_tried
+) -> tuple[Float[Array, "n starts m"], tuple]:
+    """Each start's responsibilities; and how many are worth a trial, and how many were fitted."""
+    p, *counts = start(Task(key, m, jnp.int32(used), survey, rows, sample or rows))
+    return jnp.moveaxis(p, 2, 0), tuple(map(jnp.int32, counts))
 
 
 _start = on_rows(row_axis=0)(lambda rows, i: rows.posterior[:, i])
@@ -215,15 +216,18 @@ def _no_result(survey: Survey, *, m: int, config: Config) -> Result:
 
 
 @compiled
-def _better(new: Result, best: Result, first: Bool[Array, ""]) -> Result:
+def _better(new: Result, best: Result, i: Int[Array, ""], n_fitted: Int[Array, ""]) -> Result:
     """The first trial's score has a margin, since the objective is a worse guide than a consensus.
 
     That is a nat for each entry of the covariances, which chance can gain, and more for tied
-    columns, since parting their values lowers the objective without finding a cluster.
+    columns, since parting their values lowers the objective without finding a cluster. Another
+    start that was fitted has half the margin.
     """
-    state, (scale, errors, active) = new.state, new.state.columns
+    state, (scale, _, active) = new.state, new.state.columns
+    errors = point_masses.largest_errors(state.solver.point_masses, state.columns)
     m, r = (state.weights > 0).sum(dtype=scale.dtype), active.sum(dtype=scale.dtype)
-    ties = TIES_MARGIN * jnp.where(active, (errors / scale) ** 2, 0).sum()
-    margin = jnp.where(first, m * r * (r + 1) / 2 / state.n_rows + ties, 0)
+    ties = TIES_MARGIN * jnp.where(active, errors**2, 0).sum()
+    share = jnp.where(i == 0, 1, jnp.where(i < n_fitted, 0.5, 0))
+    margin = share * (m * r * (r + 1) / 2 / state.n_rows + ties)
     new = dataclasses.replace(new, score=new.score + margin)
-    return choose(first | ranking.beats(new, best), new, best)
+    return choose((i == 0) | ranking.beats(new, best), new, best)

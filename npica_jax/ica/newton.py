@@ -141,6 +141,8 @@ def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"
     """
     errors = c.to_grid * members.columns.rounding[None]
     gradient = _mass(members).reshape(-1, 1) * errors @ errors.T
+    standard = c.to_grid * members.columns.scale[None]
+    gradient += standard * members.blur[None] @ standard.T
     if members.config.bandwidth is None:
         least = shrunk.least_kernel(c, members.columns)
         divergence = found.psi_squared - 2 * jnp.diagonal(found.psi_v) + found.v_squared

@@ -60,17 +60,21 @@ def discounts(
 
 
 def centre(members: Members, c: Component, sums: Moments) -> Spread:
-    """Step 3a. The covariance gains that of the columns' rounding errors."""
+    """Step 3a. The covariance gains that of the cells' errors."""
     scale, rounding, active = members.columns
     if members.observed is not None or members.config.blocks is not None:
         sums = _by_column(members, sums)
     total = jnp.maximum(sums.weight, TINY)
     shift = jnp.where(active, sums.first / total, 0)
     covariance = restrict(sums.second / total - jnp.outer(shift, shift), active, 0)
-    transform, errors = c.to_grid * scale[None], c.to_grid * rounding[None]
+    behind = members.mass if members.observed is None else members.observed
+    transform = c.to_grid * scale[None]
+    errors = (
+        transform * ((rounding / scale) ** 2 + members.blur / (behind + TINY))[None] @ transform.T
+    )
     back = inverse(transform)
     mean = c.mean + scale * (back @ shift)
-    return Spread(members.mass, mean, covariance + errors @ errors.T, transform, back)
+    return Spread(members.mass, mean, covariance + errors, transform, back)
 
 
 def _by_column(members: Members, sums: Moments) -> Moments:

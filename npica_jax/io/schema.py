@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..config import Config, UnsavedRule, preset_of_recipe
+from ..constants import POINT_MASSES
 from ..densities import grid
 from ..ica import penalty
 from ..inputs.admission import SUM_TOLERANCE
@@ -21,13 +22,23 @@ from ..mm import Info
 from ..objective import Descent
 from ..presets import NAMED
 from ..runtime.compiling import compiled
-from ..state import Columns, Densities, Penalty, Result, Solver, State, Status, Subspace
+from ..state import (
+    Columns,
+    Densities,
+    Penalty,
+    PointMasses,
+    Result,
+    Solver,
+    State,
+    Status,
+    Subspace,
+)
 
 VERSION = 4
 Arrays = dict[str, Any]
 
 # For each version, the arrays that a file must have, with their axes. There are k sources, and
-# G is the grid size.
+# G is the grid size. A column has P places for point masses.
 _PUBLIC = {"weights": "m", "means": "mr", "unmixing": "mkr", "bandwidths": "mk", "status": ""}
 REQUIRED = {
     1: {
@@ -80,12 +91,15 @@ OPTIONAL = {
     "solver.agreement": "",
     "solver.rule_taken": "",
     "solver.density_taken": "",
+    "solver.point_masses.values": "Pk",
+    "solver.point_masses.variances": "Pk",
 }
 NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 
 _NOT_NEGATIVE = (
     *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
     *("solver.step_size", "solver.share", "solver.reference_share", "subspace.noise"),
+    "solver.point_masses.variances",
 )
 _NEARLY_ONE = 0.5  # nats: on the coarsest grids, two ways to integrate a density differ by less
 _log_integrals = compiled(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
@@ -102,6 +116,7 @@ _RENAMED_IN_2 = {
 def to_arrays(state: State) -> Arrays:
     densities, columns, solver = state.densities, state.columns, state.solver._asdict()
     solver.update(solver.pop("penalty")._asdict())
+    masses = solver.pop("point_masses")
     return {
         **{name: getattr(state, name) for name in (*_PUBLIC, "n_rows")},
         "densities.log_density": densities.log_density,
@@ -111,6 +126,8 @@ def to_arrays(state: State) -> Arrays:
         "columns.rounding": columns.rounding,
         "columns.active": columns.active,
         **{f"solver.{name}": array for name, array in solver.items()},
+        "solver.point_masses.values": masses.values,
+        "solver.point_masses.variances": masses.variances,
         **dict(zip(SUBSPACE, state.subspace or (), strict=False)),
     }
 
@@ -129,8 +146,11 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
         "solver.rule_taken": jnp.full_like(zero, callable(config.ica)),
         "solver.density_taken": zero,
     }
-    arrays = {**fresh, **arrays}
-    last = [arrays[name] for name in fresh]
+    # A model from before these were kept has their errors in the rounding of its columns.
+    none = jnp.zeros((*zero.shape, POINT_MASSES, own["bandwidths"].shape[-1]), zero.dtype)
+    masses = {f"solver.point_masses.{name}": none for name in PointMasses._fields}
+    arrays = {**fresh, **masses, **arrays}
+    last = [*(arrays[name] for name in fresh), group("solver.point_masses", PointMasses)]
     if set(OPTIONAL) <= set(arrays):
         solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)
@@ -266,7 +286,7 @@ jax.export.register_pytree_node_serialization(
     serialize_auxdata=lambda _: b"",
     deserialize_auxdata=lambda _: (),
 )
-for _kind in (Columns, Densities, Penalty, Solver, Subspace, Info, Descent):
+for _kind in (Columns, Densities, Penalty, PointMasses, Solver, Subspace, Info, Descent):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"
     )

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..config import MAX_SOURCES, Config, integer
+from ..constants import POINT_MASSES
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
@@ -194,7 +195,7 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     r = integer("the number of columns", shape[1], 1, MAX_COLUMNS)
     sources = _describe(archive, "bandwidths")[0] if version >= 4 else ()
     k = integer("the number of sources", sources[-1] if sources else r, 1, min(r, MAX_SOURCES))
-    lengths = {"m": m, "r": r, "k": k, "G": config.grid_size}
+    lengths = {"m": m, "r": r, "k": k, "G": config.grid_size, "P": POINT_MASSES}
     present = {k: v for k, v in schema.OPTIONAL.items() if f"{k}.npy" in archive.namelist()}
     entries = {**schema.REQUIRED[version], **present, **(schema.SUBSPACE if k < r else {})}
     for name, axes in entries.items():

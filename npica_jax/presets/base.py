@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..constants import BANDWIDTH_RATE
 from ..densities import Estimator, pooled
-from ..e_step.expectation import Expected, Members, Statistic
+from ..e_step.expectation import Charge, Expected, Members, Statistic
 from ..ica import rules
 from ..ica.whitening import Spread
 from ..runtime.linalg import TINY
@@ -46,6 +46,7 @@ class Preset(NamedTuple):
     # What only the default has. `prior` replaces the moments that `first` is given, and so lets a
     # component have no rows, or those of a subsample.
     prior: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] | None = None
+    charge: Charge | None = None  # what its objective takes from each row's log density
     warm_up: int = 0  # steps with the start's responsibilities held
     smoothed: "Preset | None" = None  # whose objective is `smoothed_objective`, if not its own
 

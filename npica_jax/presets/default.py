@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .. import ica
 from ..constants import WARM_UP
 from ..densities import Estimator, Table, grid, shrunk
+from ..e_step import point_masses
 from ..e_step.expectation import Expected, Members
 from ..e_step.terms import Sources
 from ..ica import guard, newton, penalty, whitening
@@ -71,6 +72,7 @@ def first(members: Members, c: Component, prior: Spread) -> Updated:
 
 def _judged(members: Members, c: Component, marginals: Table, fit: Float[Array, ""]) -> Candidate:
     charge = penalty.charge(c, marginals, members.columns, members.config)
+    charge += point_masses.prices(c.to_grid, members.columns) @ members.blur / members.n_rows
     return Candidate(c, marginals, guard.judged(members, c, marginals, fit).majoriser + charge)
 
 
@@ -105,5 +107,6 @@ PRESET = Preset(
     stop=stopping.clusters_settle,
     predictive=log_marginals,
     prior=penalty.settle,
+    charge=point_masses.charges,
     warm_up=WARM_UP,
 )

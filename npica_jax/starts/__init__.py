@@ -22,7 +22,8 @@ class Task(NamedTuple):
 
 
 class Starts(NamedTuple):
-    """Responsibilities to begin from. The first stands, unless another does clearly better."""
+    """Responsibilities to begin from. A rough start must clearly beat the fitted ones before it."""
 
     responsibilities: Float[Array, "starts m n"]
     n_tried: Int[Array, ""]  # how many of them are worth trying
+    n_fitted: Any = 1  # how many of those come from a fitted mixture

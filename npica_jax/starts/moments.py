@@ -21,7 +21,7 @@ from ..ica.whitening import Spread
 from ..runtime.linalg import inverse, restrict, whitener
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..state import Columns, Densities, Penalty, Solver, State, Status, components
+from ..state import Columns, Densities, Penalty, PointMasses, Solver, State, Status, components
 from .survey import Survey
 
 _CENTRING_ROUNDS = 2
@@ -109,6 +109,7 @@ def blank_state(m: int, used: Int[Array, ""], survey: Survey, config: Config) ->
             agreement=zero + 1,
             rule_taken=zero,
             density_taken=zero,
+            point_masses=survey.point_masses,
         ),
     )
 
@@ -120,7 +121,11 @@ def _pooled(survey: Survey, config: Config) -> Survey:
     scale, rounding = (pooled(a, config) for a in (jnp.hypot(scale, gaps), rounding))
     varies = active | (gaps > _ROUNDING * jnp.finfo(gaps.dtype).eps * jnp.abs(centre))
     active = pooled(varies.astype(scale.dtype), config) > 0
-    return survey._replace(centre=centre, columns=Columns(scale, rounding, active))
+    values, variances = survey.point_masses
+    masses = PointMasses(values, variances * (survey.columns.scale / scale)[None] ** 2)
+    return survey._replace(
+        centre=centre, columns=Columns(scale, rounding, active), point_masses=masses
+    )
 
 
 def _repeat(tree: Any, count: int) -> Any:

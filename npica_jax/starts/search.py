@@ -3,7 +3,8 @@
 1. Draw candidates, from k-means.
 2. Let them vote. Then try swapping single clusters of the result for other candidates'.
 3. Try the repairs of `moves`.
-4. Where the clusters overlap, offer rough partitions as challengers.
+4. Offer other starts as challengers: an untransformed candidate that fits well but has other
+   clusters; and where the clusters overlap, rough partitions.
 
 A mixture scores its AIC and, until the repairs, its agreement with the candidates: the best fit
 alone is often a quirk of the data.
@@ -66,6 +67,7 @@ class Plan(NamedTuple):
         em_passes=1,
     )
     least_overlap: float = constants.LEAST_OVERLAP
+    close_fit: float = constants.CLOSE_FIT
 
 
 PLAN = Plan()
@@ -92,7 +94,7 @@ class _Round(NamedTuple):
 
 
 def start(task: Task, plan: Plan = PLAN) -> Starts:
-    """The consensus, then as many challengers as its clusters' overlap calls for."""
+    """The consensus, then the challengers that are worth a trial."""
     seen = views.of(task)
     rows, (n, r), dtype = seen.plain, seen.plain.X.shape, seen.errors.dtype
     candidates = plan.candidates if r <= student.NARROW else plan.candidates[:2]
@@ -133,7 +135,28 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
     p = last.kept.responsibilities
     needed = plan.least_overlap + constants.OVERLAP_PER_CHALLENGER * np.arange(LANES)
     count = 1 + (_overlap(rows, p) > needed).sum(dtype=jnp.int32)
-    return Starts(jnp.concatenate([p[None], last.challengers]), count)
+    rival, found = _runner_up(task, rows, plan, draws, last)
+    others = jnp.concatenate([rival[None], last.challengers])
+    others = jnp.where(found, others, jnp.roll(others, -1, 0))  # or else it goes last, untried
+    return Starts(jnp.concatenate([p[None], others]), count + found, 1 + found.astype(jnp.int32))
+
+
+def _runner_up(
+    task: Task, rows: Rows, plan: Plan, draws: Draw, search: _Search
+) -> tuple[Float[Array, "m n"], Bool[Array, ""]]:
+    """The best untransformed candidate whose clusters are not the consensus's, if there is one.
+
+    A transform can make two unequal clusters pass for one skewed column, and on few rows ellipsoids
+    may narrowly prefer a wrong cut. The ICA mixture is the better judge of both. So a candidate
+    counts if it fits about as well as the best, which on many rows is rare.
+    """
+    scores, p = _candidate_scores(search, plan), search.kept.responsibilities
+    labels, plain = search.labels[: len(scores)], ~jnp.repeat(draws.transformed[:-1], LANES)
+    nats = search.fits[: len(scores)] * _rank(task) * rows.mass()
+    rand = consensus.adjusted_rand(consensus.crossed(rows, p.argmax(0)[None], labels, task.m))[0]
+    counts = plain & (nats > nats.max() - plan.close_fit) & (rand < constants.OTHER_CLUSTERS)
+    best = labels[_first_best(jnp.where(counts, scores, -jnp.inf))]
+    return jax.nn.one_hot(best, task.m, dtype=p.dtype, axis=0), counts.any()
 
 
 def _draw(task: Task, seen: views.Views, draw: Draw, uniform: Array) -> _Round:
@@ -157,10 +180,8 @@ def _move(
     repairing: Bool[Array, ""],
 ) -> _Round:
     """Swaps or repairs of the mixture so far, in the leading candidate's view and family."""
-    count, (p, squared, _) = search.rand.shape[1], search.kept
-    labels, earlier = search.labels[:count], jnp.tril(search.rand[:count], -1)
-    scores = _scores(search.fits[:count], earlier + earlier.T, plan)
-    leader = _first_best(scores)
+    scores, (p, squared, _) = _candidate_scores(search, plan), search.kept
+    labels, leader = search.labels[: len(scores)], _first_best(scores)
     own = jnp.where(voting, labels[leader], p.argmax(0))
     tables = consensus.crossed(seen.plain, own[None], labels, task.m)[0]
     voters = consensus.Voters(labels, tables, jnp.exp((scores - scores.max()) / plan.vote))
@@ -186,7 +207,7 @@ def _improve(
     """Run EM. Each lane's fit, its labels, its AIC, and its agreement with each voter."""
     (transformed, X, p, families, passes), rows, rank = given, seen.plain, _rank(task)
     active = task.survey.columns.active
-    found = student.fit(rows.with_values(X), p, families, seen.errors, active, passes)
+    found = student.fit(rows.with_values(X), p, families, seen.variances, active, passes)
     labels = found.responsibilities.argmax(1).astype(jnp.int32)
     tables = consensus.crossed(rows, labels, voters, task.m)
     aic = found.likelihood - student.n_parameters(families, task.used, rank) / rows.mass()
@@ -199,6 +220,12 @@ def _scores(
     fits: Float[Array, " each"], rand: Float[Array, "each voters"], plan: Plan
 ) -> Float[Array, " each"]:
     return fits + rand @ jnp.full(rand.shape[1], plan.agreement / rand.shape[1], fits.dtype)
+
+
+def _candidate_scores(search: _Search, plan: Plan) -> Float[Array, " voters"]:
+    count = search.rand.shape[1]
+    earlier = jnp.tril(search.rand[:count], -1)
+    return _scores(search.fits[:count], earlier + earlier.T, plan)
 
 
 def _first_best(scores: Float[Array, " each"]) -> Int[Array, ""]:

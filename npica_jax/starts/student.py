@@ -6,6 +6,7 @@ with the rows' quadratic terms, which all the mixtures share. That makes restart
 fast.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,23 +45,20 @@ def fit(
     rows: Rows,
     responsibilities: Float[Array, "lanes m n"],
     families: Family,
-    errors: Float[Array, " r"],
+    variances: Float[Array, "r n"],
     active: Bool[Array, " r"],
     max_iter: Int[Array, ""],
 ) -> Fit:
-    """Run EM from these responsibilities. Each row is blurred by its columns' `errors`."""
-    w, rank = rows.weights, active.sum(dtype=errors.dtype)
-    (summed, evaluated), nu = _quadratic(rows.X), families.freedom[:, None, None]
+    """Run EM from these responsibilities. Each cell is blurred by an error of these `variances`."""
+    w, rank = rows.weights, active.sum(dtype=variances.dtype)
+    (summed, evaluated), nu = _quadratic(rows.X, variances), families.freedom[:, None, None]
     constants = gammaln((nu + rank) / 2) - gammaln(nu / 2) - rank / 2 * jnp.log(jnp.pi * nu)
 
     def iterate(carry: tuple) -> tuple:
         (p, squared, likelihood), _, n_iter = carry
         mass, sums = rows.total((p @ w, summed(p * w[None, None] / (nu + squared))))
-        forms, log_dets = jax.vmap(_m_step, (0, 0, 0, None, None))(
-            mass, sums, families, errors, active
-        )
-        blur = jnp.diagonal(forms, 0, 2, 3)[..., 1:] @ errors**2
-        squared = jnp.maximum(evaluated(forms) + blur[..., None], 0)
+        forms, log_dets = jax.vmap(_m_step, (0, 0, 0, None))(mass, sums, families, active)
+        squared = jnp.maximum(evaluated(forms), 0)
         counts = jnp.where(mass > 0, mass + 1, 0)
         factors = jnp.log(counts / counts.sum(1, keepdims=True)) - log_dets / 2
         joint = factors[..., None] + constants - (nu + rank) / 2 * jnp.log(1 + squared * (1 / nu))
@@ -73,17 +71,27 @@ def fit(
     return lax.while_loop(lambda carry: carry[1] & (carry[2] < max_iter), iterate, first)[0]
 
 
-def _quadratic(X: Float[Array, "n r"]) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """For z = (1, x): from the rows' weights to the sum of z z', and from A to each row's z'A z."""
-    z = jnp.hstack([jnp.ones_like(X[:, :1]), X])
+def _quadratic(
+    X: Float[Array, "n r"], variances: Float[Array, "r n"]
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """For z = (1, x): from the rows' weights to the sum of z z', and from A to each row's z'A z.
+
+    Both are expectations over the cells' errors, which add their variances to the squares.
+    """
+    z, blur = jnp.hstack([jnp.ones_like(X[:, :1]), X]), jnp.pad(variances, ((1, 0), (0, 0)))
     size, across = z.shape[1], z.T
     if size > NARROW + 1:
-        return (
-            lambda weights: lax.map(lambda w: across[None] * w[:, None] @ z, weights),
-            lambda forms: lax.map(lambda form: (form @ across * across[None]).sum(1), forms),
-        )
+
+        def summed(w: Float[Array, "m n"]) -> Float[Array, "m s s"]:
+            return across[None] * w[:, None] @ z + jax.vmap(jnp.diag)(w @ blur.T)
+
+        def evaluated(form: Float[Array, "m s s"]) -> Float[Array, "m n"]:
+            return (form @ across * across[None]).sum(1) + jnp.diagonal(form, 0, 1, 2) @ blur
+
+        return functools.partial(lax.map, summed), functools.partial(lax.map, evaluated)
     a, b = np.triu_indices(size)
-    terms, place = across[a] * across[b], np.zeros((size, size), int)
+    terms = across[a] * across[b] + jnp.where((a == b)[:, None], blur[a], 0)
+    place = np.zeros((size, size), int)
     place[a, b] = place[b, a] = np.arange(len(a))
     twice = (1 + (a != b)).astype(X.dtype)
     return (
@@ -96,18 +104,15 @@ def _m_step(
     mass: Float[Array, " m"],
     sums: Float[Array, "m s s"],
     family: Family,
-    errors: Float[Array, " r"],
     active: Bool[Array, " r"],
 ) -> tuple[Float[Array, "m s s"], Float[Array, " m"]]:
     """From sums of products of (1, x) to squared distances, as quadratic forms in (1, x).
 
     Also returns the covariances' log determinants.
     """
-    moments, eye = sums / (sums[:, :1, :1] + TINY), jnp.eye(len(errors), dtype=errors.dtype)
+    moments, eye = sums / (sums[:, :1, :1] + TINY), jnp.eye(len(active), dtype=sums.dtype)
     means = moments[:, 1:, :1]
-    own = (
-        moments[:, 1:, 1:] * (1 + RIDGE * eye[None]) - means * means.mT + jnp.diag(errors**2)[None]
-    )
+    own = moments[:, 1:, 1:] * (1 + RIDGE * eye[None]) - means * means.mT
     prior_rows, widths, pooled = shrinkage.target(own, mass, active)
     share = (prior_rows / (prior_rows + mass))[:, None, None]
     own += share * (pooled[None] * widths[:, None] * widths[..., None] - own)

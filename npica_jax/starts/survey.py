@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE
+from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE, POINT_MASS_BLUR, POINT_MASSES
 from ..runtime.linalg import project
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..state import Columns
+from ..state import Columns, PointMasses
 from . import hot_deck, ties
 
 # A column is redundant if others determine it to this share of its standard deviation.
@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     centre: Float[Array, " r"]
     whitener: Float[Array, "r r"]  # an inactive column's row gives its residual on the active ones
     n_rows: Float[Array, ""]
+    point_masses: PointMasses
 
 
 # From the rows, and whether they will be unmixed: only then can a column be redundant.
@@ -69,15 +70,15 @@ def as_given(rows: Rows, unmixed: bool) -> Survey:
 def with_rounding(rows: Rows, unmixed: bool) -> Survey:
     """Measure each column's rounding, and set redundant ones aside."""
     found = _describe(rows, _standardise(rows, 1), unmixed)
-    return _with_errors(found, ties.errors(rows, found.columns.scale)[0])
+    return _with_errors(found, ties.of(rows, found.columns.scale).rounding)
 
 
 def robust(rows: Rows, unmixed: bool) -> Survey:
-    """`with_rounding`, but leaving gross outliers out, and blurring point masses."""
+    """`with_rounding`, but leaving gross outliers out, and finding point masses."""
     moments = _standardise(rows, _ROBUST_ROUNDS)
     rows = without_outliers(rows, *moments)
     found = _describe(rows, moments, unmixed)
-    return _with_errors(found, jnp.maximum(*ties.errors(rows, found.columns.scale)))
+    return _with_point_masses(found, ties.of(rows, found.columns.scale))
 
 
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
@@ -100,12 +101,30 @@ def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
             _decorrelate(rows, moments.centre, scale, varies),
             (whitener, active),
         )
-    return Survey(Columns(scale, jnp.zeros_like(scale), active), moments.centre, whitener, n)
+    columns, none = (
+        Columns(scale, jnp.zeros_like(scale), active),
+        jnp.zeros((POINT_MASSES, len(scale)), scale.dtype),
+    )
+    return Survey(columns, moments.centre, whitener, n, PointMasses(none, none))
 
 
 def _with_errors(found: Survey, errors: Float[Array, " r"]) -> Survey:
     rounding = jnp.maximum(errors, _LEAST_ERROR * found.columns.scale)
     return found._replace(columns=found.columns._replace(rounding=rounding))
+
+
+def _with_point_masses(found: Survey, tied: ties.Ties) -> Survey:
+    """No error is wider than its column's spread given the others, or it would hide a relation.
+
+    One point mass more than a state can list is covered by an error in the whole column.
+    """
+    scale, _, active = found.columns
+    precision = (jnp.where(active[:, None], found.whitener * scale[None], 0) ** 2).sum(0)
+    errors = jnp.minimum(POINT_MASS_BLUR * tied.shares, lax.rsqrt(precision)[None])
+    found = _with_errors(found, jnp.maximum(tied.rounding, errors[-1] * scale))
+    beyond = errors[:-1] ** 2 - (found.columns.rounding / scale)[None] ** 2
+    variances = jnp.where(active[None] & (beyond > 0), beyond, 0)
+    return found._replace(point_masses=PointMasses(tied.values[:-1], variances))
 
 
 def _standardise(rows: Rows, rounds: int) -> _Moments:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..constants import COARSE_SHARE, POINT_MASS_BLUR
+from ..constants import COARSE_SHARE, POINT_MASSES
 from ..runtime.rows import Rows
 
 _SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a point mass of 1%
@@ -27,10 +27,15 @@ class _Runs(NamedTuple):
     lengths: Int[Array, "3 sketch r"]  # likewise; or zero
 
 
-def errors(rows: Rows, scale: Float[Array, " r"]) -> tuple[Float[Array, " r"], Float[Array, " r"]]:
-    """Standard deviations for each column: of its rounding, and of its largest point mass."""
+class Ties(NamedTuple):
+    rounding: Float[Array, " r"]  # the standard deviation of the error that a column's steps imply
+    values: Float[Array, "listed r"]  # of its largest point masses, the largest first
+    shares: Float[Array, "listed r"]  # of the rows in each, beyond chance; zero if there is none
+
+
+def of(rows: Rows, scale: Float[Array, " r"]) -> Ties:
     runs = _runs(rows, scale)
-    return _UNIFORM_SPREAD * _step(runs, rows.mass()), POINT_MASS_BLUR * _share(rows, runs) * scale
+    return Ties(_UNIFORM_SPREAD * _step(runs, rows.mass()), *_point_masses(rows, runs))
 
 
 def _runs(rows: Rows, scale: Float[Array, " r"]) -> _Runs:
@@ -63,11 +68,15 @@ def _step(runs: _Runs, n: Float[Array, ""]) -> Float[Array, " r"]:
     return jnp.maximum(jnp.nan_to_num(nearest.min(0), posinf=0), coarse)
 
 
-def _share(rows: Rows, runs: _Runs) -> Float[Array, " r"]:
-    """Of the rows, by which a value outnumbers both its neighbours, as rounding does not."""
-    excess = runs.lengths[1] - runs.lengths[::2].max(0)
-    values = jnp.take_along_axis(runs.values, excess.argmax(0)[None, None], 1).mT
-    counts = rows.sum(lambda x, w: jnp.where(x[None] == values, w[None, None], 0).sum(2))
+def _point_masses(rows: Rows, runs: _Runs) -> tuple[Array, Array]:
+    """The values that most outnumber both their neighbours, which rounding does not cause."""
+    own = runs.values[1]
+    last_of_run = own != jnp.roll(own, -1, 0).at[-1].set(jnp.inf)
+    excess = jnp.where(last_of_run, runs.lengths[1] - runs.lengths[::2].max(0), -_SKETCH)
+    excess, places = (a.T for a in lax.top_k(excess.T, POINT_MASSES + 1))
+    values = jnp.take_along_axis(runs.values, places[None], 1)
+    counts = rows.sum(lambda x, w: (x[None, None] == values[..., None]).astype(w.dtype) @ w)
     neighbour = counts[::2].max(0)
     chance = neighbour + _CHANCE_EXCESS * jnp.sqrt(jnp.maximum(neighbour - 1, 0) * 2)
-    return jnp.maximum(counts[1] - jnp.maximum(chance, _CHANCE_TIES), 0) / rows.mass()
+    beyond = jnp.maximum(counts[1] - jnp.maximum(chance, _CHANCE_TIES), 0)
+    return values[1], jnp.where(excess > -_SKETCH, beyond, 0) / rows.mass()

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..e_step import point_masses
 from ..runtime.linalg import TINY, restrict, whitener
 from ..runtime.rows import Rows
 from . import Task, hot_deck, kmeans, student
@@ -29,20 +30,23 @@ class Views(NamedTuple):
     plain: Rows
     transformed: Float[Array, "n r"]
     log_jacobian: Float[Array, ""]  # from one to the other, per row
-    errors: Float[Array, " r"]
+    errors: Float[Array, " r"]  # the largest deviation that a cell's error has in each column
+    variances: Float[Array, "r n"]  # of each cell's own error
 
 
 def of(task: Task) -> Views:
     (scale, rounding, active), centre = task.survey.columns, task.survey.centre
     rows = without_outliers(hot_deck.filled(task.rows), centre, scale)
     z = jnp.clip((rows.X - centre[None]) / scale[None], -_FARTHEST, _FARTHEST)
-    plain, errors = rows.with_values(jnp.where(active[None], z, 0)), rounding / scale
+    plain, least = rows.with_values(jnp.where(active[None], z, 0)), rounding / scale
     if task.rows.gaps:
         plain, blur = hot_deck.from_neighbours(plain, jnp.isnan(task.rows.X))
-        errors = jnp.maximum(errors, blur)
-    errors = jnp.where(active, errors, 0)
+        least = jnp.maximum(least, blur)
+    variances = point_masses.variances(rows.X.T, task.survey.point_masses, task.survey.columns)
+    variances += jnp.where(active, least**2, 0)[:, None]
+    errors = jnp.sqrt(jnp.where(active, least**2, 0) + task.survey.point_masses.variances.max(0))
     transformed, jacobians = power_transform(plain, errors)
-    return Views(plain, transformed, jacobians.sum(), errors)
+    return Views(plain, transformed, jacobians.sum(), errors, variances)
 
 
 def chosen(views: Views, transformed: Bool[Array, ""]) -> Rows:

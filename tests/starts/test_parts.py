@@ -49,11 +49,11 @@ def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
     assert jacobian.sum() == near(np.log(abs(slopes)).mean(), abs=0.02)
 
 
-def em(X, start, passes, *families):
+def em(X, start, passes, *families, variances=0):
     """One lane for each (freedom, pooling, diagonal)."""
     r, family = X.shape[1], student.Family(*map(jnp.array, zip(*families, strict=True)))
     starts = jnp.stack([jnp.asarray(start)] * len(families))
-    given = starts, family, jnp.zeros(r), jnp.ones(r, bool), jnp.int32(passes)
+    given = starts, family, jnp.zeros(X.T.shape) + variances, jnp.ones(r, bool), jnp.int32(passes)
     return jax.jit(student.fit)(rows(X), *given)
 
 
@@ -67,10 +67,11 @@ def test_em_finds_a_students_t_in_the_lane_that_has_its_tails():
 
 def test_wide_data_take_another_path_to_the_same_fit(monkeypatch):
     X, start = RNG.normal(size=(300, 5)), RNG.dirichlet([0.3, 0.3], 300).T
-    narrow = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False))
+    variances = jnp.asarray(X.T > 1, "f4")
+    narrow = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False), variances=variances)
     monkeypatch.setattr(student, "NARROW", 2)
     monkeypatch.setattr(student, "fit", functools.partial(student.fit))  # to be traced anew
-    wide = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False))
+    wide = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False), variances=variances)
     chex.assert_trees_all_close(narrow, wide, rtol=1e-3, atol=1e-5)
 
 
