@@ -344,7 +344,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self._label(data, known)
         total = np.inf if weights is None else np.asarray(weights).sum(dtype=float)
         self._weight_unit = max(float(result.state.n_rows) / float(total), 1.0)
-        self._opening = self._held = None
+        for stale in ("_opening", "_held"):
+            self.__dict__.pop(stale, None)
 
     def _label(self, data: Any, known: Any) -> None:
         found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)

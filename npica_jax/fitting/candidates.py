@@ -13,7 +13,7 @@ from ..inputs import placement
 from ..inputs.admission import admit
 from ..inputs.placement import trim
 from ..runtime.rows import Rows
-from ..state import Result, Status, components, with_components
+from ..state import Result, Status
 
 EMPTIED = "a component emptied"
 _REASONS = {
@@ -41,10 +41,14 @@ def checked(terms: Float[np.ndarray, " n"], result: Result) -> Candidate:
 
 def without_unused(result: Result, m: int) -> Any:
     """A `Result` of m components."""
-    weights, kept = jax.tree.map(
-        lambda a: trim(a, m), (result.state.weights, components(result.state))
-    )
-    state = with_components(dataclasses.replace(result.state, weights=weights), kept)
+
+    def cut(tree: Any) -> Any:
+        return jax.tree.map(lambda a: trim(a, m), tree)
+
+    state, solver = result.state, result.state.solver
+    names = "weights", "means", "unmixing", "bandwidths", "densities"
+    solver = solver._replace(step_size=cut(solver.step_size), penalty=cut(solver.penalty))
+    state = dataclasses.replace(state, solver=solver, **{k: cut(getattr(state, k)) for k in names})
     return dataclasses.replace(result, state=state)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from .. import prediction
 from ..config import unmixes
 from ..densities import pooled, shrunk
+from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from ..state import Columns, Densities, PointMasses, State
 from . import initial
@@ -25,7 +26,7 @@ _NO_LOADING = 1e-5  # the principal axes give a constant column only rounding er
 def restored(rows: Rows, state: State) -> State:
     """With each source that was set aside back in use, if these rows break its relation.
 
-    It begins as the reference density, at the rows' own mean and spread.
+    It begins uncorrelated with the others, as the reference density at the rows' mean and spread.
     """
     if np.asarray(state.columns.active).all():
         return state
@@ -39,6 +40,14 @@ def restored(rows: Rows, state: State) -> State:
         return state
 
     shares = np.asarray(prediction.row_responsibilities(rows, state)).T[..., None] * seen
+    if unmixes(state.config):
+        change = np.stack(
+            [
+                _regression(*each, old.columns.active, late)
+                for each in zip(sources, shares, strict=True)
+            ]
+        )
+        old, sources = dataclasses.replace(old, unmixing=change @ old.unmixing), sources @ change.mT
     # Each component has one more row at the overall mean, and the spread one at the old value.
     totals, counts = (pooled(a.sum(1).T, state.config).T for a in (shares * sources, shares))
     overall = totals.sum(0) / (counts.sum(0) + 1)
@@ -52,6 +61,19 @@ def restored(rows: Rows, state: State) -> State:
     new = dataclasses.replace(new, means=old.means + centres * units)
     new = _with_columns(new, late, abs(spreads * units), rows)
     return jax.tree.map(lambda a, like: jax.device_put(np.asarray(a, like.dtype)), new, state)
+
+
+def _regression(
+    sources: np.ndarray, shares: np.ndarray, active: np.ndarray, late: np.ndarray
+) -> np.ndarray:
+    """The matrix that takes from a component's late sources what its active ones explain."""
+    w, change = shares[:, late].min(1), np.eye(len(late))
+    centred = sources - w @ sources / max(w.sum(), TINY)
+    given = centred[:, active].T * w
+    # The ridge is worth r + 2 rows, which is about what such a regression needs.
+    scatter = given @ centred[:, active] + (len(late) + 2) * np.eye(len(given))
+    change[np.ix_(late, active)] = -np.linalg.solve(scatter, given @ centred[:, late]).T
+    return change
 
 
 def _in_float64(leaf: Any) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Finding the subspace of wide data: principal components, with no matrix r x r."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,19 +23,21 @@ _RESOLUTION = 3e-5  # of the first axis's deviation: a smaller one is rounding e
 _UNSEEN_NOISE = 0.01
 
 
+class _Axes(NamedTuple):
+    centre: Float[Array, " r"]
+    units: Float[Array, " r"]
+    axes: Float[Array, "r k"]
+    deviations: Float[Array, " k"]
+    rest: Float[Array, ""]  # the rows' summed squared distances from the subspace
+    n_rows: Float[Array, ""]
+
+
 @on_rows()
 def subspace(rows: Rows, *, k: int) -> Subspace:
     """That of the first k principal components. The same rows always give the same."""
-    rows = _without_outliers(rows)
-    (centre, units, _), (_, r), n = _units(rows), rows.X.shape, rows.mass()
-    axes, deviations = _principal_axes(rows, centre, units, k)
-
-    def off_the_axes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> Float[Array, " b"]:
-        z = _scaled(x, centre, units)
-        return ((z - axes @ (axes.T @ z)) ** 2).sum(0)
-
-    mean_square = _usual_mean(rows, rows.map(off_the_axes))
-    noise = jnp.sqrt(mean_square * n / jnp.maximum(n - k - 1, 1) / (r - k))
+    centre, units, axes, deviations, rest, n = _robust_axes(_without_outliers(rows), k)
+    r = len(centre)
+    noise = jnp.sqrt(rest / jnp.maximum(n - k - 1, 1) / (r - k))
     noise = jnp.where(noise > _RESOLUTION, noise, _UNSEEN_NOISE)
     # An axis past the rank of the rows holds only rounding error, which would pass for a source.
     # With the first coordinate added it is a redundant column, and is set aside like any other.
@@ -59,14 +63,29 @@ def _outlier_limit(rows: Rows) -> Float[Array, ""]:
     return jnp.maximum(OUTLIER_SHARE * rows.mass(), OUTLIER_DISTANCE**2)
 
 
-def _usual_mean(rows: Rows, squares: Float[Array, " n"]) -> Float[Array, ""]:
-    """Of the rows' squared distances from the subspace, leaving out any that makes much of it."""
+def _robust_axes(rows: Rows, k: int) -> _Axes:
+    """Found again without any row that alone makes much of what they leave, as it tilts them."""
 
-    def again(_: Int[Array, ""], mean: Float[Array, ""]) -> Float[Array, ""]:
-        near = squares <= _outlier_limit(rows) * mean
-        return rows.reweighted(jnp.where(near, rows.weights, 0)).mean(squares)
+    def again(last: tuple) -> tuple:
+        _, w, _, rounds = last
+        kept = rows.reweighted(w)
+        centre, units, _ = _units(kept)
+        axes, deviations = _principal_axes(kept, centre, units, k)
 
-    return lax.fori_loop(0, 1 + _OUTLIER_ROUNDS, again, jnp.full((), jnp.inf, squares.dtype))
+        def off_the_axes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> Float[Array, " b"]:
+            z = _scaled(x, centre, units)
+            return ((z - axes @ (axes.T @ z)) ** 2).sum(0)
+
+        squares, n = kept.map(off_the_axes), kept.mass()
+        mean = kept.mean(squares)
+        far = jnp.where(squares > _outlier_limit(kept) * mean, w, 0)
+        found = _Axes(centre, units, axes, deviations, mean * n, n)
+        return found, w - far, rows.total(far.sum()) > 0, rounds + 1
+
+    r = rows.X.shape[1]
+    blank = _Axes(*(jnp.zeros(shape, rows.X.dtype) for shape in (r, r, (r, k), k, (), ())))
+    first = blank, rows.weights, jnp.bool_(True), 0
+    return lax.while_loop(lambda last: last[2] & (last[3] <= _OUTLIER_ROUNDS), again, first)[0]
 
 
 def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Array, " r"]]:
