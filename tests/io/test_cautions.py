@@ -41,10 +41,10 @@ def test_a_run_that_did_not_converge_or_failed():
 
 
 def test_restarts_that_disagree():
-    X = NOISE + 9 * np.random.default_rng(1).integers(2, size=(600, 3))  # two of eight corners
-    runs = [npica.fit(key, X, 2) for key in jax.random.split(KEY, 6)]
+    X = NOISE + 9 * np.random.default_rng(1).integers(2, size=(600, 3))  # eight corners
+    runs = [npica.fit(key, X, 3) for key in jax.random.split(KEY, 6)]
     file = io.BytesIO()
-    npica.save(file, npica.fit(KEY, X, 2, n_restarts=6).state)
+    npica.save(file, npica.fit(KEY, X, 3, n_restarts=6).state)
     file.seek(0)
     for fit, disagree in [(runs, True), (npica.load(file), True), (runs[:1] * 6, False)]:
         assert ("restarts disagree" in str(npica.summary(fit))) == disagree
