@@ -20,6 +20,7 @@ SIDE, PATCHES = 12, 5000
 SURVEY = "grass,brick gravel,brick gravel,grass text,camera page,astronaut moon,coins"
 SURVEY += " text,grass chelsea,brick coffee,gravel moon,rocket"
 TEXTURES = 3  # the first pairs
+PHOTOGRAPHS = ["astronaut", "coffee", "chelsea", "rocket"]  # the first has black regions
 BUNDLED = sorted(set(SURVEY.replace(",", " ").split()))
 
 
@@ -36,12 +37,13 @@ def read(name: str) -> np.ndarray:
     return image
 
 
-def patches(names: list[str], draw: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def patches(names: list[str], draw: int = 0, side: int = SIDE) -> tuple[np.ndarray, np.ndarray]:
     rng, drawn = np.random.default_rng(draw), []
     for name in names:
-        windows = np.lib.stride_tricks.sliding_window_view(read(name), (SIDE, SIDE))
+        windows = np.lib.stride_tricks.sliding_window_view(read(name), (side, side))
         drawn.append(windows[tuple(rng.integers(size, size=PATCHES) for size in windows.shape[:2])])
-    return np.concatenate(drawn).reshape(-1, SIDE**2).astype(np.float32), np.repeat([0, 1], PATCHES)
+    labels = np.repeat(np.arange(len(names)), PATCHES)
+    return np.concatenate(drawn).reshape(-1, side**2).astype(np.float32), labels
 
 
 def gaussian_error(X: np.ndarray, labels: np.ndarray) -> float:
@@ -87,16 +89,33 @@ def survey(pairs: list[str], draws: range) -> None:
     common.show("Pairs of scikit-image's pictures, by draw of patches", table, digits=2)
 
 
+def density() -> None:
+    """Held-out log density of 6 x 6 patches, in grey levels up to 255, with four components."""
+    rows = {}
+    for draw in range(3):
+        X = 255 * np.random.default_rng(draw).permutation(patches(PHOTOGRAPHS, draw, 6)[0])
+        train, test = np.split(X.astype(float), 2)
+        state = npica.fit(jax.random.key(draw), train, 4).state
+        rows[draw] = {
+            "default": float(npica.log_density(state, test).mean()),
+            "GaussianMixture": GaussianMixture(4, random_state=draw).fit(train).score(test),
+        }
+    common.paired("Held-out log density, by draw of patches", pd.DataFrame(rows).T, "default")
+
+
 if __name__ == "__main__":
     parser = common.parser(__doc__)
     parser.add_argument("images", nargs="*", default=["grass", "brick"], help="two files or names")
     parser.add_argument("--survey", action="store_true", help="score ten bundled pairs instead")
     parser.add_argument("--textures", action="store_true", help="or two draws of three of them")
+    parser.add_argument("--density", action="store_true", help="or model small patches of four")
     args = parser.parse_args()
     if len(args.images) != 2:
         parser.error("give two images")
     try:
-        if args.textures:
+        if args.density:
+            density()
+        elif args.textures:
             survey(SURVEY.split()[:TEXTURES], range(1, 3))
         elif args.survey:
             survey(SURVEY.split(), range(1))
