@@ -29,18 +29,16 @@ Batch = tuple[np.ndarray, ...]  # rows, their weights and their labels
 
 
 def joined(earlier: Batch | None, batch: Batch) -> Any:
-    return (
-        batch if earlier is None else tuple(map(np.concatenate, zip(earlier, batch, strict=True)))
-    )
+    if earlier is None:
+        return batch
+    return tuple(map(np.concatenate, zip(earlier, batch, strict=True)))
 
 
 def learn(state: State, batch: Batch) -> tuple[Result, Any]:
     """The model after these rows; and if they end in too few, the state before those, and them."""
     while True:
         length = _step_length(state, batch[1])
-        piece, rest = (
-            tuple(a[part] for a in batch) for part in (slice(length), slice(length, None))
-        )
+        piece, rest = tuple(a[:length] for a in batch), tuple(a[length:] for a in batch)
         result = _step(state, piece)
         if not _is_enough(state, piece[1]):
             return result, (state, tuple(a.copy() for a in piece))

@@ -101,10 +101,8 @@ def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
             _decorrelate(rows, moments.centre, scale, varies),
             (whitener, active),
         )
-    columns, none = (
-        Columns(scale, jnp.zeros_like(scale), active),
-        jnp.zeros((POINT_MASSES, len(scale)), scale.dtype),
-    )
+    columns = Columns(scale, jnp.zeros_like(scale), active)
+    none = jnp.zeros((POINT_MASSES, len(scale)), scale.dtype)
     return Survey(columns, moments.centre, whitener, n, PointMasses(none, none))
 
 
