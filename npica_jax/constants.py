@@ -88,7 +88,7 @@ PLAINLY_TWO = 0.9
 # this share of the weights' entropy another start challenges them, and one more for each so much.
 LEAST_OVERLAP, OVERLAP_PER_CHALLENGER = 0.15, 0.02
 # An untransformed candidate challenges them too if its AIC is within this many nats, in all, of the
-# best untransformed one's, and its adjusted Rand index with the consensus is below this.
+# best candidate's, and its adjusted Rand index with the consensus is below this.
 CLOSE_FIT, OTHER_CLUSTERS = 30, 0.5
 # Parting a column's tied values gains a row up to about its squared error, in deviations.
 TIES_MARGIN = 2
@@ -129,7 +129,7 @@ OPENING_ROWS = 100
 FEWEST_IN_STEP, STEP_ROWS_PER_COLUMN = 256, 10
 # But no more than this many are held, however rare a component is.
 MOST_HELD = 4096
-# Beyond that, a step takes no more than this share of the weight seen before it.
+# A step that has rows enough takes no more than this share of the weight seen before it.
 STEP_SHARE = 0.125
 # What is kept of a component is this power of the earlier rows' share of all that it has seen. One
 # would weigh all rows alike, but the early ones met a poor fit.

@@ -42,6 +42,11 @@ class Members(NamedTuple):
         """For each column, whether too few of its cells were observed to fit it."""
         return False if self.observed is None else self.observed < _FEWEST_OBSERVED
 
+    @property
+    def column_mass(self) -> Float[Array, "*r"]:
+        """The mass behind each column: one number for all, unless gaps are left out."""
+        return self.mass if self.observed is None else self.observed
+
     def sum(self, c: Component, fn: Callable[..., Any]) -> Any:
         """Add up `fn(v, weights, seen)` over blocks of rows, v (r, k) being where c puts them.
 

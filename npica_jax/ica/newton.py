@@ -128,7 +128,7 @@ def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, F
     # A bandwidth that the user gave is in source units, so it fixes their scale too.
     stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
     step, turn = _shortened(members, c, method_of(config).allowed(stretch + _mixing(local)))
-    shift = found.psi / (found.psi_squared + _LEAST_INFORMATION * _mass(members) + TINY)
+    shift = found.psi / (found.psi_squared + _LEAST_INFORMATION * members.column_mass + TINY)
     shift = jnp.where(members.columns.active, jnp.clip(shift, -LONGEST_STEP, LONGEST_STEP), 0)
     origin = c.origin - c.step_size * jnp.where(members.unseen, 0, shift)
     return _changed(c, eye + step + step @ step / 2, origin), turn
@@ -140,7 +140,7 @@ def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"
     A kernel's variance costs its source's Fisher divergence from the reference, taken as Gaussian.
     """
     errors = c.to_grid * members.columns.rounding[None]
-    gradient = _mass(members).reshape(-1, 1) * errors @ errors.T
+    gradient = members.column_mass.reshape(-1, 1) * errors @ errors.T
     standard = c.to_grid * members.columns.scale[None]
     gradient += standard * members.blur[None] @ standard.T
     if members.config.bandwidth is None:
@@ -149,10 +149,6 @@ def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"
         bound = (least**2).sum(1) > (c.bandwidths / c.scale) ** 2
         gradient += 2 * jnp.where(bound, divergence, 0)[:, None] * least @ least.T
     return restrict(gradient, members.columns.active, 0)
-
-
-def _mass(members: Members) -> Float[Array, "*r"]:
-    return members.mass if members.observed is None else members.observed
 
 
 def _pooled(found: Sums, members: Members) -> Sums:
@@ -165,8 +161,8 @@ def _pooled(found: Sums, members: Members) -> Sums:
 def _quadratic(members: Members, found: Sums, prior_rows: Any = 0, scatter: Any = 0) -> _Quadratic:
     """With any pseudo-observations, of which `scatter` is the sum of squares on the grid."""
     eye = jnp.eye(len(found.psi), dtype=found.psi.dtype)
-    rows = (_mass(members) + prior_rows + TINY).reshape(-1, 1)
-    information = found.psi_squared / (_mass(members) + TINY) + _LEAST_INFORMATION
+    rows = (members.column_mass + prior_rows + TINY).reshape(-1, 1)
+    information = found.psi_squared / (members.column_mass + TINY) + _LEAST_INFORMATION
     curvature = (jnp.outer(information, found.v_squared) + jnp.diagonal(scatter * eye)[None]) / rows
     convex = curvature * jnp.maximum(CONVEXITY * lax.rsqrt(curvature * curvature.T + TINY), 1)
     return _Quadratic((found.psi_v + scatter) / rows - eye, curvature, convex)

@@ -67,11 +67,9 @@ def centre(members: Members, c: Component, sums: Moments) -> Spread:
     total = jnp.maximum(sums.weight, TINY)
     shift = jnp.where(active, sums.first / total, 0)
     covariance = restrict(sums.second / total - jnp.outer(shift, shift), active, 0)
-    behind = members.mass if members.observed is None else members.observed
+    variances = (rounding / scale) ** 2 + members.blur / (members.column_mass + TINY)
     transform = c.to_grid * scale[None]
-    errors = (
-        transform * ((rounding / scale) ** 2 + members.blur / (behind + TINY))[None] @ transform.T
-    )
+    errors = transform * variances[None] @ transform.T
     back = inverse(transform)
     mean = c.mean + scale * (back @ shift)
     return Spread(members.mass, mean, covariance + errors, transform, back)

@@ -42,9 +42,10 @@ def of(task: Task) -> Views:
     if task.rows.gaps:
         plain, blur = hot_deck.from_neighbours(plain, jnp.isnan(task.rows.X))
         least = jnp.maximum(least, blur)
-    variances = point_masses.variances(rows.X.T, task.survey.point_masses, task.survey.columns)
-    variances += jnp.where(active, least**2, 0)[:, None]
-    errors = jnp.sqrt(jnp.where(active, least**2, 0) + task.survey.point_masses.variances.max(0))
+    masses, in_every_cell = task.survey.point_masses, jnp.where(active, least**2, 0)
+    variances = point_masses.variances(rows.X.T, masses, task.survey.columns)
+    variances += in_every_cell[:, None]
+    errors = jnp.sqrt(in_every_cell + masses.variances.max(0))
     transformed, jacobians = power_transform(plain, errors)
     return Views(plain, transformed, jacobians.sum(), errors, variances)
 
