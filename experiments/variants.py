@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 import npica_jax as npica
 from npica_jax.presets import default
-from npica_jax.starts import kmeans, moves, search, survey, views
+from npica_jax.starts import moves, search, survey, views
 from npica_jax.starts.search import PLAN, Plan
 
 
@@ -35,7 +35,7 @@ def _one_mode(nodes: jax.Array, density: jax.Array) -> jax.Array:
 
 VARIANTS = {
     "default": npica.Config(),
-    "kmeans_start": _swap(start=kmeans.start),
+    "kmeans_start": npica.Config(start="kmeans"),
     "no_transform": _candidates(transformed=False),
     "no_pooling": _candidates(pooling=0.0),
     "no_whitened_seeds": _without(views.WHITE),
@@ -50,4 +50,5 @@ VARIANTS = {
     "no_point_masses": _swap(survey=survey.with_rounding),
     "one_mode": npica.Config(density=_one_mode),
     "paper": npica.Config.paper(),
+    "paper_search": npica.Config.paper(start="search"),
 }

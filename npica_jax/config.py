@@ -1,6 +1,7 @@
 """Settings."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import types
@@ -8,15 +9,21 @@ import typing
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import dtypes
 from jax.core import Tracer
+from jaxtyping import Array, Bool
+
+from . import tunable
 
 Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
 Rule = Callable[[Any, Any], Any]
 MAX_GRID_SIZE = 8192
 MAX_SOURCES = 2048
 _MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
+_UNPENALISED = "paper", "smoothed"
 
 
 def _plain(value: Any) -> Any:
@@ -50,6 +57,15 @@ def _real(name: str, value: Any, low: float, high: float = math.inf) -> float:
         bounds = f"at least {low}" if high == math.inf else f"between {low} and {high}"
         raise ValueError(f"{name} must be {bounds}, got {value}.")
     return float(value)
+
+
+def _number(name: str, value: Any, high: float = math.inf) -> Any:
+    """A traced value is left for `has_valid_numbers` to judge."""
+    if not isinstance(value, Tracer):
+        return _real(name, value, 0, high)
+    if value.shape or not jnp.isdtype(value.dtype, ("integral", "real floating")):
+        raise ValueError(f"{name} must be one real number, got {value!r}. Sweep it with jax.vmap.")
+    return value
 
 
 def _one_of(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
@@ -86,9 +102,12 @@ def _n_sources(config: "Config") -> int | str:
     return config.n_sources
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
+
+    A number given as `bandwidth`, `shrinkage` or `tol` may be traced, so that `jax.vmap` can sweep
+    it. A bad traced value gives `Status.INVALID_INPUT`. The other settings are static.
 
     Args:
         ica: "entropy", "fastica" or "ics"; "none" for identity unmixing in the units of X; or
@@ -112,6 +131,9 @@ class Config:
             components. None keeps all the columns.
         density: a function of rising `nodes` (G,), in source units, and Step 4's estimate of one
             source's `density` (G,) at them. It returns the density to use (G,), up to a factor.
+        start: "kmeans" is the paper's start, and "search" the default's; None means the preset's
+            own. On data simulated from the model, k-means is about as accurate, and faster. On real
+            tables it is clearly less accurate.
 
     Example:
         >>> import npica_jax as npica
@@ -120,11 +142,11 @@ class Config:
     """
 
     ica: Ica | Rule = "entropy"
-    bandwidth: float | Rule | None = None
-    shrinkage: float = 1.0
+    bandwidth: Any = tunable.Number(None)
+    shrinkage: Any = tunable.Number(1.0)
     grid_size: int = 256
     max_iter: int = 300
-    tol: float = 2e-5
+    tol: Any = tunable.Number(2e-5)
     ica_max_iter: int = 1
     ica_tol: float = 1e-6
     nonlinearity: Literal["tanh", "gauss"] = "tanh"
@@ -133,8 +155,10 @@ class Config:
     blocks: tuple[int, ...] | None = None
     n_sources: int | Literal["auto"] | None = None
     density: Rule | None = None
+    start: Literal["kmeans", "search"] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = "default"
+    _bound: Any = None  # a traced bandwidth, and a static bound on it
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
@@ -182,22 +206,24 @@ class Config:
             )
         _one_of("nonlinearity", self.nonlinearity, ("tanh", "gauss"))
         _one_of("missing", self.missing, ("raise", "marginalise"))
+        _one_of("start", self.start, ("kmeans", "search", None))
         checked: dict[str, Any] = {
             "grid_size": integer("grid_size", self.grid_size, 16, MAX_GRID_SIZE),
             "max_iter": integer("max_iter", self.max_iter, 1, 10**6),
             "ica_max_iter": integer("ica_max_iter", self.ica_max_iter, 1, 10**6),
-            "tol": _real("tol", self.tol, 0),
+            "tol": _number("tol", self.tol),
             "ica_tol": _real("ica_tol", self.ica_tol, 0),
             "alpha": _real("alpha", self.alpha, 1, 2),
-            "shrinkage": _real("shrinkage", self.shrinkage, 0, _MOST_SHRINKAGE),
+            "shrinkage": _number("shrinkage", self.shrinkage, _MOST_SHRINKAGE),
         }
-        if self.shrinkage != 1 and self._preset in ("paper", "smoothed"):
+        other_shrinkage = isinstance(checked["shrinkage"], float) and checked["shrinkage"] != 1
+        if other_shrinkage and self._preset in _UNPENALISED:
             raise ValueError(f"shrinkage scales a penalty, and the {self._preset} preset has none.")
         if callable(self.bandwidth):
             _check_rule("bandwidth", self.bandwidth)
         elif self.bandwidth is not None:
-            checked["bandwidth"] = _real("bandwidth", self.bandwidth, 0)
-            if self.bandwidth == 0:
+            checked["bandwidth"] = _number("bandwidth", self.bandwidth)
+            if not isinstance(self.bandwidth, Tracer) and self.bandwidth == 0:
                 raise ValueError("bandwidth must be positive, or None for the preset's rule.")
         if self.blocks is not None:
             checked["blocks"] = _blocks(self)
@@ -212,15 +238,49 @@ class Config:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = [f"{k}={getattr(self, k)!r}" for k in self.__dataclass_fields__ if k != "_preset"]
+        shown = [f"{name}={value!r}" for name, value in settings(self).items()]
         preset = preset_name(self)
         return f"Config{'' if preset == 'default' else '.' + preset}({', '.join(shown)})"
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Config) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        """A number that is traced, or that varies over a batch, is equal only to itself."""
+        values = settings(self).values()
+        return self._preset, *(id(v) if isinstance(v, Array | np.ndarray) else v for v in values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**settings(self), "_preset": self._preset}
+
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        fields = dict(fields)
+        fields = {**settings(Config()), **fields}  # a pickle may predate some
         if "_recipe" in fields:
             fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
         vars(self).update(fields)
+
+
+jax.tree_util.register_pytree_node(
+    Config, tunable.flatten, functools.partial(tunable.unflatten, Config)
+)
+
+
+def settings(config: Config) -> dict[str, Any]:
+    """The public ones, by name."""
+    return {k: getattr(config, k) for k in config.__dataclass_fields__ if not k.startswith("_")}
+
+
+def has_valid_numbers(config: Config) -> Bool[Array, ""]:
+    """The checks of `Config`, for numbers that may be traced."""
+    low, high = (1, 1) if config._preset in _UNPENALISED else (0, _MOST_SHRINKAGE)
+    valid = (low <= config.shrinkage) & (config.shrinkage <= high)
+    valid &= (config.tol >= 0) & jnp.isfinite(config.tol)
+    if config.bandwidth is None or callable(config.bandwidth):
+        return valid
+    return valid & (config.bandwidth > 0) & jnp.isfinite(config.bandwidth)
 
 
 def unmixes(config: Config) -> bool:

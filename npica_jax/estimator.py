@@ -12,7 +12,7 @@ from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
 from . import objective, prediction, separation
-from .config import Config, Rule, UnsavedRule, integer
+from .config import Config, Rule, UnsavedRule, integer, settings
 from .constants import OPENING_ROWS
 from .densities import pooled
 from .fitting import initial, loop, resampling, selection, streams
@@ -54,6 +54,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         blocks: as in `Config`.
         n_sources: as in `Config`.
         density: as in `Config`.
+        start: as in `Config`.
         n_init: the number of restarts; None means one.
         warm_start: go on from the last fit. On other rows, its bandwidths and penalty are renewed.
         progress: show a progress bar.
@@ -108,6 +109,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         blocks: Iterable[int] | None = None,
         n_sources: int | str | None = None,
         density: Rule | None = None,
+        start: str | None = None,
         n_init: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
@@ -126,6 +128,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.blocks = blocks
         self.n_sources = n_sources
         self.density = density
+        self.start = start
         self.n_init = n_init
         self.warm_start = warm_start
         self.progress = progress
@@ -460,7 +463,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def _resumed(self, config: Config, m: int) -> State:
         old = self.state_
-        unsaved = [k for k, v in vars(old.config).items() if isinstance(v, UnsavedRule)]
+        unsaved = [k for k, v in settings(old.config).items() if isinstance(v, UnsavedRule)]
         free = ["max_iter", "tol", *(k for k in unsaved if callable(getattr(config, k)))]
         same = dataclasses.replace(old.config, **{k: getattr(config, k) for k in free}) == config
         if not same or m != len(old.weights):

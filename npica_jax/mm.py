@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import presets
-from .config import Config
+from .config import Config, has_valid_numbers
 from .e_step import expectation
 from .e_step.expectation import Expected
 from .e_step.terms import normalise
@@ -100,7 +100,7 @@ def step(
         (2, 2)
     """
     view = validation.rows_to_refit(state, X, sample_weight, labels)
-    return view.outward(_step(view.rows, view.state)[0])
+    return view.outward(step_rows(view.rows, view.state)[0])
 
 
 @public
@@ -132,7 +132,7 @@ def step_with_info(
         (True, (2,))
     """
     view = validation.rows_to_refit(state, X, sample_weight, labels)
-    new, info = _step(view.rows, view.state)
+    new, info = step_rows(view.rows, view.state)
     return view.outward(new), info._replace(objective=view.objective(info.objective))
 
 
@@ -233,11 +233,12 @@ def status_of(
     found = jnp.where(broken, Status.SINGULAR, Status.RUNNING)
     found = jnp.where(emptied, Status.EMPTY_COMPONENT, found)
     found = jnp.where(old.status == Status.RUNNING, found, old.status)
+    valid &= has_valid_numbers(old.config)
     return jnp.where(valid, found, Status.INVALID_INPUT).astype(jnp.int32)
 
 
 @on_rows()
-def _step(rows: Rows, state: State) -> tuple[State, Info]:
+def step_rows(rows: Rows, state: State) -> tuple[State, Info]:
     return iterate(rows, state)
 
 

@@ -7,12 +7,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import mm, presets
-from .config import integer
+from .config import has_valid_numbers, integer
 from .densities import grid
 from .e_step.expectation import expect, mean_log_likelihood, mean_log_scale
 from .e_step.terms import Sources
 from .inputs import validation
 from .presets.base import Preset
+from .runtime import loops
 from .runtime.compiling import on_rows, public
 from .runtime.linalg import TINY, inverse
 from .runtime.rows import Rows
@@ -102,7 +103,8 @@ def check_descent(
         True
     """
     view = validation.rows_to_refit(state, X, sample_weight, labels)
-    found = _check_descent(view.rows, view.state, n_steps=integer("n_steps", n_steps, 1))
+    count = integer("n_steps", n_steps, 1)
+    found = loops.drive(_check_descent, view.rows, view.state, n_steps=count)
     return found._replace(objective=view.objective(found.objective))
 
 
@@ -120,22 +122,29 @@ def _smoothed(state: State) -> Preset:
 
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    return evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
+    value = evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
+    # Written with no NaN of its own, which `jax.debug_nans` would take for a fault.
+    return value + 0 * jnp.where(has_valid_numbers(state.config), 0, jnp.inf).astype(value.dtype)
+
+
+def _check_descent(rows: Rows, state: State, n_steps: int) -> Descent:
+    def advance(state: State) -> tuple[State, tuple]:
+        return mm.step_rows(rows, state)[0], _measured(rows, state)
+
+    last, found = loops.scan(advance, state, n_steps)
+    return _verdict(rows, last, found, _measured(rows, last))
 
 
 @on_rows()
-def _check_descent(rows: Rows, state: State, *, n_steps: int) -> Descent:
-    def advance(state: State, _: None) -> tuple[State, tuple]:
-        return mm.iterate(rows, state)[0], _measured(rows, state)
-
-    last, found = lax.scan(advance, state, length=n_steps)
-    values, errors = map(jnp.append, found, _measured(rows, last))
+def _verdict(rows: Rows, last: State, earlier: tuple, latest: tuple) -> Descent:
+    values, errors = map(jnp.append, earlier, latest)
     # Against the lowest value so far, so that small rises add up.
     level = (values - errors <= lax.cummin(values + errors) + _LEAST_SLACK).all()
     holds = level & (last.status == Status.RUNNING)
-    return Descent(values + mean_log_scale(rows, state), jnp.diff(values).max(), holds, last.status)
+    return Descent(values + mean_log_scale(rows, last), jnp.diff(values).max(), holds, last.status)
 
 
+@on_rows()
 def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The objective for standardised columns, and how far rounding may have moved it.
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
 
-from . import presets
-from .config import integer
+from . import presets, tunable
+from .config import Config, integer, settings, unmixes
 from .constants import PREDICTION_DRAWS
 from .densities import grid
 from .e_step.expectation import each_row, log_scales
@@ -18,12 +18,15 @@ from .e_step.gaps import expected_rows
 from .e_step.terms import Terms, normalise
 from .inputs import subspace, validation
 from .inputs.placement import trim
+from .presets.base import log_marginals
+from .runtime import control
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
 from .runtime.rows import Rows
 from .state import Densities, State
 
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
+_DEFAULTS = {k: v for k, v in settings(Config()).items() if k not in ("shrinkage", "tol")}
 
 
 @public
@@ -89,7 +92,7 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
         True
     """
     view, n = validation.rows_to_score(state, X)
-    return trim(view.log_densities(row_log_densities(view.rows, view.state)), n)
+    return trim(view.log_densities(row_log_densities(view.rows, without_settings(view.state))), n)
 
 
 @public
@@ -178,7 +181,7 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     """
     validation.check_state(state)
     validation.check_key(key)
-    X, labels = _sample(key, subspace.inward(state), n=integer("n", n, 0))
+    X, labels = _sample(key, without_settings(subspace.inward(state)), n=integer("n", n, 0))
     if state.subspace is not None:
         X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
     return X, labels
@@ -188,7 +191,19 @@ def _each_row(
     program: Callable[..., Any], state: State, X: Any, axis: int = 0, gaps: bool = False
 ) -> Shaped[Array, "..."]:
     view, n = validation.rows_to_score(state, X, gaps=gaps)
-    return trim(program(view.rows, view.state), n, axis)
+    return trim(program(view.rows, without_settings(view.state)), n, axis)
+
+
+def without_settings(state: State) -> State:
+    """With only the settings that predictions read, so that all fits share their programs.
+
+    They read none, but for the smoothed preset's kernel.
+    """
+    config, plain = state.config, {**_DEFAULTS, "_preset": "default"}
+    if presets.of(config).predictive is not log_marginals:
+        plain["ica"] = "entropy" if unmixes(config) else "none"
+        del plain["_preset"], plain["grid_size"], plain["bandwidth"]
+    return dataclasses.replace(state, config=tunable.changed(config, **plain))
 
 
 def evaluate(
@@ -270,4 +285,4 @@ def _sample(
         drawn = v.T @ from_grid[j].T + state.means[j][None]
         return jnp.where(labels[:, None] == j, drawn, X)
 
-    return jax.lax.fori_loop(0, m, fill, jnp.zeros((n, r), state.means.dtype)), labels
+    return control.fori_loop(m, fill, jnp.zeros((n, r), state.means.dtype)), labels

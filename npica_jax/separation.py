@@ -110,7 +110,7 @@ def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> 
         )
     rows, n = validation.whole_rows(state, X)
     view = subspace.of(rows, state)
-    found = _excluded(view.rows, view.state, state.mixing, marks)
+    found = _excluded(view.rows, prediction.without_settings(view.state), state.mixing, marks)
     return placement.trim(_with_glitches(rows.with_posterior(found), state.means), n)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from . import tunable
 from .config import Config, preset_name
 from .runtime.compiling import compiled
 from .runtime.linalg import inverse
@@ -108,7 +109,7 @@ class State:
         status: `Status.RUNNING`, or the failure that froze this state.
     """
 
-    config: Config = dataclasses.field(metadata={"static": True})
+    config: Config
     weights: Float[Array, " m"]
     means: Float[Array, "m columns"]
     unmixing: Float[Array, "m r columns"]
@@ -119,6 +120,10 @@ class State:
     n_rows: Float[Array, ""]  # the total weight of the rows last fitted
     solver: Solver
     subspace: Subspace | None = None  # if there is one, `columns` describes its coordinates
+
+    def __post_init__(self) -> None:
+        if isinstance(self.config, Config):
+            object.__setattr__(self, "config", tunable.like(self.config, self.n_rows))
 
     @property
     def mixing(self) -> Float[Array, "... r k"]:
@@ -180,7 +185,7 @@ def _mixing(
     return basis @ inverse(unmixing @ basis)
 
 
-def ended_well(status: Int[Array, "*each"]) -> Bool[Array, "*each"]:
+def ended_well(status: Any) -> Any:
     """Whether a run converged or ran out of steps, and did not fail."""
     return status <= Status.MAX_ITER
 

@@ -1,6 +1,7 @@
+import functools
 import gc
+import inspect
 import os
-import tempfile
 from importlib.metadata import version
 
 # The tests are small, so they spend most of their time tracing and compiling.
@@ -11,11 +12,7 @@ os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 for pool in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
     os.environ.setdefault(pool, "1")  # the other workers have the other cores
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-# The workers and their subprocesses inherit this, and so share what they compile.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    CACHE = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")  # if a cache is set
 gc.set_threshold(200_000, 50, 100)
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("TQDM_DISABLE", None)
@@ -28,11 +25,63 @@ from . import shapes  # noqa: F401
 
 jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
+from npica_jax import tunable
+from npica_jax.fitting import selection
+from npica_jax.runtime import compiling, control, meshes
+
+# These annotate no array, and run for every leaf of every call, so their checks would only cost.
+for module in (compiling, control, meshes, tunable):
+    vars(module).update(
+        {k: inspect.unwrap(v) for k, v in vars(module).items() if inspect.isfunction(v)}
+    )
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+# A test runs each program only a few times, so it pays to optimise fewer of them, and to keep more.
+LIMITS = {(compiling, "_TINY"): 2**15, (compiling, "_SHORT"): 2048, (selection, "_MANY"): 100}
+USUAL = {place: getattr(*place) for place in LIMITS}
+
+
+def pytest_configure():
+    for place, limit in LIMITS.items():
+        setattr(*place, limit)
+    compiling._stored = functools.lru_cache(3 * compiling.KEPT)(compiling._stored.__wrapped__)
+
+
+@pytest.fixture
+def usual_limits(monkeypatch):
+    for place, limit in USUAL.items():
+        monkeypatch.setattr(*place, limit)
+
+
+@pytest.fixture
+def usual_promotion():
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compiled():
+    """The names of the programs that are compiled, or fetched from the cache, meanwhile."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_collection_modifyitems(items):
+    """Tests in float64 share programs only with each other, so let one worker have them all."""
+    items.sort(key=lambda item: "x64" not in item.fixturenames)

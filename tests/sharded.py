@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import sys
 
 import jax
@@ -13,8 +14,10 @@ from experiments.gallery import ROOT, examples
 from npica_jax import distributed
 from npica_jax.fitting import subsample
 
-from . import conftest  # noqa: F401  (for its settings)
+from . import conftest
 from .rules import fourth_moments, scott
+
+conftest.pytest_configure()
 
 
 def compare(config, n, r, mine):
@@ -117,8 +120,17 @@ def meshes():
     same(npica.run(state, X).score, npica.run(plain, X).score)
     same(npica.summary(state).means, plain.means)
 
+    keys, few = jax.random.split(key, 4), X[:256]
+    restarts = jax.vmap(lambda key: npica.fit(key, few, 2, config))
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind,) * 2)
+        each = PartitionSpec("a")
+        by_hand = jax.shard_map(restarts, mesh=mesh, in_specs=each, out_specs=each)
+        program = jax.jit(restarts if kind == AxisType.Auto else by_hand)
+        runs = program(jax.device_put(keys, NamedSharding(mesh, each)))
+        assert not runs.score.is_fully_replicated
+        same(npica.best(runs).score, np.max(np.asarray(runs.score)))
+        assert npica.agreement(runs, few).shape == (4, 4)
         mine = jax.device_put(X, NamedSharding(mesh, PartitionSpec("a")))
         same(npica.step(state, mine).means, means)
         same(jax.jit(lambda state, mine=mine: npica.step(state, mine))(plain).means, means)
@@ -147,3 +159,46 @@ def two_processes(index, port):
     except ValueError as error:
         print(error)
     jax.distributed.shutdown()
+
+
+def restarts():
+    """Under the user's `shard_map`, with its checks: over keys, and over replicates."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((2, 2), ("runs", "idle"), (AxisType.Auto,) * 2)
+    each, keys = PartitionSpec("runs"), jax.random.split(jax.random.key(0), 4)
+    data = np.stack([npica.simulate(seed, 256, 2, 2).X for seed in range(4)]).astype("f4")
+
+    def spread(function):
+        return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=each, out_specs=each))
+
+    def uses(key, X, config, labels=None):
+        state = npica.init(key, X, 2, config, labels=labels)
+        stepped = jax.lax.scan(lambda state, _: (npica.step(state, X), None), state, length=2)[0]
+        result = npica.run(stepped, X)
+        return result, npica.check_descent(state, X, 3), npica.predict(result.state, X)
+
+    fit = functools.partial(npica.fit, keys[0], n_components=2)
+    fits = spread(fit)
+    found = fits(data)
+    assert len(found.score.sharding.device_set) == 4
+    for i, X in enumerate(data):
+        np.testing.assert_allclose(found.score[i], fit(X).score, atol=1e-3)
+    assert npica.summary(found).score == found.score.max()
+    assert npica.run(npica.best(found).state, data[0]).status == npica.Status.CONVERGED
+
+    # The checks are of types, so tracing is enough for the rest.
+    many, wide = np.resize(data, (20_000, 2)), np.resize(data, (300, 40))
+    for function in (
+        lambda key: uses(key, data[0], npica.Config()),
+        lambda key: uses(key, many, npica.Config.smoothed(missing="marginalise"), many[:, 0] > 0),
+        lambda key: uses(key, wide, npica.Config.paper(n_sources=2, tol=jax.random.uniform(key))),
+    ):
+        assert jax.eval_shape(spread(function), keys)[0].score.shape == (4,)
+
+    def factorised(function, X):
+        text = function.lower(X).as_text()
+        return set(re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text))
+
+    # Each device takes its lanes in turn, so its batches of matrices are those of a single fit.
+    assert factorised(fits, data) == factorised(jax.jit(fit), data[0]) != set()
+    print("equal", flush=True)

@@ -8,7 +8,7 @@ import pytest
 from .common import ROOT, python
 
 
-@pytest.mark.parametrize("case", ["presets", "features", "meshes"])
+@pytest.mark.parametrize("case", ["presets", "features", "meshes", "restarts"])
 def test_on_four_devices(case):
     assert "equal" in python(f"from tests.sharded import *; {case}()")
 

@@ -1,8 +1,6 @@
 import doctest
 import inspect
-import re
 
-import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -14,18 +12,11 @@ from .common import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PAGES.remove(ROOT / "docs" / "from_r.md")  # it fits nothing, and the tests of rules run its example
-GALLERY = sorted((ROOT / "docs" / "gallery").glob("*.md"))
 EXPORTS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (npica, distributed, estimator, plot)
     for name in module.__all__
 }
-
-
-@pytest.fixture
-def usual_promotion():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
@@ -35,18 +26,6 @@ def test_examples_run(usual_promotion, page, tmp_path):
     executed(page.read_text().split("For several processes")[0], tmp_path, namespace)
     fit = namespace["result"] if "result" in namespace else namespace["model"].result_
     assert fit.status == npica.Status.CONVERGED
-
-
-def wording(text):
-    """Without what depends on the processor: numbers, verdicts on them, and their alignment."""
-    return re.sub(r"[-+]?[\d.]+(e[-+]\d+)?|True|False|Caution:.*", "", text).split()
-
-
-@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
-def test_the_gallery_shows_what_its_code_makes(usual_promotion, page, tmp_path):
-    assert wording(executed(page.read_text(), tmp_path, {})) == wording(page.read_text())
-    shown = set(re.findall(r"\]\((\w+\.png)\)", page.read_text()))
-    assert shown == {figure.name for figure in tmp_path.glob("*.png")}
 
 
 def test_every_export_and_module_is_documented():

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .. import tunable
 from ..config import Config, unmixes
 from . import Estimator, Table, grid
 
@@ -74,7 +75,7 @@ def _reach(config: Config) -> float:
         return _RULE_REACH
     if callable(config.bandwidth) or not unmixes(config):
         return math.inf
-    return max(_RULE_REACH, SPAN * config.bandwidth)
+    return min(max(_RULE_REACH, SPAN * tunable.bandwidth_bound(config)), 2 * grid.REACH)
 
 
 class _Band(NamedTuple):

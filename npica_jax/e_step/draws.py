@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ..runtime import control
 from ..runtime.linalg import TINY, project
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
@@ -91,7 +92,7 @@ def draw(
 
     axes = jnp.einsum("ac,sck->sak", unmixing * scale[None], at.gaps.astype(x.dtype))
     start = axes, project(unmixing, mean, jnp.where(jnp.isnan(x), mean[:, None], x)), 0 * axes[0, 0]
-    axes, nearest, log_area = lax.fori_loop(0, len(slots), orthogonalise, start)
+    axes, nearest, log_area = control.fori_loop(len(slots), orthogonalise, start)
     # As under a t distribution, a row far out in what was observed may be far out in its gaps.
     size = used.sum(0, dtype=x.dtype)
     width = jnp.sqrt((_FREEDOM - 2 + (nearest**2).sum(0)) / (_FREEDOM - 2 + len(x) - size))

@@ -21,7 +21,7 @@ from .terms import Sources, Terms, complete, look_up, normalise, pinned
 _FEWEST_OBSERVED = 1.5
 # One component's sums over a block, from its sources and its weights for the rows.
 Statistic = Callable[[Sources, Float[Array, " k"], State], Any]
-# What each component takes from the log density of each row in a block.
+# What each component takes from the log density of each row in a block, given its cells' errors.
 Charge = Callable[[State, Float[Array, "r k"]], Float[Array, "m k"]]
 
 
@@ -115,10 +115,9 @@ def expect(
         p, logs = normalise(joint)
         return p if given is None else given if held is True else jnp.where(held, given, p), logs
 
-    def summed(x: Float[Array, "r k"], sources: Sources, weights: Float[Array, " k"]) -> tuple:
+    def summed(errors: Float[Array, "r k"], sources: Sources, weights: Float[Array, " k"]) -> tuple:
         observed = None if sources.seen is None else sources.seen @ weights
-        blur = point_masses.variances(x, state.solver.point_masses, state.columns) @ weights
-        observed, blur = pooled((observed, blur), state.config)
+        observed, blur = pooled((observed, errors @ weights), state.config)
         return (
             weights.sum(),
             observed,
@@ -133,7 +132,7 @@ def expect(
         def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any, given: Any) -> tuple:
             terms = evaluate(x, labels)
             p, logs = responsibilities(terms.joint, given)
-            sums = jax.vmap(summed, (None, 0, 0))(x, terms.sources, p * w[None])
+            sums = jax.vmap(summed, (None, 0, 0))(terms.errors, terms.sources, p * w[None])
             return (w @ logs, w.sum(), sums), p
 
         (log_likelihood, n, sums), p = rows.scan(block, rows.labels, given)
@@ -142,11 +141,18 @@ def expect(
     # The completions' weights depend on sums over all rows, so they need a pass of their own.
     def one(own: Rows, p: Any, to_grid: Any, mean: Any, table: Any, origin: Any) -> tuple:
         at = look_up(table, origin)
-        return own.sum(lambda x, w, p: summed(x, at(project(to_grid, mean, x)), w * p), p)
+        return own.sum(
+            lambda x, w, p: summed(_errors(state, x), at(project(to_grid, mean, x)), w * p), p
+        )
 
     drawn = [
         each_row(
-            group, state, tables, FIT_DRAWS, lambda _, terms: terms._replace(sources=None), charge
+            group,
+            state,
+            tables,
+            FIT_DRAWS,
+            lambda _, terms: terms._replace(sources=None, errors=None),
+            charge,
         )
         for group in rows.grouped()
     ]
@@ -190,11 +196,15 @@ def _evaluator(
         of = (gaps.left_out if rows.gaps else complete)(state, tables)
 
     def evaluate(x: Float[Array, "r k"], labels: Any) -> Terms:
-        terms = of(x)
-        joint = terms.joint - charge(state, x) if charge else terms.joint
-        return terms._replace(joint=pinned(joint, labels))
+        terms, errors = of(x), _errors(state, x)
+        joint = terms.joint - charge(state, errors) if charge else terms.joint
+        return terms._replace(joint=pinned(joint, labels), errors=errors)
 
     return evaluate
+
+
+def _errors(state: State, x: Float[Array, "r k"]) -> Float[Array, "r k"]:
+    return point_masses.variances(x, state.solver.point_masses, state.columns)
 
 
 def log_joint(

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..constants import FIT_DRAWS, NO_SPREAD
 from ..densities import grid
+from ..runtime import control
 from ..runtime.linalg import FARTHEST, TINY, inverse, project
 from ..runtime.rows import Rows
 from ..state import State
@@ -155,6 +155,6 @@ def _tilted(
         return logs + jnp.where(gaps[k][None, None], to.share[:, k, None, None] * ratios, 0)
 
     # A column at a time, or all the completions would be copied.
-    logs = lax.fori_loop(0, len(scale), tilt, jnp.log(shares + TINY))
+    logs = control.fori_loop(len(scale), tilt, jnp.log(shares + TINY))
     odds = jnp.exp(logs - logs.max(1, keepdims=True))
     return odds / odds.sum(1, keepdims=True)

@@ -31,10 +31,10 @@ def prices(to_grid: Float[Array, "r r"], columns: Columns) -> Float[Array, " r"]
     return (standard**2).sum(0) / 2
 
 
-def charges(state: State, x: Float[Array, "r k"]) -> Float[Array, "m k"]:
-    """What each component charges each row."""
+def charges(state: State, errors: Float[Array, "r k"]) -> Float[Array, "m k"]:
+    """What each component charges each row, whose cells have these `variances`."""
     each = jax.vmap(prices, (0, None))(state.to_grid, state.columns)
-    return each @ variances(x, state.solver.point_masses, state.columns)
+    return each @ errors
 
 
 def largest_errors(masses: PointMasses, columns: Columns) -> Float[Array, " r"]:

@@ -34,6 +34,7 @@ class Terms(NamedTuple):
     sources: Any  # each component's `Sources`, of the rows or of their completions
     shares: Any = None  # (m, D, k): each completion's share of its row
     completed: Any = None  # (m, r, D, k)
+    errors: Any = None  # (r, k): the error variances of cells that lie on point masses
 
 
 def complete(state: State, tables: Float[Array, "m r G"]) -> Callable[..., Terms]:

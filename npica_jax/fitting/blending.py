@@ -46,6 +46,7 @@ def blend(
     """
     validation.check_state(state)
     validation.check_state(new)
+    new = dataclasses.replace(new, config=state.config)
     shapes = [jax.tree.map(np.shape, jax.tree.leaves(each)) for each in (state, new)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"new must be a later step of state, but {new!r} is not like {state!r}.")
@@ -59,7 +60,6 @@ def blend(
         and not ((np.asarray(rates) >= 0) & (np.asarray(rates) <= 1)).all()
     ):
         raise ValueError(f"rate must lie between 0 and 1, got {rates}.")
-    new = dataclasses.replace(new, config=state.config)
     return _blend(state, new, placement.on_device(rates, arrays.working_dtype(state.means)))
 
 

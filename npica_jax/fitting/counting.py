@@ -66,7 +66,7 @@ def _merged(rows: Rows, state: State, into: Float[np.ndarray, "used room"]) -> R
     p = np.nan_to_num(prediction.row_responsibilities(rows, state))[:, : len(into)] @ into
     given, used = rows.with_posterior(placement.place(p, rows.X)), int(into.any(0).sum())
     survey = initial.surveyed(rows, state.config)
-    return run_rows(given, initial.begin(given, survey, used, True, config=state.config))
+    return run_rows(given, initial.begin(given, survey, used, True, state.config))
 
 
 @on_rows(row_axis=0)

@@ -6,29 +6,20 @@
 Each public function checks its input once, and calls its twin on the checked rows.
 """
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import ArrayLike, PRNGKeyArray, Real
 
-from .. import presets
 from ..config import Config, integer
-from ..constants import TIES_MARGIN, TRIAL_STEPS
-from ..e_step import point_masses
 from ..inputs import advice, validation
 from ..runtime import loops
-from ..runtime.compiling import compiled, on_rows, public
-from ..runtime.loops import choose
+from ..runtime.compiling import public
 from ..runtime.messages import Report, progress_bar, silent
 from ..runtime.rows import Rows
-from ..starts import Starts, Task, moments
-from ..starts.survey import Survey
 from ..state import Result, State
 from . import initial, ranking, subsample
-from .loop import run_rows, warmed_up
+from .loop import run_rows
+from .restart import restart
 
 
 @public
@@ -49,7 +40,7 @@ def fit(
         key: a JAX random key.
         X: the rows (n, r): an array or a data frame of numbers.
         n_components: the number of clusters; static under jit.
-        config: the settings; static under jit.
+        config: the settings.
         n_restarts: how many times to start afresh; None means once. On large data the default
             compares restarts on a subsample, then runs the winner on all rows.
         sample_weight: how many rows each counts for.
@@ -74,19 +65,20 @@ def fit(
     """
     validation.check_key(key)
     view, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    settings = {"m": m, "used": m, "config": view.config, "n_restarts": restart_count(n_restarts)}
-    with progress_bar(progress, config.max_iter, view.rows, key) as report:
-        result = view.result(loops.drive(fit_rows, view.rows, key, **settings, report=report))
-    advice.on_bandwidth(result.state)
+    given = view.rows, key, view.config
+    settings = {"m": m, "used": m, "n_restarts": restart_count(n_restarts)}
+    with progress_bar(progress, config.max_iter, *given) as report:
+        result = view.result(loops.drive(fit_rows, *given, **settings, report=report))
+    advice.on_bandwidth(result.state, config)
     return advice.on_rules(result)
 
 
 def fit_rows(
     rows: Rows,
     key: PRNGKeyArray,
+    config: Config,
     m: int,
     used: int,
-    config: Config,
     n_restarts: int,
     report: Report = silent,
 ) -> Result:
@@ -94,16 +86,12 @@ def fit_rows(
     few = subsample.to_search(rows, key, config)
     survey = initial.surveyed(few, config)
 
-    def restart(i: Any) -> Result:
+    def one(i: Any) -> Result:
         stage = f"start {i + 1}/{n_restarts}"
         report(stage, 0, None)
-        state = init_rows(few, survey, jax.random.fold_in(key, i), m, used, config)
-        return run_rows(few, state, report=report, stage=stage)
+        return restart(few, survey, key, i, config, m, used, report=report, stage=stage)
 
-    if n_restarts == 1:
-        result = restart(0)
-    else:
-        result = ranking.best_of(few, loops.stacked(restart, n_restarts))
+    result = one(0) if n_restarts == 1 else ranking.best_of(few, loops.stacked(one, n_restarts))
     if few is rows:
         return result
     state = subsample.for_all_rows(rows, result.state)
@@ -120,17 +108,17 @@ def init(
     sample_weight: Real[ArrayLike, " n"] | None = None,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """A starting state, from k-means or, for the default, a consensus of Student's t mixtures.
+    """A starting state, from k-means or from a search: a consensus of Student's t mixtures.
 
-    Where that consensus has overlapping clusters, it and a few other starts are each stepped
-    briefly, and the best is returned. Above 16,384 rows the default's start is a whole fit to a
-    subsample.
+    `config.start` says which. Where that consensus has overlapping clusters, it and a few other
+    starts are each stepped briefly, and the best is returned. Above 16,384 rows the start is a
+    whole fit to a subsample, if the preset is the default or the start is the search.
 
     Args:
         key: a JAX random key.
         X: the rows.
         n_components: the number of clusters; static under jit.
-        config: the settings; static under jit.
+        config: the settings.
         sample_weight: how many rows each counts for.
         labels: each row's component, or -1 where that is unknown.
 
@@ -145,89 +133,16 @@ def init(
     """
     validation.check_key(key)
     view, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
-    state = loops.drive(_first_start, view.rows, key, m=m, config=view.config)
-    return advice.on_bandwidth(view.outward(state))
+    state = loops.drive(_first_start, view.rows, key, view.config, m=m)
+    return advice.on_bandwidth(view.outward(state), config)
 
 
-def _first_start(rows: Rows, key: PRNGKeyArray, m: int, config: Config) -> State:
+def _first_start(rows: Rows, key: PRNGKeyArray, config: Config, m: int) -> State:
     few = subsample.to_search(rows, key, config)
-    state = init_rows(few, initial.surveyed(few, config), jax.random.fold_in(key, 0), m, m, config)
-    return state if few is rows else subsample.for_all_rows(rows, run_rows(few, state).state)
-
-
-def init_rows(
-    rows: Rows, survey: Survey, key: PRNGKeyArray, m: int, used: int, config: Config
-) -> State:
-    """`init` on checked rows, whose columns have been surveyed."""
-    sample = subsample.draw(rows, key) if subsample.is_large(rows) else None
-    start = presets.of(config).start if m > 1 else _one_cluster
-    starts, (n_tried, n_fitted) = _search(rows, sample, survey, key, used, m=m, start=start)
-
-    def begun(i: Any) -> tuple[Rows, State]:
-        given = rows.with_posterior(_start(rows.with_posterior(starts), i))
-        return given, initial.begin(given, survey, used, True, config=config)
-
-    if starts.shape[1] == 1:
-        return warmed_up(*begun(0))
-    steps = jnp.where(n_tried > 1, min(TRIAL_STEPS, config.max_iter), 0)
-
-    def trial(i: Any, best: Result) -> Result:
-        return _better(run_rows(*begun(i), limit=steps), best, i, n_fitted)
-
-    return loops.fori_loop(n_tried, trial, _no_result(survey, m=m, config=config)).state
+    survey = initial.surveyed(few, config)
+    state = restart(few, survey, key, 0, config, m, m, run_on=few is not rows).state
+    return state if few is rows else subsample.for_all_rows(rows, state)
 
 
 def restart_count(n_restarts: Any) -> int:
     return 1 if n_restarts is None else integer("n_restarts", n_restarts, 1)
-
-
-def _one_cluster(task: Task) -> Starts:
-    """There is nothing to search for."""
-    return Starts(jnp.ones_like(task.rows.weights)[None, None], jnp.int32(1))
-
-
-@on_rows(row_axis=(0, None))
-def _search(
-    rows: Rows,
-    sample: Any,
-    survey: Survey,
-    key: PRNGKeyArray,
-    used: Int[Array, ""],
-    *,
-    m: int,
-    start: Callable[[Task], Starts],
-) -> tuple[Float[Array, "n starts m"], tuple]:
-    """Each start's responsibilities; and how many are worth a trial, and how many were fitted."""
-    p, *counts = start(Task(key, m, jnp.int32(used), survey, rows, sample or rows))
-    return jnp.moveaxis(p, 2, 0), tuple(map(jnp.int32, counts))
-
-
-_start = on_rows(row_axis=0)(lambda rows, i: rows.posterior[:, i])
-
-
-@compiled
-def _no_result(survey: Survey, *, m: int, config: Config) -> Result:
-    """What the first trial replaces."""
-    blank, zero = (
-        moments.blank_state(m, jnp.int32(m), survey, config),
-        jnp.zeros_like(survey.n_rows),
-    )
-    return Result(blank, blank.status, jnp.int32(0), jnp.zeros(config.max_iter, zero.dtype), zero)
-
-
-@compiled
-def _better(new: Result, best: Result, i: Int[Array, ""], n_fitted: Int[Array, ""]) -> Result:
-    """The first trial's score has a margin, since the objective is a worse guide than a consensus.
-
-    That is a nat for each entry of the covariances, which chance can gain, and more for tied
-    columns, since parting their values lowers the objective without finding a cluster. Another
-    start that was fitted has half the margin.
-    """
-    state, (scale, _, active) = new.state, new.state.columns
-    errors = point_masses.largest_errors(state.solver.point_masses, state.columns)
-    m, r = (state.weights > 0).sum(dtype=scale.dtype), active.sum(dtype=scale.dtype)
-    ties = TIES_MARGIN * jnp.where(active, errors**2, 0).sum()
-    share = jnp.where(i == 0, 1, jnp.where(i < n_fitted, 0.5, 0))
-    margin = share * (m * r * (r + 1) / 2 / state.n_rows + ties)
-    new = dataclasses.replace(new, score=new.score + margin)
-    return choose((i == 0) | ranking.beats(new, best), new, best)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, Real
 
-from .. import mm, presets
+from .. import mm, presets, tunable
 from ..config import Config, unmixes
 from ..e_step.expectation import Expected
 from ..ica import rules
@@ -56,19 +56,19 @@ def init_from(
 
 
 def init_from_view(view: View) -> State:
-    state = loops.drive(init_from_rows, view.rows, config=view.config)
-    return advice.on_bandwidth(view.outward(state))
+    state = loops.drive(init_from_rows, view.rows, view.config)
+    return advice.on_bandwidth(view.outward(state), view.given)
 
 
 def init_from_rows(rows: Rows, config: Config) -> State:
     """`init_from` on checked rows, which hold the responsibilities."""
-    state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config=config)
+    state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config)
     return warmed_up(rows, state)
 
 
 def surveyed(rows: Rows, config: Config) -> Survey:
     """What all restarts need to know of the columns."""
-    plain = rows.with_posterior(None)
+    plain = dataclasses.replace(rows, posterior=None, labels=None)
     return _survey(plain, surveyor=presets.of(config).survey, unmixed=unmixes(config))
 
 
@@ -79,12 +79,12 @@ def _survey(rows: Rows, *, surveyor: Surveyor, unmixed: bool) -> Survey:
 
 @on_rows()
 def begin(
-    rows: Rows, found: Survey, used: Int[Array, ""], trusted: Bool[Array, ""], *, config: Config
+    rows: Rows, found: Survey, used: Int[Array, ""], trusted: Bool[Array, ""], config: Config
 ) -> State:
     """Steps 2-4 on the rows' responsibilities, which are `trusted` if they are a fit's."""
     preset, m = presets.of(config), rows.posterior.shape[1]
     passes = max(config.ica_max_iter, _FIRST_PASSES)
-    patient = dataclasses.replace(config, ica_max_iter=passes, density=None)
+    patient = tunable.changed(config, ica_max_iter=passes, density=None)
     blank = moments.blank_state(m, used, found, patient)
     state, expected, spread = moments.first(rows, blank, preset.moments)
     if preset.prior is not None:

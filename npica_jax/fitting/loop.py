@@ -23,6 +23,7 @@ from . import subsample
 class _Loop(NamedTuple):
     state: State
     n_iter: Int[Array, ""]  # negative during the warm-up
+    limit: Int[Array, ""]
     going: Bool[Array, ""]
     evidence: Evidence
     history: Float[Array, " states"]  # entry i is the objective after i steps
@@ -68,13 +69,18 @@ def run(
 
 
 def run_rows(
-    rows: Rows, state: State, limit: Any = None, report: Report = silent, stage: str = "run"
+    rows: Rows,
+    state: State,
+    limit: Any = None,
+    warm_up: Any = np.True_,
+    report: Report = silent,
+    stage: str = "run",
 ) -> Result:
     """`run` on checked rows, for at most `limit` steps.
 
-    If the rows come with responsibilities, the preset's warm-up goes first, with those held.
+    If the rows come with responsibilities, the preset's `warm_up` goes first, with those held.
     """
-    loop = _steps(rows, state, limit, functools.partial(report, stage))
+    loop = _steps(rows, state, limit, warm_up, functools.partial(report, stage))
     return _finish(rows.with_posterior(None), loop)
 
 
@@ -82,17 +88,17 @@ def warmed_up(rows: Rows, state: State) -> State:
     """After the preset's warm-up alone, if it has one."""
     if not presets.of(state.config).warm_up:
         return state
-    return _steps(rows, state, 0, lambda *_: None).state
+    return _steps(rows, state, np.int32(0), np.True_, lambda *_: None).state
 
 
-def _steps(rows: Rows, state: State, limit: Any, report: Callable[[Any, Any], None]) -> _Loop:
-    config, warm_up = state.config, presets.of(state.config).warm_up
-    limit = jnp.int32(config.max_iter if limit is None else limit)
-    first = _begin(state, 0 if rows.posterior is None else warm_up, limit)
-    rows = _with_any_posterior(rows, state) if warm_up else rows.with_posterior(None)
+def _steps(rows: Rows, state: State, limit: Any, warm_up: Any, report: Callable) -> _Loop:
+    has_warm_up = presets.of(state.config).warm_up > 0
+    limit = np.int32(state.config.max_iter) if limit is None else limit
+    first = _begin(state, np.False_ if rows.posterior is None else warm_up, limit)
+    rows = _with_any_posterior(rows, state) if has_warm_up else rows.with_posterior(None)
 
     def step(loop: _Loop) -> _Loop:
-        loop = _step(rows, loop, limit)
+        loop = _step(rows, loop)
         report(loop.n_iter, loop.state.solver.last_objective)
         return loop
 
@@ -111,21 +117,23 @@ def _with_any_posterior(rows: Rows, state: State) -> Rows:
 
 @compiled
 def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
-    zero, n_iter = jnp.zeros_like(state.n_rows), -jnp.int32(warm_up)
+    zero = jnp.zeros_like(state.n_rows)
+    n_iter = jnp.int32(jnp.where(warm_up, -presets.of(state.config).warm_up, 0))
     going = (state.status == Status.RUNNING) & (n_iter < limit)
     history = jnp.zeros(state.config.max_iter + 1, zero.dtype)
-    return _Loop(state, n_iter, going, Evidence(zero, zero + jnp.inf), history)
+    return _Loop(state, n_iter, limit, going, Evidence(zero, zero + jnp.inf), history)
 
 
 @on_rows()
-def _step(rows: Rows, loop: _Loop, limit: Int[Array, ""]) -> _Loop:
+def _step(rows: Rows, loop: _Loop) -> _Loop:
     old, warming = loop.state, loop.n_iter < 0
     new, info = mm.iterate(rows, old, held=False if rows.posterior is None else warming)
     evidence = choose(warming, loop.evidence, presets.of(old.config).stop(loop.evidence, old, new))
     healthy = new.status == Status.RUNNING
     n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)
     history = loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective)
-    return _Loop(new, n_iter, healthy & ~evidence.converged & (n_iter < limit), evidence, history)
+    going = healthy & ~evidence.converged & (n_iter < loop.limit)
+    return _Loop(new, n_iter, loop.limit, going, evidence, history)
 
 
 @on_rows()

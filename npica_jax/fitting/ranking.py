@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from .. import prediction
 from ..inputs import validation
 from ..inputs.subspace import inward, split
-from ..runtime.compiling import compiled, on_rows, public
+from ..runtime import control
+from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.rows import Rows
 from ..starts import TIE, consensus
 from ..state import Result, State, ended_well
@@ -93,7 +94,9 @@ def batch(results: Any) -> Any:
         and all(isinstance(r, Result) for r in results)
     ):
         layouts = {(jax.tree.structure(r), r.state.unmixing.shape) for r in results}
-        if len(layouts) > 1:
+        if len(layouts) > 1 or (
+            not is_traced(results) and len({r.state.config for r in results}) > 1
+        ):
             raise ValueError(
                 "results must share their settings and numbers of components and columns."
             )
@@ -128,7 +131,7 @@ def _best(results: Any) -> Any:
     def lead(i: Int[Array, ""], leader: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.where(beats(run(i), run(leader)), i, leader)
 
-    return run(lax.fori_loop(jnp.int32(1), len(results.score), lead, jnp.int32(0)))
+    return run(control.fori_loop(jnp.int32(len(results.score)), lead, jnp.int32(0)))
 
 
 @on_rows()

@@ -94,7 +94,7 @@ def select_n_components(
         2
     """
     validation.check_key(key)
-    if is_traced(key, X, sample_weight, candidates):
+    if is_traced(key, X, sample_weight, candidates, config):
         raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
     listed = candidates if np.iterable(candidates) else ()
     listed = listed.tolist() if hasattr(listed, "tolist") else listed
@@ -119,7 +119,7 @@ def select_n_components(
     fits: dict[int, Candidate] = {}
 
     def fit(m: int, rows: Rows) -> Result:
-        return fit_rows(rows, key, room[m], m, config, count)
+        return fit_rows(rows, key, config, room[m], m, count)
 
     with progress_bar(progress, len(sizes)) as report:
         report("choosing m", 0, None)
@@ -143,7 +143,7 @@ def select_n_components(
     advise(failures, chosen)
     scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
     result = view.result(without_unused(fits[chosen].result or fit(chosen, rows), chosen))
-    advice.on_bandwidth(result.state)
+    advice.on_bandwidth(result.state, view.given)
     return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
 
 

@@ -27,8 +27,11 @@ def is_large(rows: Rows) -> bool:
 
 
 def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
-    """The `Rows` on which restarts are run and compared."""
-    if presets.of(config).prior is None or not is_large(rows):
+    """The `Rows` on which restarts are run and compared.
+
+    The paper's algorithm takes them all, unless it is given the search, which is too dear for that.
+    """
+    if not is_large(rows) or (presets.of(config).prior is None and config.start != "search"):
         return rows
     few = dataclasses.replace(draw(rows, key), mesh=rows.mesh)
     return placement.with_gaps(few, few.X, config) if rows.gaps else few

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..e_step.expectation import Members
+from ..runtime import control
 from ..runtime.linalg import nearest_rotation, project
 
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.
@@ -107,7 +107,7 @@ def _fixed_point(
 
     eye, zero = jnp.eye(len(whitener), dtype=dtype), jnp.int32(0)
     first = _Pass(eye, eye, jnp.full((), jnp.inf, dtype), zero, jnp.bool_(False), zero)
-    return lax.while_loop(lambda last: ~last.done, again, first).rotation
+    return control.while_loop(lambda last: ~last.done, again, first).rotation
 
 
 def _turn(new: Float[Array, "r r"], old: Float[Array, "r r"]) -> Float[Array, ""]:

@@ -16,6 +16,7 @@ from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGES
 from ..densities import grid, pooled, shrunk
 from ..e_step.expectation import Members
 from ..e_step.terms import Sources, look_up
+from ..runtime import control
 from ..runtime.linalg import TINY, exponential, restrict
 from ..state import Component, State
 from . import guard, penalty, whitening
@@ -91,7 +92,7 @@ def descend(
         return best, any_accepted | accepted, turn, count + 1
 
     first = current, jnp.bool_(False), jnp.full_like(members.mass, jnp.inf), 0
-    return lax.while_loop(
+    return control.while_loop(
         lambda last: (last[2] > config.ica_tol) & (last[3] < config.ica_max_iter), again, first
     )[:2]
 

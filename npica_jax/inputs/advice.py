@@ -63,16 +63,16 @@ def idle_rules(state: State) -> list[str]:
 
 def on_rules(result: Result) -> Result:
     """The result, with a warning for each idle rule if it ended well."""
-    if not is_traced(result) and ended_well(result.status):
+    if not is_traced(result) and ended_well(np.asarray(result.status)):
         for words in idle_rules(result.state):
             warn(words)
     return result
 
 
-def on_bandwidth(state: State) -> State:
+def on_bandwidth(state: State, config: Config) -> State:
     """The state, with a warning if the bandwidth that was asked for is finer than its grids."""
-    config, scale = state.config, state.densities.scale
-    if config.bandwidth is None or callable(config.bandwidth):
+    scale = state.densities.scale
+    if not isinstance(config.bandwidth, float):
         return state
     least = kernels.NARROWEST * grid.BEND * grid.cell(config.grid_size)
     if not unmixes(config):

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..constants import OTHER_UNITS, OUTLIER_DISTANCE, OUTLIER_SHARE, WIDEST_COLUMN, WILD_ROWS
+from ..runtime import control
 from ..runtime.compiling import on_rows
 from ..runtime.linalg import FARTHEST, TINY, eigh, qr, svd
 from ..runtime.loops import choose
@@ -85,7 +85,7 @@ def _robust_axes(rows: Rows, k: int) -> _Axes:
     r = rows.X.shape[1]
     blank = _Axes(*(jnp.zeros(shape, rows.X.dtype) for shape in (r, r, (r, k), k, (), ())))
     first = blank, rows.weights, jnp.bool_(True), 0
-    return lax.while_loop(lambda last: last[2] & (last[3] <= _OUTLIER_ROUNDS), again, first)[0]
+    return control.while_loop(lambda last: last[2] & (last[3] <= _OUTLIER_ROUNDS), again, first)[0]
 
 
 def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Array, " r"]]:
@@ -129,7 +129,7 @@ def _without_outliers(rows: Rows) -> Rows:
         wild &= kept.mean(wild.astype(w.dtype)) <= WILD_ROWS
         return jnp.where(wild | (squares > limit * kept.mean(squares)), 0, w)
 
-    return rows.reweighted(lax.fori_loop(0, _OUTLIER_ROUNDS, again, rows.weights))
+    return rows.reweighted(control.fori_loop(_OUTLIER_ROUNDS, again, rows.weights))
 
 
 def _principal_axes(
@@ -150,7 +150,7 @@ def _principal_axes(
 
     shape = len(centre), min(k + _SPARE_AXES, len(centre))
     start = jax.random.uniform(jax.random.key(0), shape, "float32", -1, 1).astype(centre.dtype)
-    axes = lax.fori_loop(0, _PASSES, multiply, start)
+    axes = control.fori_loop(_PASSES, multiply, start)
     # By way of the correlations, since float32 would lose the covariance's small eigenvalues.
     covariance = rows.sum(scatter) / rows.mass()
     sizes = jnp.sqrt(jnp.diagonal(covariance) + TINY)

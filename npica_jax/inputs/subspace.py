@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .. import tunable
 from ..config import Config
 from ..runtime.compiling import compiled, on_rows
 from ..runtime.linalg import FARTHEST, log_det, project
@@ -19,6 +20,8 @@ from ..state import Result, State, Subspace
 from . import pca
 
 Inner = Annotated[State, "with square matrices, and no subspace"]
+# No step reads these settings, so all their values share its programs.
+_NOT_FOR_STEPS = {"n_sources": None, "missing": "raise", "start": None}
 
 
 class View(NamedTuple):
@@ -32,7 +35,7 @@ class View(NamedTuple):
     left_over: Any  # (n, 1): the log density of each row's part off the subspace
 
     def outward(self, state: Inner) -> State:
-        state = dataclasses.replace(state, config=self.given)
+        state = _with(state, {name: getattr(self.given, name) for name in _NOT_FOR_STEPS})
         return state if self.subspace is None else _outward(state, self.subspace)
 
     def result(self, result: Annotated[Result, "of an inner state"]) -> Result:
@@ -70,14 +73,24 @@ def _view(rows: Rows, config: Config, state: Any, subspace: Subspace | None) -> 
         X, left_over = _split(rows, subspace)
         rows = rows.with_values(X)
     return View(
-        rows, dataclasses.replace(config, n_sources=None), state, config, subspace, left_over
+        rows,
+        tunable.changed(config, n_sources=None, missing="raise"),
+        state,
+        config,
+        subspace,
+        left_over,
     )
+
+
+def _with(state: Any, settings: dict[str, Any]) -> Any:
+    if all(getattr(state.config, name) == value for name, value in settings.items()):
+        return state
+    return dataclasses.replace(state, config=tunable.changed(state.config, **settings))
 
 
 def inward(state: State) -> Inner:
     """The mixture within its subspace. The state may be a batch."""
-    if state.config.n_sources is not None:
-        state = dataclasses.replace(state, config=dataclasses.replace(state.config, n_sources=None))
+    state = _with(state, _NOT_FOR_STEPS)
     return state if state.subspace is None else _inward(state)
 
 

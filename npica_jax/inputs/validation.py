@@ -1,5 +1,6 @@
 """A public function's data are checked here once, and go on as the `Rows` of a `View`."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -7,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import tunable
 from ..config import MAX_SOURCES, Config, has_rules, integer, is_key, preset_name, unmixes
 from ..constants import AUTO_SHARE, AUTO_SOURCES, FIT_DRAWS, SUBSAMPLE
 from ..runtime import meshes
+from ..runtime.compiling import is_traced
 from ..runtime.rows import Rows
 from ..state import State
 from . import advice, arrays, placement, subspace
@@ -54,6 +57,8 @@ def rows_to_fit(
     given = _posterior(posterior[0], len(table.values), None) if posterior else None
     n_components = n_components if given is None else given.shape[1]
     m, dtype = integer("n_components", n_components, 1, MAX_COMPONENTS), working_dtype(table.values)
+    checked = dataclasses.replace(config)  # a state's may hold a whole sweep, or a bad number
+    config = tunable.like(config if is_traced(config) else checked, np.zeros((), dtype))
     n, r = table.values.shape
     k = _n_sources(config, n, r, m)
     rows = _to_fit(table, sample_weight, labels, given, m, k, config, dtype, whole=True)
@@ -247,7 +252,7 @@ def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: 
         "columns and components: lower n_sources, or use fewer": m * r * per_source,
         "grid: lower grid_size": size * (max(2 * m, 12) * size + 30 * m * r),
     }
-    if preset_name(config) == "default":
+    if config.start == "search" or (config.start is None and preset_name(config) == "default"):
         needs["start's candidates: use fewer components"] = m * (100 * min(n, SUBSAMPLE) + 800 * m)
     if config.missing == "marginalise" and unmixes(config):
         needs["completed rows: shard them, or use fewer"] = 2 * FIT_DRAWS * m * n * (r + 1)

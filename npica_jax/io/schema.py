@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..config import Config, UnsavedRule, preset_of_recipe
+from .. import tunable
+from ..config import Config, UnsavedRule, preset_of_recipe, settings
 from ..constants import POINT_MASSES
 from ..densities import grid
 from ..ica import penalty
@@ -34,7 +35,7 @@ from ..state import (
     Subspace,
 )
 
-VERSION = 4
+VERSION = 5
 Arrays = dict[str, Any]
 
 # For each version, the arrays that a file must have, with their axes. There are k sources, and
@@ -70,7 +71,7 @@ REQUIRED = {
         "n_rows": "",
     },
 }
-REQUIRED[4] = REQUIRED[3] = REQUIRED[2]  # they differ in their settings
+REQUIRED[5] = REQUIRED[4] = REQUIRED[3] = REQUIRED[2]  # they differ in their settings
 # From version 4, k may be less than r. These are then required too.
 SUBSPACE = {
     "subspace.centre": "r",
@@ -218,32 +219,31 @@ def check(arrays: Arrays) -> None:
 def to_settings(config: Config) -> dict[str, Any]:
     if not isinstance(config._preset, str):
         raise ValueError("A state of a custom preset cannot be saved, as it holds functions.")
-    names = [field.name for field in dataclasses.fields(config) if field.name != "_preset"]
-    settings = {name: getattr(config, name) for name in names}
-    return {**without_rules(settings), "preset": config._preset}
+    checked = dataclasses.replace(config)  # a traced number may have been bad
+    return {**without_rules(settings(checked)), "preset": config._preset}
 
 
-def without_rules(settings: dict[str, Any]) -> dict[str, Any]:
+def without_rules(given: dict[str, Any]) -> dict[str, Any]:
     """A function is saved by its name alone."""
 
     def named(rule: Any) -> dict[str, str]:
         kind = rule.name if isinstance(rule, UnsavedRule) else type(rule).__name__
         return {"rule": getattr(rule, "__name__", kind)}
 
-    return {k: named(v) if callable(v) else v for k, v in settings.items()}
+    return {k: named(v) if callable(v) else v for k, v in given.items()}
 
 
-def with_stand_ins(settings: dict[str, Any]) -> dict[str, Any]:
-    named = [k for k in ("ica", "bandwidth", "density") if isinstance(settings.get(k), dict)]
-    return {**settings, **{k: UnsavedRule(k, str(settings[k]["rule"])) for k in named}}
+def with_stand_ins(given: dict[str, Any]) -> dict[str, Any]:
+    named = [k for k in ("ica", "bandwidth", "density") if isinstance(given.get(k), dict)]
+    return {**given, **{k: UnsavedRule(k, str(given[k]["rule"])) for k in named}}
 
 
-def from_settings(version: int, settings: dict[str, Any]) -> Config:
-    settings = with_stand_ins({**settings})
-    preset = preset_of_recipe(settings.pop("_recipe")) if version == 1 else settings.pop("preset")
+def from_settings(version: int, given: dict[str, Any]) -> Config:
+    given = with_stand_ins({**given})
+    preset = preset_of_recipe(given.pop("_recipe")) if version == 1 else given.pop("preset")
     if preset not in NAMED:
         raise KeyError(preset)
-    return Config(**settings, _preset=preset)
+    return Config(**given, _preset=preset)
 
 
 def _to_pickle(state: State) -> dict[str, Any]:
@@ -269,23 +269,29 @@ def _from_pickle(state: Any, pickled: dict[str, Any]) -> None:
 State.__getstate__, State.__setstate__ = _to_pickle, _from_pickle  # type: ignore
 
 
-def _settings_as_bytes(static: tuple[Config]) -> bytes:
-    return json.dumps(to_settings(*static)).encode()
+def _static_as_bytes(static: tunable.Static) -> bytes:
+    return json.dumps(without_rules(dict(static))).encode()
+
+
+def _static_from_bytes(stored: bytes) -> tunable.Static:
+    fields = with_stand_ins(json.loads(stored))
+    return tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in fields.items())
 
 
 # `jax.export` stores the structure of a function's arguments under these names.
 jax.export.register_pytree_node_serialization(
-    State,
-    serialized_name="npica_jax.State",
-    serialize_auxdata=_settings_as_bytes,
-    deserialize_auxdata=lambda stored: (from_settings(VERSION, json.loads(stored)),),
+    Config,
+    serialized_name="npica_jax.Config",
+    serialize_auxdata=_static_as_bytes,
+    deserialize_auxdata=_static_from_bytes,
 )
-jax.export.register_pytree_node_serialization(
-    Result,
-    serialized_name="npica_jax.Result",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: (),
-)
+for _record in (State, Result):
+    jax.export.register_pytree_node_serialization(
+        _record,
+        serialized_name=f"npica_jax.{_record.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
 for _kind in (Columns, Densities, Penalty, PointMasses, Solver, Subspace, Info, Descent):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"

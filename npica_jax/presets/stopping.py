@@ -28,10 +28,12 @@ class Evidence(NamedTuple):
 Stop = Callable[[Evidence, State, State], Evidence]
 
 
-def _below(change: Float[Array, ""], size: Float[Array, ""], tol: float) -> Bool[Array, ""]:
+def _below(
+    change: Float[Array, ""], size: Float[Array, ""], tol: Float[Array, ""]
+) -> Bool[Array, ""]:
     """A tolerance of zero is never met."""
     least = _LEAST_TOL * jnp.finfo(size.dtype).eps * jnp.abs(size)
-    return change < (jnp.maximum(tol, least) if tol else -jnp.inf)
+    return change < jnp.where(tol > 0, jnp.maximum(tol, least), -jnp.inf)
 
 
 def weights_settle(evidence: Evidence, old: State, new: State) -> Evidence:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from . import meshes
+from . import control, meshes
 from .rows import Rows
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -93,9 +93,10 @@ def _stored(function: Callable[..., Any], settings: tuple, level: int | None, _:
             call = functools.partial(function, **dict(settings))
             arguments = jax.tree.map(_in_enabled_precision, arguments)
             if _has_mesh(arguments) or (mesh := meshes.explicit(arguments)) is None:
-                return call(*arguments)
+                return control.varying_together(call, *arguments)
             # Whole rows beside a mesh: each device does all the work, free of sharded types.
             whole = PartitionSpec()
+            arguments = jax.sharding.reshard(arguments, NamedSharding(mesh, whole))
             return jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
                 *arguments
             )

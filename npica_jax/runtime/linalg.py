@@ -65,8 +65,32 @@ cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_in
 eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
 qr = _in_small_groups(lambda a: jnp.linalg.qr(a).Q)
-solve, inverse = _in_small_groups(jnp.linalg.solve), _in_small_groups(jnp.linalg.inv)
-log_det = _in_small_groups(lambda a: jnp.linalg.slogdet(a).logabsdet)
+
+
+@_in_small_groups
+def solve(
+    a: Float[Array, "*batch r r"], b: Float[Array, "*batch r c"]
+) -> Float[Array, "*batch r c"]:
+    """On a CPU, by eliminating in `a` and `b` side by side.
+
+    That spares XLA a loop for the pivots at each use, which `jnp.linalg.solve` compiles there. An
+    accelerator has a kernel for them, and factorises a batch at once only if it is square.
+    """
+    if jax.default_backend() != "cpu":
+        return jnp.linalg.solve(a, b)
+    upper, right = jnp.split(lax.linalg.lu(jnp.concatenate([a, b], -1))[0], [a.shape[-1]], -1)
+    return lax.linalg.triangular_solve(upper, right, left_side=True)
+
+
+def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
+    eye = jnp.eye(matrices.shape[-1], dtype=matrices.dtype)
+    return solve(matrices, jnp.broadcast_to(eye, matrices.shape))
+
+
+@_in_small_groups
+def log_det(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch"]:
+    """The log of the determinant's magnitude."""
+    return jnp.log(abs(jnp.diagonal(lax.linalg.lu(matrices)[0], 0, -2, -1))).sum(-1)
 
 
 @_in_small_groups

@@ -9,13 +9,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
-from . import meshes
+from . import control, meshes
 from .compiling import compiled, is_traced
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     if is_traced(carry):
-        return lax.while_loop(going, body, carry)
+        return control.while_loop(going, body, carry)
     while going(carry):
         carry = body(carry)
     return carry
@@ -31,22 +31,40 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T
 
 def fori_loop(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     if is_traced(count, carry):
-        return lax.fori_loop(0, count, body, carry)
+        return control.fori_loop(count, body, carry)
     for i in range(count):
         carry = body(i, carry)
     return carry
 
 
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_traced(condition):
+        return control.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def counts(tree: T) -> T:
+    """Numbers that steer a loop. Eagerly they go to the host, where sums compile nothing."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def scan(body: Callable[[T], tuple[T, Any]], carry: T, count: int) -> tuple[T, Any]:
+    if is_traced(carry):
+        return control.scan(body, carry, count)
+    outputs = []
+    for _ in range(count):
+        carry, output = body(carry)
+        outputs.append(jax.device_get(output))
+    return carry, jax.tree.map(lambda *each: np.stack(each), *outputs)
+
+
 def stacked(body: Callable[[Any], T], count: int) -> T:
     """`body(i)` for each i below `count`, in turn, stacked along a new first axis."""
-    if is_traced():
-        return lax.map(body, jnp.arange(count))
-    results = [jax.device_get(body(i)) for i in range(count)]
-    return jax.tree.map(lambda *each: np.stack(each), *results)
+    return scan(lambda i: (i + 1, body(i)), 0, count)[1]
 
 
 def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
-    """Call a function that holds such loops. Under a transformation it becomes one program."""
+    """Call a function of `Rows` that holds such loops. When traced it becomes one program."""
     if is_traced(arrays):
         return _lanes_in_turn(*arrays, function=function, **settings)
     return function(*arrays, **settings)
@@ -54,18 +72,25 @@ def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
 
 @compiled
 def _lanes_in_turn(*arrays: Any, function: Callable[..., Any], **settings: Any) -> Any:
-    """Under vmap, a lone CPU takes the lanes in turn.
+    """Under vmap, a CPU device takes its lanes in turn.
 
     Side by side, each would wait for the slowest and take every branch, for four times as long.
+    But lanes that XLA is to spread over a mesh stay side by side, or one device would get them all.
     """
     whole = functools.partial(function, **settings)
-    if not meshes.is_lone_cpu():
+    if jax.default_backend() != "cpu" or meshes.may_spread_lanes(arrays[0], arrays):
         return whole(*arrays)
-    lane, constants = jax.closure_convert(whole, *arrays)
+    # Whatever a user's rule closes over becomes an argument, since it may be vmapped too.
+    program, shapes = jax.make_jaxpr(whole, return_shape=True)(*arrays)
+
+    def lane(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
+
     # `sequential_vmap` cannot be differentiated, so derivatives go round it.
     in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(lane)(*arguments))
     in_turn.defjvp(functools.partial(jax.jvp, lane))
-    return in_turn(*arrays, *constants)
+    outputs = in_turn(program.consts, jax.tree.leaves(arrays))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

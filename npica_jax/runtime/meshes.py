@@ -7,8 +7,12 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 
-def is_lone_cpu() -> bool:
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
+def may_spread_lanes(rows: Any, arguments: Any) -> bool:
+    """Whether an enclosing vmap may have its lanes on several devices, outside any shard_map."""
+    if rows.mesh is not None:
+        return len(jax.tree.leaves(rows.axis)) < len(rows.mesh.axis_names)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
+    return any(mesh.auto_axes and not mesh.manual_axes for mesh in meshes)
 
 
 def of_rows(X: Any) -> tuple[Any, Any]:

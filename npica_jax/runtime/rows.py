@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
+from . import control
 from .linalg import fold
 
 # On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
@@ -20,6 +21,7 @@ _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
 _MOST_VALUES = 2**22  # in a block, however wide the rows
 _BLOCK_WITH_DRAWS = 256  # each such row is completed many times over
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
+_FEW = 8  # so few values are looked up faster, and compile sooner, with no binary search
 _BELOW_ONE = 1 - 2**-23  # in float32
 
 
@@ -109,7 +111,7 @@ class Rows:
         terms, new = jax.eval_shape(lambda: visit(*block(0, 0)))
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), terms)
         empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), new)
-        sums, _, outputs = lax.fori_loop(0, count, add, _Scan(zeros, zeros, empty))
+        sums, _, outputs = control.fori_loop(count, add, _Scan(zeros, zeros, empty))
         return sums, outputs
 
     def grouped(self, posterior: Any = None) -> list["Rows"]:
@@ -170,7 +172,7 @@ class Rows:
             )
 
         none = jnp.full((2, r), jnp.inf, self.X.dtype)
-        low, high = self.least(lax.fori_loop(0, -(-n // size), widen, none)[None])
+        low, high = self.least(control.fori_loop(-(-n // size), widen, none)[None])
         return low, -high
 
     def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
@@ -185,7 +187,8 @@ class Rows:
             device = lax.axis_index(self.axis)
             before, upto, total = edges[device], edges[device + 1], edges[-1]
         target = jnp.minimum(quantiles, _BELOW_ONE) * total
-        index = jnp.searchsorted(cumulative, target - before, side="right")
+        method = "compare_all" if len(quantiles) < _FEW else "scan"
+        index = jnp.searchsorted(cumulative, target - before, side="right", method=method)
         mine = (before <= target) & (target < upto)
         return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
 

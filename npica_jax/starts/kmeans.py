@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..runtime import control
 from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
 from . import Starts, Task
@@ -74,10 +74,10 @@ def kmeans(
         return _Pass(centroids, (centroids != last.centroids).any(), last.n_iter + 1)
 
     none = _Seeds(jnp.full((m, len(z)), FARTHEST, z.dtype), jnp.full_like(w, jnp.inf))
-    first = _Pass(
-        lax.fori_loop(jnp.int32(0), used, seed, none).centroids, jnp.bool_(True), jnp.int32(0)
-    )
-    return lax.while_loop(lambda last: last.moved & (last.n_iter < passes), lloyd, first).centroids
+    first = _Pass(control.fori_loop(used, seed, none).centroids, jnp.bool_(True), jnp.int32(0))
+    return control.while_loop(
+        lambda last: last.moved & (last.n_iter < passes), lloyd, first
+    ).centroids
 
 
 def assign(

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
 from ..config import Config, unmixes
@@ -18,6 +17,7 @@ from ..e_step import gaps
 from ..e_step.expectation import Expected, Statistic, expect
 from ..ica import shrinkage, whitening
 from ..ica.whitening import Spread
+from ..runtime import control
 from ..runtime.linalg import inverse, restrict, whitener
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
@@ -50,7 +50,8 @@ def first(rows: Rows, blank: State, moments: Statistic) -> tuple[State, Expected
     # The first round only measures, which spares compiling the pass twice.
     _, *nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, at))
     rounds = _COMPLETING_ROUNDS if drawn else _CENTRING_ROUNDS
-    return lax.fori_loop(0, 1 + rounds, again, (at, *nothing))
+    start: Any = at, *nothing
+    return control.fori_loop(1 + rounds, again, start)
 
 
 def _gaussians(spread: Spread, state: State) -> State:

@@ -24,6 +24,7 @@ from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import constants
+from ..runtime import control
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from . import TIE, Starts, Task, consensus, moves, student, views
@@ -107,7 +108,7 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
     def turn(i: Int[Array, ""], search: _Search) -> _Search:
         drawing, voting, repairing = i < vote_round, i == vote_round, i == repair_round
         uniform = uniforms[i]
-        given = lax.cond(
+        given = control.cond(
             drawing,
             lambda: _draw(task, seen, jax.tree.map(lambda a: a[i], draws), uniform),
             lambda: _move(task, seen, plan, draws, search, uniform, voting, repairing),
@@ -125,13 +126,13 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
             best = _first_best(jnp.where(repairing, repaired, _scores(fits, rand, plan)))
             return search._replace(kept=jax.tree.map(lambda a: a[best], found))
 
-        return lax.cond(drawing, record, choose)
+        return control.cond(drawing, record, choose)
 
     zeros, drawn = functools.partial(jnp.zeros, dtype=dtype), vote_round * LANES
     logs = jnp.zeros((drawn, n), "i4"), zeros(drawn), zeros((drawn, voters))
     p = zeros((LANES, task.m, n))
     nothing = _Search(*logs, p, Fit(p[0], p[0], zeros(())))
-    last = lax.fori_loop(jnp.int32(0), repair_round + 1, turn, nothing)
+    last = control.fori_loop(repair_round + 1, turn, nothing)
     p = last.kept.responsibilities
     needed = plan.least_overlap + constants.OVERLAP_PER_CHALLENGER * np.arange(LANES)
     count = 1 + (_overlap(rows, p) > needed).sum(dtype=jnp.int32)

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..constants import EM_TOL
 from ..e_step.terms import normalise, pinned
 from ..ica import shrinkage
+from ..runtime import control
 from ..runtime.linalg import TINY, restrict, whitener
 from ..runtime.rows import Rows
 
@@ -68,7 +69,7 @@ def fit(
 
     unknown = jnp.full_like(families.freedom, jnp.inf)
     first = Fit(responsibilities, jnp.zeros_like(responsibilities), unknown), True, jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[1] & (carry[2] < max_iter), iterate, first)[0]
+    return control.while_loop(lambda carry: carry[1] & (carry[2] < max_iter), iterate, first)[0]
 
 
 def _quadratic(

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE, POINT_MASS_BLUR, POINT_MASSES
+from ..runtime import control
 from ..runtime.linalg import project
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
@@ -144,7 +145,7 @@ def _standardise(rows: Rows, rounds: int) -> _Moments:
         variance = jnp.maximum(second / n - (first / n) ** 2, jnp.finfo(n.dtype).eps)
         return _Moments(middle + radius * first / n, radius * jnp.sqrt(variance))
 
-    return lax.fori_loop(0, rounds, refine, _Moments(jnp.zeros_like(infinite), infinite))
+    return control.fori_loop(rounds, refine, _Moments(jnp.zeros_like(infinite), infinite))
 
 
 def _decorrelate(
@@ -177,10 +178,10 @@ def _decorrelate(
             )
 
         covariance = second / n - jnp.outer(first, first) / n**2
-        return lax.fori_loop(0, r, eliminate, _Regression(last.residuals, covariance, varies))
+        return control.fori_loop(r, eliminate, _Regression(last.residuals, covariance, varies))
 
     eye = jnp.eye(r, dtype=centre.dtype)
-    residuals, covariance, active = lax.fori_loop(0, 2, sweep, _Regression(eye, eye, varies))
+    residuals, covariance, active = control.fori_loop(2, sweep, _Regression(eye, eye, varies))
     # A row that breaks an inactive column's relation must lie far out.
     spread = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), _RESOLUTION**2 + residuals**2 @ noise))
     return residuals / spread[:, None] / scale[None], active

@@ -16,8 +16,7 @@ import tqdm.notebook
 
 import npica_jax as npica
 from npica_jax import Status, mm, plot
-from npica_jax.fitting import fit as driver
-from npica_jax.fitting import subsample
+from npica_jax.fitting import restart, subsample
 from npica_jax.inputs import admission
 from npica_jax.presets import default
 from npica_jax.runtime import meshes, messages
@@ -81,7 +80,7 @@ def test_float32_input_stays_float32_under_x64(x64):
 
 @pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
 def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatch):
-    monkeypatch.setattr(meshes, "is_lone_cpu", lambda: in_turn)
+    monkeypatch.setattr(meshes, "may_spread_lanes", lambda *_: not in_turn)
     chex.clear_trace_counter()
 
     @jax.jit
@@ -113,7 +112,7 @@ def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatc
 def test_eager_calls_do_not_retrace(monkeypatch):
     npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
     monkeypatch.setattr(mm, "iterate", None)
-    monkeypatch.setattr(driver, "Task", None)
+    monkeypatch.setattr(restart, "Task", None)
     result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=128), n_restarts=2)
     assert npica.step(result.state, X + 1).status == Status.RUNNING
 
@@ -146,8 +145,10 @@ def test_fit_is_init_then_run():
 
 
 def test_max_iter():
-    result = npica.fit(KEY, X, 2, npica.Config.paper(grid_size=128, max_iter=3, tol=0))
-    assert (result.status, result.n_iter, result.history.shape) == (Status.MAX_ITER, 3, (3,))
+    result = npica.fit(
+        KEY, X, 2, npica.Config.paper(grid_size=128, max_iter=10, ica_max_iter=5, tol=0)
+    )
+    assert (result.status, result.n_iter, result.history.shape) == (Status.MAX_ITER, 10, (10,))
 
 
 def test_failure_keeps_the_last_finite_state():
@@ -278,7 +279,7 @@ def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
         return call
 
     preset = default.PRESET._replace(survey=noting("survey", default.PRESET.survey))
-    config = npica.Config(ica="none", grid_size=32, max_iter=3, _preset=preset)
+    config = npica.Config(ica="none", grid_size=32, max_iter=3, start="kmeans", _preset=preset)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
     monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
     weights = np.ones(len(data))

@@ -10,7 +10,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
 from npica_jax import Status
-from npica_jax.fitting import fit, initial
+from npica_jax.fitting import initial
+from npica_jax.fitting.restart import restart
 from npica_jax.inputs import validation
 
 from ..common import KEY, SIM, pick
@@ -48,8 +49,9 @@ def test_best(runs, scores, statuses, winner):
 
 def test_fit_is_the_best_of_its_runs_and_remembers_how_far_they_agree():
     rows = validation.rows_to_fit(FLAT, 2, CONFIG, None, None)[0].rows
-    keys, survey = [jax.random.fold_in(KEY, i) for i in range(4)], initial.surveyed(rows, CONFIG)
-    runs = [npica.run(fit.init_rows(rows, survey, key, 2, 2, CONFIG), FLAT) for key in keys]
+    survey = initial.surveyed(rows, CONFIG)
+    starts = [restart(rows, survey, KEY, i, CONFIG, 2, 2, run_on=False) for i in range(4)]
+    runs = [npica.run(start.state, FLAT) for start in starts]
     result, labels = (
         npica.fit(KEY, FLAT, 2, CONFIG, n_restarts=4),
         [npica.predict(run.state, FLAT) for run in runs],

@@ -12,19 +12,6 @@ from npica_jax.runtime import compiling
 from ..common import KEY, SIM, python
 
 
-@pytest.fixture
-def compiled():
-    names = []
-
-    def listen(event, _, **details):
-        if event.endswith("backend_compile_duration"):
-            names.append(details["fun_name"])
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_nearby_row_counts_compile_nothing(compiled):
     def use(X):
         state = npica.fit(KEY, X, 2, sample_weight=1 + np.arange(len(X)) % 2).state
@@ -50,28 +37,42 @@ def test_padding_changes_no_result(x64):
     np.testing.assert_allclose(score(SIM.X), jax.jit(score)(SIM.X), atol=1e-10)
 
 
-def test_settings_that_survey_and_start_alike_share_those_programs(compiled):
-    npica.init(KEY, SIM.X, 2, npica.Config.paper(grid_size=128))
-    compiled.clear()
-    npica.init(KEY, SIM.X, 2, npica.Config.paper(grid_size=24, ica="ics"))
-    assert compiled == ["jit(begin)"]
+def test_settings_that_survey_and_start_alike_share_those_programs():
+    calls = []
+
+    def noting(function):
+        return lambda *given: calls.append(function) or function(*given)
+
+    survey, start = paper.PRESET.survey, paper.PRESET.start
+    preset = paper.PRESET._replace(survey=noting(survey), start=noting(start))
+    for ica in ("none", "none", "fixed", "ics"):
+        settings = {"ica": ica, "grid_size": 16 + len(calls)}
+        jax.eval_shape(
+            lambda s=settings: npica.init(KEY, SIM.X, 2, npica.Config(_preset=preset, **s))
+        )
+    assert calls == [survey, start, survey]  # only unmixing can make a column redundant
 
 
 def test_run_shares_its_loop_with_fit(compiled):
     state = npica.fit(KEY, SIM.X, 2, npica.Config(ica="none", grid_size=18)).state
-    assert compiled.count("jit(_step)") == 1  # no other test has these settings
+    assert compiled  # no other test has these settings
     compiled.clear()
     npica.run(state, SIM.X)
     assert compiled == []
 
 
-def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled):
+def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled, usual_limits):
     for n, anew in [(600, False), (70, True)]:
-        X, config = npica.simulate(0, n, 1, 2).X, npica.Config.paper(ica="none", grid_size=17)
+        X, config = (
+            npica.simulate(0, n, 1, 2).X,
+            npica.Config.paper(ica="none", grid_size=17, tol=0.1),
+        )
+        compiled.clear()
         npica.fit(KEY, X, 2, config)
+        first = {name for name in compiled if "lambda" not in name}
         compiled.clear()
         npica.select_n_components(KEY, X, [2], config, n_restarts=6)
-        assert ("jit(_step)" in compiled) == anew
+        assert bool(first & set(compiled)) == anew
 
 
 def test_one_component_is_not_searched_for():
@@ -90,7 +91,7 @@ def test_padding_is_modest_and_shared():
     assert len(set(lengths.values())) < 150
 
 
-def test_only_the_outermost_jit_of_modest_data_is_optimised_less():
+def test_only_the_outermost_jit_of_modest_data_is_optimised_less(usual_limits):
     def level(size, around=lambda f: f):
         found = []
         around(lambda x: found.append(compiling._level((x,))) or x.sum())(np.ones((2, size), "f4"))

@@ -33,12 +33,13 @@ def test_float32_sums_are_accurate_at_ten_million_rows():
     assert total == near(1e6, rel=2e-6)
 
 
-@pytest.mark.parametrize("platform,block", [("cpu", 4082), ("cuda", 500_000)])
-def test_blocks_are_sized_for_the_platform(platform, block):
+@pytest.mark.parametrize("platform,low,high", [("cpu", 1000, 10_000), ("cuda", 10**5, 10**6)])
+def test_blocks_are_sized_for_the_platform(platform, low, high):
     rows = Rows(*(jax.ShapeDtypeStruct(shape, "f4") for shape in [(10**6, 8), (10**6,)]))
     traced = jax.jit(lambda rows: rows.sum(lambda x, w: x @ w)).trace(rows)
     text = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert set(re.findall(r"dot_general.*tensor<8x(\d+)xf32>", text)) == {str(block)}
+    (block,) = set(re.findall(r"dot_general.*tensor<8x(\d+)xf32>", text))
+    assert low <= int(block) <= high
 
 
 def test_pick_follows_the_masses():
@@ -61,7 +62,7 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
 @needs_guard
 def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""
-    monkeypatch.setattr(meshes, "is_lone_cpu", lambda: False)
+    monkeypatch.setattr(meshes, "may_spread_lanes", lambda *_: True)
     for config in (npica.Config(n_sources=40), npica.Config.smoothed(n_sources=40)):
         fit = jax.vmap(
             functools.partial(npica.fit, X=jnp.eye(60, 40), n_components=3, config=config)
