@@ -18,7 +18,7 @@ X, START = SIM.X.astype("f4"), noisy(SIM.labels, 0.1)
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_an_encoder_trains_with_a_mixture_behind_it(preset):
-    state = npica.init_from(X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(X, START, PRESETS[preset](grid_size=256))
 
     def fixed(encoder, state):
         return -npica.log_density(state, X @ encoder).mean()
@@ -60,7 +60,18 @@ sys.exit()
     assert python(code).strip() == "3"
 
 
-def test_device_arrays_need_no_transfer():
+def test_under_jit_device_arrays_need_no_transfer():
+    state, data, step = npica.init_from(X, START), jnp.asarray(X), jax.jit(npica.step)
+    step(state, data)  # while it is traced, the library lifts the guard
+    with jax.transfer_guard("disallow"):
+        new = step(step(state, data), data)
+        with pytest.raises(jax.errors.JaxRuntimeError, match="Disallowed"):
+            step(state, X)
+    assert new.status == npica.Status.RUNNING
+    assert "callback" not in step.lower(state, data).as_text()
+
+
+def test_a_transfer_guard_does_not_stop_eager_calls():
     data, weights = jnp.asarray(X), jnp.ones(300)
     with jax.transfer_guard("disallow"):
         result = npica.fit(KEY, data, 2, sample_weight=weights)

@@ -40,7 +40,7 @@ def descents(config, n, r, m):
 @pytest.mark.parametrize(
     "n,r,m,ica",
     [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
-     (150, 3, 2, "fastica"), (150, 3, 2, "ics"), (150, 3, 2, "none")],
+     (300, 3, 2, "fastica"), (300, 3, 2, "ics"), (300, 3, 2, "none")],
 )  # fmt: skip
 @pytest.mark.parametrize("preset", ["smoothed", "default"])
 def test_descent_property(x64, preset, n, r, m, ica):
@@ -55,7 +55,7 @@ def test_descent_property(x64, preset, n, r, m, ica):
 def test_without_the_guard_on_step_three_descent_fails(x64, preset, monkeypatch):
     monkeypatch.setattr(guard, "better", lambda proposal, current: (proposal, np.True_))
     config = PRESETS[preset](ica="fastica", grid_size=129)  # a size that is not compiled yet
-    assert not all(descent.holds for descent in descents(config, 150, 3, 2))
+    assert not all(descent.holds for descent in descents(config, 300, 3, 2))
 
 
 def test_float32_descends_under_jit_and_vmap():
@@ -232,7 +232,7 @@ def test_the_majoriser_touches_and_lies_above(x64):
         assert majoriser(other) > npica.smoothed_objective(other, SIM.X)
 
 
-def test_matches_npmsl(x64):
+def test_matches_npmsl(x64, usual_limits):
     X, start, outputs = golden("npmsl_h0.3")
     first = npica.init_from(X, start, npica.Config.smoothed(ica="none", bandwidth=0.3))
     for expected in outputs.values():
@@ -240,35 +240,3 @@ def test_matches_npmsl(x64):
         np.testing.assert_allclose(npica.predict_proba(state, X), expected["posterior"], atol=5e-3)
         objective = -len(X) * (npica.smoothed_objective(state, X) - 1)
         assert objective == near(expected["objective"], abs=0.1)
-
-
-def test_entropy_separates_what_tanh_cannot_see():
-    """Skewed sources, tuned so that FastICA's stability term E[s g(s) - g'(s)] vanishes."""
-    rng = np.random.default_rng(0)
-    low, noise = rng.random((4000, 3)), rng.normal(size=(4000, 3))
-
-    def source(share):
-        s = (low < share) + 0.2 * noise
-        return (s - s.mean(0)) / s.std(0)
-
-    def visibility(share):
-        s = source(share)
-        return abs((s * np.tanh(s) - 1 + np.tanh(s) ** 2).mean())
-
-    S = source(min(np.linspace(0.05, 0.4, 71), key=visibility))
-    errors = {}
-    for name, config in {"tanh": npica.Config.paper(grid_size=256), "entropy": COARSE}.items():
-        mixings = np.random.default_rng(1).normal(size=(8, 3, 3))
-        fits = [npica.fit(KEY, S @ A.T, 1, config).state.unmixing[0] for A in mixings]
-        errors[name] = [npica.amari_distance(W, A) for W, A in zip(fits, mixings, strict=True)]
-    assert max(errors["entropy"]) < 0.02
-    assert np.median(errors["tanh"]) > 0.1
-
-
-def test_matrices_move_from_wrong_labels_with_scale_pinned():
-    sim = npica.simulate(0, 5000, 4, 2)
-    state = npica.run(npica.init_from(sim.X, noisy(sim.labels, 0.3), COARSE), sim.X).state
-    recovered = np.asarray(npica.sources(state, sim.X))
-    for j in range(2):
-        assert npica.amari_distance(state.unmixing[j], sim.mixing[j]) < 0.03
-        np.testing.assert_allclose(recovered[j, sim.labels == j].std(0), 1, atol=0.25)

@@ -32,7 +32,7 @@ def test_composed_they_are_the_step(x64, preset):
 @pytest.mark.parametrize("ica", ["entropy", "none"])
 def test_composed_with_gaps(x64, ica):
     state = npica.init_from(
-        GAPPY, START, npica.Config(ica=ica, grid_size=64, missing="marginalise")
+        GAPPY, START, npica.Config(ica=ica, grid_size=128, missing="marginalise")
     )
     chex.assert_trees_all_close(composed(state, GAPPY), npica.step(state, GAPPY), atol=1e-9)
 

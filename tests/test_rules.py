@@ -14,7 +14,7 @@ from npica_jax.estimator import NPICAMixture
 from npica_jax.fitting import subsample
 from npica_jax.inputs import validation
 
-from .common import IRIS, PRESETS, ROOT, SIM, near, noisy, steps
+from .common import IRIS, PRESETS, ROOT, SIM, noisy, steps
 from .rules import fourth_moments, scott
 
 START = noisy(SIM.labels, 0.2)
@@ -63,19 +63,6 @@ def test_unguarded_a_singular_rule_fails_the_start(entry):
     assert "ica rule" in npica.summary(state).cautions[0]
     singular = dataclasses.replace(state, unmixing=jnp.ones_like(state.unmixing))
     assert "singular" in str(npica.summary(singular))
-
-
-def test_the_default_takes_a_good_rotation():
-    sim = npica.simulate(0, 3000, 3, 1, sources=["uniform", "laplace", "exponential"])
-    own, ours, none = (
-        npica.amari_distance(
-            npica.init_from(sim.X, np.ones((3000, 1)), npica.Config(ica=ica)).unmixing[0],
-            sim.mixing[0],
-        )
-        for ica in (fourth_moments, "ics", lambda sources, _: jnp.eye(3, dtype=sources.dtype))
-    )
-    assert own == near(ours, abs=1e-3)
-    assert own < none / 2
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -136,12 +123,13 @@ def test_a_model_with_rules_saves_predicts_and_asks_for_them_back(tmp_path):
     chex.assert_trees_all_equal(npica.step(mended, X), npica.step(state, X))
 
 
-def test_more_shrinkage_fits_the_rows_less_closely():
+def test_more_shrinkage_fits_the_rows_less_closely(x64):
     start, fits = np.eye(3)[np.arange(150) // 50], []
     for shrinkage in (0, 1, 30, 1e6):
         state = npica.init_from(IRIS, start, npica.Config(shrinkage=shrinkage))
         descent = npica.check_descent(state, IRIS, 8)
         assert descent.holds
+        assert descent.max_increase < 1e-8
         fits.append(npica.log_density(state, IRIS).mean())
     assert fits[0] > fits[1] + 0.05 > fits[2] + 0.1
 

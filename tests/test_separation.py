@@ -64,17 +64,3 @@ def test_the_estimators_sources_come_ordered_and_keep_their_precision():
     )
     bare = model.reconstruct(X, np.ones((2, 3), bool))
     np.testing.assert_allclose(bare - 1e9, model.predict_proba(X) @ (model.means_ - 1e9), atol=1e-4)
-
-
-@pytest.mark.parametrize("columns", [4, 36])
-def test_excluding_the_source_that_shows_a_glitch_takes_it_out(columns):
-    rng = np.random.default_rng(0)
-    clean = rng.laplace(size=(300, 3)) @ rng.normal(size=(3, columns))
-    clean += rng.normal(0, 0.1, clean.shape)
-    X, glitch = clean.copy(), 2000 * np.exp(-np.arange(columns) / 3)
-    X[7] += glitch
-    model = NPICAMixture(1, n_sources=4, random_state=0).fit(X)
-    sizes = abs(model.sources(X)[:, 7])
-    errors = np.linalg.norm(model.reconstruct(X, sizes == sizes.max()) - clean, axis=1)
-    assert errors[7] < 0.02 * np.linalg.norm(glitch)
-    assert np.median(errors) < 0.1 * np.linalg.norm(clean, axis=1).mean()

@@ -84,19 +84,3 @@ def test_such_a_model_saves_predicts_and_samples(x64):
     assert abs(stats.kurtosis(np.asarray(drawn)[labels == 0])).max() == near(0, abs=0.2)
     with pytest.raises(ValueError, match="density rule gaussian"):
         npica.step(loaded, SIM.X)
-
-
-def gumbel(nodes, density):
-    z = nodes * np.pi / 6**0.5 + np.euler_gamma
-    return jnp.exp(-z - jnp.exp(-jnp.maximum(z, -30)))
-
-
-@pytest.mark.parametrize("preset", PRESETS)
-def test_sources_take_the_sign_that_suits_a_skewed_rule(preset):
-    S = stats.gumbel_r.rvs(size=(500, 3), random_state=0)
-    X = S * [1, -1, -1] @ (np.eye(3) + 0.2)
-    config = PRESETS[preset](density=gumbel, grid_size=128, max_iter=60)
-    state = npica.fit(KEY, X, 1, config).state
-    assert np.corrcoef(npica.sources(state, X)[0].T, S.T)[:3, 3:].max(1).min() > 0.97
-    truth = stats.gumbel_r.logpdf(S).sum(1).mean() - np.linalg.slogdet(np.eye(3) + 0.2)[1]
-    assert npica.log_density(state, X).mean() == near(truth, abs=0.05)

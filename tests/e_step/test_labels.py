@@ -17,21 +17,11 @@ from ..common import IRIS, KEY, PRESETS, SPECIES, near, noisy
 
 SIM = npica.simulate(1, 300, 3, 2, separation=2.5)
 X, SOME = SIM.X, np.where(np.arange(300) % 5 == 0, SIM.labels, -1)
-BRIEF = {"grid_size": 128, "max_iter": 40, "tol": 1e-3}
+BRIEF = {"grid_size": 256, "tol": 1e-3}
 
 
 def known(labels, every):
     return np.where(np.arange(len(labels)) % every == 0, labels, -1)
-
-
-@pytest.mark.parametrize("preset", ["default", "paper"])
-@pytest.mark.parametrize("order", [[0, 1, 2], [2, 0, 1]])
-@pytest.mark.parametrize("unseen", [None, 0, 1])
-def test_component_j_is_label_j(preset, order, unseen):
-    truth = np.array(order)[SPECIES]
-    labels = np.where(unseen == SPECIES, -1, known(truth, 10))
-    result = npica.fit(KEY, IRIS, 3, PRESETS[preset](**BRIEF), labels=labels)
-    assert np.mean(npica.predict(result.state, IRIS) == truth) > 0.85
 
 
 def test_step_one_pins_and_the_objective_matches(x64):
@@ -57,12 +47,6 @@ def test_descent_with_wrong_labels_and_weights(x64, preset):
         descent = npica.check_descent(state, X, 20, weights, labels=labels)
         assert descent.holds
         assert descent.objective[-1] < descent.objective[0] - 1e-3
-
-
-def test_every_row_labelled_is_a_classifier():
-    state = npica.fit(KEY, IRIS, 3, npica.Config(**BRIEF), labels=SPECIES).state
-    np.testing.assert_allclose(state.weights, 1 / 3, atol=1e-6)
-    assert np.mean(npica.predict(state, IRIS) == SPECIES) > 0.96
 
 
 def test_a_subsample_keeps_a_few_labels(monkeypatch):

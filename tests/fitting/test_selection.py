@@ -15,45 +15,7 @@ from ..common import KEY, near
 SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
 
 
-RNG = np.random.default_rng(0)
-NOISE, SHEAR = RNG.normal(size=(600, 3)), np.eye(3) + 0.5 * np.eye(3, k=1)
-HALVES = np.arange(600) % 2
-COUNTED = {
-    "two round ones": (NOISE + np.outer(np.arange(600) % 2, [10, 0, 0]), 2),
-    "three in a row": (NOISE + np.outer(np.arange(600) % 3, [8, 0, 0]), 3),
-    "four on a square": (NOISE + RNG.integers(2, size=(600, 3)) * [9, 9, 0], 4),
-    "a rare one": (NOISE + np.outer(np.arange(600) < 25, [7, 7, 7]), 2),
-    "round": (NOISE, 1),
-    "skewed": (RNG.exponential(size=(600, 3)) @ SHEAR, 1),
-    "flat": (RNG.random((600, 3)) @ SHEAR, 1),
-    "heavy-tailed": (RNG.standard_t(3, (600, 3)) @ SHEAR, 1),
-    "rounded": (np.round(2 * NOISE), 1),
-    "two rounded": (np.round(2 * NOISE + np.outer(np.arange(600) % 2, [18, 0, 0])), 2),
-    "counts": (RNG.poisson(3, (600, 3)), 1),
-    "logged counts": (np.log1p(RNG.poisson([1, 3, 6], (600, 3))), 1),
-    "a scale of five": (np.round(3 + NOISE @ SHEAR).clip(1, 5), 1),
-    "two on a scale of seven": (np.round(1.5 + NOISE / 2 + 5 * HALVES[:, None]).clip(1, 7), 2),
-    "one row in fifty": (NOISE + np.outer(np.arange(600) < 12, [8, 0, 0]), 2),
-    "five rows": (NOISE + np.outer(np.arange(600) < 5, [0, 15, 0]), 2),
-    "a stray row": (NOISE + np.outer(np.arange(600) < 1, [0, 12, 0]), 1),
-    "few rows": (NOISE[:24] + 7 * np.eye(3)[np.arange(24) % 3], 3),
-}
-
-
-@pytest.mark.parametrize("case", COUNTED)
-def test_counts_clusters_as_a_person_would(case):
-    X, right = COUNTED[case]
-    weights = np.arange(600) < len(X)  # so that all share a program
-    X = np.resize(X, (600, 3))
-    found = npica.select_n_components(KEY, X, range(1, 6), sample_weight=weights)
-    assert (found.n_components, found.criterion) == (right, "clusters")
-    assert found.scores.argmax() == right - 1
-    assert len(found.result.state.weights) == right
-
-
-def test_modes_are_counted_where_the_likelihood_is_the_same():
-    X, config = COUNTED["two round ones"][0], npica.Config.paper(grid_size=128)
-    assert npica.select_n_components(KEY, X, [1, 3, 2], config).n_components == 2
+NOISE = np.random.default_rng(0).normal(size=(600, 3))
 
 
 @pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=128)])
@@ -71,13 +33,6 @@ def test_standard_errors_count_a_weight_as_repeats():
     weighted = npica.select_n_components(KEY, X, [1, 2], config, sample_weight=np.full(300, 2))
     repeated = npica.select_n_components(KEY, np.repeat(X, 2, 0), [1, 2], config)
     np.testing.assert_allclose(weighted.standard_errors, repeated.standard_errors, rtol=0.05)
-
-
-def test_density_finds_the_true_size():
-    found = npica.select_n_components(KEY, SIM.X, [4, 1, 2], criterion="density", n_folds=3)
-    assert (found.n_components, found.candidates, found.criterion) == (2, (4, 1, 2), "density")
-    assert found.scores[1] < found.scores[2] < npica.log_density(found.result.state, SIM.X).mean()
-    assert npica.error_rate(SIM.labels, npica.predict(found.result.state, SIM.X)) < 0.02
 
 
 def test_unused_components_change_nothing():

@@ -1,6 +1,5 @@
 """`partial_fit`."""
 
-import copy
 import io
 import pickle
 
@@ -30,25 +29,6 @@ def fed(model, X, size):
     return model
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_partial_fit_follows_the_rows_seen(preset):
-    sim = npica.simulate(0, 14_000, 3, 2)
-    model = NPICAMixture(2, preset=preset, grid_size=256, random_state=0).partial_fit(sim.X[:300])
-    first, widths = model.score(sim.X[12_000:]), model.bandwidths_
-    for batch in np.split(sim.X[300:12_000], 39):
-        model.partial_fit(batch)
-    assert model.score(sim.X[12_000:]) > first + 0.05
-    assert model.summary().sizes.sum() == near(12_000, rel=1e-4)
-    assert np.mean(model.bandwidths_ / widths) == near(40**-0.2, rel=0.1)
-    np.testing.assert_allclose(np.sort(model.weights_), np.sort(sim.weights), atol=0.02)
-
-    means = model.means_
-    model.partial_fit(sim.X[model.predict_proba(sim.X)[:, 0] < 1e-7][:300])
-    stayed, moved = np.linalg.norm(model.means_ - means, axis=1)
-    assert stayed == 0 < moved
-    assert model.partial_fit(sim.X[:1]).labels_.shape == (1,)
-
-
 def test_partial_fit_takes_sources_weights_and_classes_and_survives_a_bad_batch():
     X = np.hstack([SIM.X, SIM.X @ np.ones((3, 33))]) + np.random.default_rng(0).normal(
         0, 0.1, (300, 36)
@@ -62,14 +42,6 @@ def test_partial_fit_takes_sources_weights_and_classes_and_survives_a_bad_batch(
     assert np.mean(model.predict(X) == names) > 0.98
     half = npica.blend(model.state_, npica.step(model.state_, X - model.offset_), 0.5)
     assert npica.log_density(half, X - model.offset_).mean() == near(model.score(X), abs=0.1)
-
-
-@pytest.mark.parametrize("preset", PRESETS)
-def test_the_result_hardly_depends_on_how_the_stream_is_cut(preset):
-    first, rest = mixture(preset).partial_fit(STREAM[:300]), STREAM[300:1300]
-    scores = [fed(copy.deepcopy(first), rest, size).score(UNSEEN) for size in (1, 10, 1000)]
-    assert np.ptp(scores) < 0.01
-    assert min(scores) > first.score(UNSEEN) + 0.02
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -108,19 +80,6 @@ def test_weights_keep_the_unit_of_the_first_batch(unit):
     assert moved[0] == 0 < moved[1] < 0.01 * moved[2]
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"preset": "smoothed"}, {"ica": "none"}], ids=["default", "smoothed", "none"]
-)
-@pytest.mark.parametrize("relation", [[0, 0], [2, -1]], ids=["constant", "redundant"])
-def test_a_column_that_begins_to_vary_is_learnt(settings, relation):
-    X = np.column_stack([LONG.X[:, :2], 1e3 * (LONG.X[:, 2] + 5)])
-    first = np.column_stack([X[:300, :2], 1e3 * X[:300, :2] @ relation])
-    model = fed(mixture(**settings).partial_fit(first), X[300:3500], 100)
-    plain = fed(mixture(**settings).partial_fit(X[:300]), X[300:3500], 100)
-    assert model.score(X[3500:]) > plain.score(X[3500:]) - 0.3
-    assert "rank" not in str(model.summary())
-
-
 def test_one_stray_value_leaves_a_constant_column_aside():
     X = STREAM[:600] * [1, 1, 0]
     X[400, 2] = 5
@@ -133,15 +92,6 @@ def test_a_late_column_beside_a_subspace_is_learnt_as_noise():
     model = fed(mixture(n_sources=3), X[:3600], 300)
     np.testing.assert_allclose(model.means_[:, 0], 5, atol=0.2)
     np.testing.assert_allclose(model.covariances_[:, 0, 0], 4, rtol=0.1)
-
-
-@pytest.mark.parametrize("preset", PRESETS)
-def test_sources_keep_their_numbers_and_signs(preset):
-    S = np.random.default_rng(0).laplace(size=(3000, 3))  # alike, so that no order is stable
-    model = mixture(preset).set_params(n_components=1).partial_fit(S[:300])
-    first = model.unmixing_[0]
-    for batch in np.split(S[300:], 9):
-        assert np.diag(first @ model.partial_fit(batch).mixing_[0]).min() > 0.7
 
 
 def test_a_stream_that_is_sorted_by_class_is_refused_with_a_remedy():

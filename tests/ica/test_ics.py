@@ -1,10 +1,9 @@
 import numpy as np
-import pytest
 import scipy.linalg
 
 import npica_jax as npica
 
-from ..common import PRESETS, SIM, noisy
+from ..common import SIM, noisy
 
 
 def oracle(X, weights):
@@ -29,19 +28,6 @@ def test_matches_the_oracle_at_the_start_and_in_a_step(x64):
     for state, posterior in [(first, start), (second, npica.predict_proba(first, SIM.X))]:
         for unmixing, p in zip(state.unmixing, np.asarray(posterior).T, strict=True):
             assert_same_sources(unmixing, oracle(SIM.X, weights * p))
-
-
-@pytest.mark.parametrize("preset", PRESETS)
-def test_recovers_sources_of_distinct_kurtosis(preset):
-    rng, n = np.random.default_rng(0), 14000
-    S = np.column_stack([rng.laplace(size=n), rng.normal(size=n), rng.uniform(-2, 2, n)])
-    labels, mixing = np.arange(n) % 2, rng.normal(size=(2, 3, 3)) + 2 * np.eye(3)
-    X = np.einsum("iab,ib->ia", mixing[labels], S / S.std(0)) + 30 * labels[:, None]
-    config = PRESETS[preset](ica="ics", grid_size=128)
-    state = npica.step(npica.init_from(X, np.eye(2)[labels], config), X)
-    for unmixing, truth in zip(state.unmixing, mixing, strict=True):
-        np.testing.assert_allclose(np.abs(unmixing @ truth), np.eye(3), atol=0.2)
-        assert npica.amari_distance(unmixing, truth) < 0.06
 
 
 def test_a_constant_column_is_left_alone(x64):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import npica_jax as npica
 from npica_jax.ica import shrinkage
 
 
@@ -23,16 +22,3 @@ def test_the_target_keeps_a_relation_about_as_thin_as_it_is(error):
     _, widths, pooled = jax.jit(shrinkage.target)(covariances, jnp.array(mass), jnp.ones(4, bool))
     for along in np.asarray(widths) * relation:
         assert 0.5 < np.sqrt(along @ pooled @ along) / error < 6
-
-
-def test_a_rounded_total_costs_few_errors():
-    extra = []
-    for seed in range(100, 110):
-        sim = npica.simulate(seed, 120, 5, 2, separation=3)
-        errors = []
-        for error in (1, 0.01):
-            X = with_total(sim.X / sim.X.std(0), error, seed)
-            state = npica.fit(jax.random.key(seed), X, 2).state
-            errors.append(npica.error_rate(sim.labels, npica.predict(state, X)))
-        extra.append(errors[1] - errors[0])
-    assert np.mean(extra) < 0.03

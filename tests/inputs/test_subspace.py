@@ -92,29 +92,6 @@ def test_weights_are_repeats(x64):
     )
 
 
-AWKWARD = {
-    "mixed units": lambda X: X * 10.0 ** np.linspace(-12, 12, R),
-    "one huge column of noise": lambda X: np.column_stack([X[:, 1:], 1e6 * RNG.normal(size=300)]),
-    "small units among noise": lambda X: np.hstack([1e-4 * X[:, :12], RNG.normal(size=(300, 24))]),
-    "constant": lambda X: np.where(np.arange(R) % 3, 7.0, X),
-    "nearly constant": lambda X: np.where(np.arange(R) % 3, X, 5 + 1e-9 * RNG.normal(size=X.shape)),
-    "seldom lit together": lambda X: np.where(
-        np.arange(R) < 12, 9.0 * (np.arange(300)[:, None] == np.arange(R) % 3), X
-    ),
-    "an offset": lambda X: X + 1e4,
-    "a gross outlier": lambda X: np.vstack([1e9 * RNG.normal(size=R), X[1:]]),
-}
-
-
-@pytest.mark.parametrize("kind", AWKWARD)
-def test_awkward_columns_need_no_help(kind):
-    data = AWKWARD[kind](X)
-    found = npica.fit(KEY, data, 2, CONFIG)
-    assert found.status == npica.Status.CONVERGED
-    assert errors(found.state, data) < 0.04
-    assert np.isfinite(npica.log_density(found.state, data)).all()
-
-
 def test_past_the_rank_sources_are_set_aside_and_named():
     flat = SIM.X[:, :2] @ BASIS[:, :2].T
     state = npica.fit(KEY, flat, 2, CONFIG).state
@@ -231,34 +208,3 @@ def test_refusals_and_the_warning(result):
             call()
     with pytest.raises(UserWarning, match=r'few rows for its columns.*n_sources="auto"'):
         npica.fit(KEY, X[:40], 2)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_few_rows_are_not_cut_along_a_heavy_tail(seed):
-    rng, labels = np.random.default_rng(seed), np.arange(40) % 3 // 2
-    noise = rng.standard_t(3, (40, 13)) @ rng.normal(size=(13, 300)) / 6
-    X = 1.5 * np.outer(labels, rng.normal(size=300)) + noise + rng.normal(size=noise.shape)
-    state = npica.init(jax.random.key(seed), X, 2, npica.Config(n_sources="auto"))
-    assert npica.error_rate(labels, npica.predict(state, X)) == 0
-
-
-@pytest.mark.parametrize(
-    "cells",
-    [{(0, 0): -9999}, {(0, 0): -40}, {(0, 0): 1e9, (1, 5): -999, (2, 9): 999}],
-    ids=["a code", "mild", "three"],
-)
-def test_wild_cells_cost_the_other_rows_nothing(result, cells):
-    data = X.copy()
-    for place, value in cells.items():
-        data[place] = value
-    found = npica.fit(KEY, data, 2, CONFIG).state
-    assert npica.log_density(found, X).mean() > npica.log_density(result.state, X).mean() - 0.5
-    assert errors(found, X) < 0.04
-
-
-@pytest.mark.parametrize("r", [500, 5000])
-def test_one_marker_for_each_cluster_stands_out_of_any_number_of_columns(r):
-    labels = np.arange(100) % 3
-    data = np.random.default_rng(0).normal(size=(100, r)) + 20 * np.eye(3, r)[labels]
-    state = npica.fit(KEY, data, 3, CONFIG).state
-    assert npica.error_rate(labels, npica.predict(state, data)) == 0

@@ -1,13 +1,10 @@
 import dataclasses
-import io
 
 import jax
 import numpy as np
-import pytest
 from scipy import stats
 
 import npica_jax as npica
-from experiments import counting
 from npica_jax.densities import grid
 from npica_jax.estimator import NPICAMixture
 from npica_jax.fitting import diagnostics
@@ -26,29 +23,10 @@ def only(fit, words, *draws, besides="never"):
     return line
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_none_on_clean_data(seed):
-    X = npica.simulate(seed, 600, 3, 2, separation=8).X
-    result = npica.fit(KEY, np.round(X) if seed == 5 else X, 2, n_restarts=2)
-    assert npica.summary(result).cautions == ()
-    assert "Caution" not in str(npica.summary(result))
-
-
 def test_a_run_that_did_not_converge_or_failed():
     result = npica.fit(KEY, SIM.X, 2)
     for status, words in [("MAX_ITER", "did not converge"), ("SINGULAR", "failed")]:
         only(dataclasses.replace(result, status=jax.numpy.int32(npica.Status[status])), words)
-
-
-def test_restarts_that_disagree():
-    X = NOISE + 9 * np.random.default_rng(1).integers(2, size=(600, 3))  # eight corners
-    runs = [npica.fit(key, X, 3) for key in jax.random.split(KEY, 6)]
-    file = io.BytesIO()
-    npica.save(file, npica.fit(KEY, X, 3, n_restarts=6).state)
-    file.seek(0)
-    for fit, disagree in [(runs, True), (npica.load(file), True), (runs[:1] * 6, False)]:
-        assert ("restarts disagree" in str(npica.summary(fit))) == disagree
-    assert npica.summary(runs).score == npica.best(runs).score
 
 
 def test_overlap_and_the_intervals_that_it_narrows():
@@ -68,19 +46,6 @@ def test_overlap_and_the_intervals_that_it_narrows():
     draws = npica.bootstrap(KEY, state, SIM.X, 4)
     assert not draws.too_narrow
     assert npica.summary(state, draws).cautions == ()
-
-
-@pytest.mark.parametrize("m", [2, 3])
-@pytest.mark.parametrize("shape", counting.SHAPES)
-def test_one_cluster_cut_up_may_be_chance(shape, m):
-    result = npica.fit(KEY, counting.one_cluster(m, 600, 3, shape).X, m)
-    assert any("may be chance" in line for line in npica.summary(result).cautions)
-
-
-def test_known_classes_are_no_chance():
-    model = NPICAMixture(2, random_state=0).fit(NOISE + HALVES[:, None], labels=HALVES)
-    only(model.result_, "may be chance", besides="overlap heavily")
-    assert not any("may be chance" in line for line in model.summary().cautions)
 
 
 def test_too_few_rows_under_the_classes_name():

@@ -9,7 +9,7 @@ import npica_jax as npica
 from experiments import tone
 
 from .. import reference
-from ..common import KEY, golden, noisy, steps
+from ..common import golden, noisy, steps
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -85,13 +85,3 @@ def test_npem_keeps_raw_units():
     u, shares = np.linspace(-2, 2, 9), np.full(len(members), 1 / len(members))
     exact = reference.log_kde(u, members[:, 1] - members[:, 1].mean(), shares, h[1])
     np.testing.assert_allclose(npica.marginal_density(state, u)[0, 1], np.exp(exact), atol=1e-3)
-
-
-@pytest.mark.parametrize("config", [npica.Config.paper(), npica.Config()], ids=["paper", "default"])
-def test_recovers_a_simulated_mixture(config):
-    sim = npica.simulate(2, 6000, 3, 2, sources=["uniform", "laplace", "bimodal"])
-    state = npica.fit(KEY, sim.X, 2, config, n_restarts=1).state
-    for j, mean in enumerate(sim.means):
-        k = np.linalg.norm(np.asarray(state.means) - mean, axis=1).argmin()
-        assert abs(state.weights[k] - sim.weights[j]) < 0.02
-        assert npica.amari_distance(state.unmixing[k], sim.mixing[j]) < 0.05

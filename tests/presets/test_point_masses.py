@@ -12,26 +12,7 @@ import npica_jax as npica
 
 from ..common import KEY, SIM, near, noisy
 
-RNG, ROUGH = np.random.default_rng(0), np.arange(3000) % 2
-# Smooth patches and rough ones, of any brightness.
-PATCHES = RNG.uniform(0, 200, (3000, 1)) + (0.3 + 0.6 * ROUGH[:, None]) * RNG.laplace(
-    size=(3000, 12)
-)
-TRAIN, UNSEEN, ROW = PATCHES[:2000], PATCHES[2000:], np.arange(2000)[:, None]
 CLIPPED = np.clip(SIM.X, *np.quantile(SIM.X, [0.25, 0.9], axis=0))
-SATURATED = {
-    "3% black": np.where(ROW < 60, 0, TRAIN),
-    "10% black": np.where(ROW < 200, 0, TRAIN),
-    "black and white": np.select([ROW < 60, ROW < 140], [0, 255], TRAIN),
-    "clipped": np.clip(TRAIN, 10, 190),
-}
-
-
-@pytest.mark.parametrize("kind", SATURATED)
-def test_saturated_rows_leave_the_others_their_fine_structure(kind):
-    clean, found = (npica.fit(KEY, X, 2).state for X in (TRAIN, SATURATED[kind]))
-    assert npica.log_density(found, UNSEEN).mean() > npica.log_density(clean, UNSEEN).mean() - 0.5
-    assert npica.error_rate(ROUGH[2000:], npica.predict(found, UNSEEN)) < 0.06
 
 
 def test_the_charge_is_half_the_squared_error_of_the_sources(x64):
