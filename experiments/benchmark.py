@@ -222,10 +222,12 @@ def jitted_step(n: int, r: int, m: int, preset: str = "default") -> tuple[float,
     return cold_and_warm(step, min(max(10**7 // X.size, 5), 1000))
 
 
-def vmapped_fit(outer: Callable[[Any], Any], count: int = 16) -> tuple[float, float]:
+def vmapped_fit(
+    outer: Callable[[Any], Any], count: int = 16, repeats: int = 2
+) -> tuple[float, float]:
     X, keys = data(2000, 4, 3), jax.random.split(KEY(), count)
     fit = outer(jax.vmap(lambda key, X: npica.fit(key, X, 3), (0, None)))
-    return cold_and_warm(lambda: fit(keys, X), 2)
+    return cold_and_warm(lambda: fit(keys, X), repeats)
 
 
 def _bare(function: Any) -> Any:
@@ -242,6 +244,58 @@ def _vmapped_run() -> tuple[float, float]:
 def eager_fit(n: int, r: int, m: int) -> tuple[float, float]:
     X = _iris() if n == 150 else data(n, r, m)
     return cold_and_warm(lambda: npica.fit(KEY(), X, m), 3)
+
+
+def _kernels(settings: dict[str, Any]) -> int:
+    X, config = data(2000, 4, 3), npica.Config(**settings)
+    fit = jax.jit(jax.vmap(lambda key, X: npica.fit(key, X, 3, config), (0, None)))
+    return (fit.lower(jax.random.split(KEY(), 16), X).compile().as_text() or "").count(" fusion(")
+
+
+def kernels(beside: str | None) -> None:
+    """The fused kernels in `jit(vmap(fit))`, by whose number XLA's compile time goes."""
+    counts = {start: in_new_process(_kernels, {"start": start}) for start in ("search", "kmeans")}
+    if beside:
+        with peers.commit(beside) as theirs:
+            counts[beside] = theirs(_kernels, {})
+    print("kernels:", counts, flush=True)
+
+
+def _sweep(traced: bool) -> float:
+    """Seconds for 8 bandwidths x 16 replicates, compiling included."""
+    replicates = np.stack([npica.simulate(seed, 500, 4, 3).X for seed in range(16)]).astype("f4")
+    bandwidths = np.geomspace(0.1, 0.8, 8)
+
+    def scores(bandwidth: Any, replicates: Any) -> jax.Array:
+        config = npica.Config(bandwidth=bandwidth)
+        return jax.vmap(lambda X: npica.fit(KEY(), X, 3, config).score)(replicates)
+
+    def work() -> Any:
+        if traced:
+            return jax.jit(jax.vmap(scores, (0, None)))(bandwidths, replicates)
+        return [jax.jit(scores, static_argnums=0)(h, replicates) for h in bandwidths]
+
+    return seconds(lambda: jax.block_until_ready(work()))
+
+
+def sweep() -> None:
+    traced, looped = (in_new_process(_sweep, traced) for traced in (True, False))
+    report("a sweep by vmap", seconds=traced, static_loop=looped, ratio=traced / looped)
+
+
+def _spread_restarts(count: int) -> tuple[float, float]:
+    jax.config.update("jax_num_cpu_devices", count)
+    mesh, each = jax.make_mesh((count,), ("runs",), (jax.sharding.AxisType.Auto,)), jax.P("runs")
+
+    def spread(fit: Any) -> Any:
+        return jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=(each, jax.P()), out_specs=each))
+
+    return vmapped_fit(spread if count > 1 else jax.jit, 32, repeats=5)
+
+
+def devices() -> None:
+    one, two = (in_new_process(_spread_restarts, count)[1] for count in (1, 2))
+    report("32 restarts", one_device=one, two_devices=two, ratio=two / one)
 
 
 USES: dict[str, tuple] = {
@@ -275,16 +329,30 @@ def uses(names: list[str], beside: str | None, repeats: int) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (tall, wide, small, gaps, page, whole, scaling, n_sources, batches)
+        for part in (
+            tall,
+            wide,
+            small,
+            gaps,
+            page,
+            whole,
+            scaling,
+            n_sources,
+            batches,
+            sweep,
+            devices,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["uses", *USES, *parts]
-    parser.add_argument("--only", nargs="+", choices=names, default=["uses", *parts])
+    names = ["uses", "kernels", *USES, *parts]
+    parser.add_argument("--only", nargs="+", choices=names, default=["uses", "kernels", *parts])
     parser.add_argument("--beside", metavar="COMMIT", help="time the uses at this commit too")
     parser.add_argument("--repeats", type=int, default=5, help="new processes for each use")
     arguments = parser.parse_args()
     for name in arguments.only:
         if name in parts:
             parts[name]()
+        elif name == "kernels":
+            kernels(arguments.beside)
         else:
             uses(list(USES) if name == "uses" else [name], arguments.beside, arguments.repeats)

@@ -17,7 +17,8 @@ def main(out: Path, seeds: int) -> None:
     frame, species = load_iris(return_X_y=True, as_frame=True)
     X, labels = frame.to_numpy(), species.to_numpy()
     presets = {"paper preset": npica.Config.paper(), "default": npica.Config()}
-    figure, axes = plt.subplots(2, 4, figsize=(14, 7), layout="constrained")
+    presets["paper preset, search"] = npica.Config.paper(start="search")
+    figure, axes = plt.subplots(3, 4, figsize=(14, 10), layout="constrained")
     table = {}
     for (name, config), row in zip(presets.items(), axes, strict=True):
         table[name], best = common.errors_by_seed(X, labels, config, seeds)

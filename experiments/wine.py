@@ -1,5 +1,6 @@
 """The paper's wine example: errors out of 178, on 13 columns and on five principal components."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ def main(out: Path, seeds: int) -> None:
     standardised = pd.DataFrame(scale(frame), columns=frame.columns)
     views = [("13 columns", frame, None, 51), ("5 components", standardised, 5, 10)]
     presets: dict[str, Any] = {"paper preset": npica.Config.paper, "default": npica.Config}
-    figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
+    presets["paper preset, search"] = functools.partial(npica.Config.paper, start="search")
+    figure, axes = plt.subplots(2, 3, figsize=(15, 8), layout="constrained")
     table, columns = {}, [0, 6]
     for (view, data, k, published), row in zip(views, axes, strict=True):
         X = data.to_numpy()
