@@ -6,14 +6,12 @@ import pytest
 
 import npica_jax as npica
 from tests.common import KEY, near
-from tests.fitting.test_resampling import LABELS, N, clusters
+from tests.fitting.test_resampling import LABELS, N, bootstrapped
 
 
 @pytest.fixture(scope="module")
 def fitted():
-    X = clusters(0)
-    state = npica.run(npica.init_from(X, np.eye(2)[LABELS]), X).state
-    return X, state, npica.bootstrap(KEY, state, X, 60)
+    return bootstrapped(60)
 
 
 def test_spreads_are_the_standard_errors(fitted):

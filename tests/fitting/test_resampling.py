@@ -27,11 +27,15 @@ def clusters(seed):
     return S.T @ (np.eye(3) + 0.3 * rng.normal(size=(3, 3))) + 15 * LABELS[:, None]
 
 
-@pytest.fixture(scope="module")
-def fitted():
+def bootstrapped(n_replicates):
     X = clusters(0)
     state = npica.run(npica.init_from(X, np.eye(2)[LABELS]), X).state
-    return X, state, npica.bootstrap(KEY, state, X, 20)
+    return X, state, npica.bootstrap(KEY, state, X, n_replicates)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return bootstrapped(20)
 
 
 def test_matching_undoes_any_order_and_sign(fitted):
