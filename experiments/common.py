@@ -51,6 +51,7 @@ def groups(
         "overlapping": lambda: list(simulations.ica_sets())[::2],
         "overlapping_2": lambda: simulations.overlapping_sets(2),
         "overlapping_4": lambda: simulations.overlapping_sets(4),
+        "overlapping_three": lambda: simulations.overlapping_sets(4, 3),
         "gaussian": simulations.gaussian_sets,
         "separated": simulations.separated_sets,
         **counting.GROUPS,

@@ -1,6 +1,7 @@
 """The default against scikit-learn's GaussianMixture: mean adjusted Rand index over seeds.
 
-We get the raw columns and the true m. GaussianMixture gets standardised columns and ten starts.
+We get the raw columns and the true m. "Gaussian" gets standardised columns and ten starts.
+"Box-Cox" gets power-transformed columns, `reg_covar=0.03` and four starts.
 "start" is `init`'s state, "seeds agree" compares the seeds' clusters, and "stays" compares the
 first seed's with those 200 steps later. "time" is that of a compiled fit, over GaussianMixture's.
 """
@@ -15,7 +16,7 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.mixture import GaussianMixture
-from sklearn.preprocessing import scale
+from sklearn.preprocessing import power_transform, scale
 
 import npica_jax as npica
 
@@ -26,9 +27,14 @@ from .variants import VARIANTS
 LARGE = 2000  # rows
 
 
-def score(
-    data: datasets.Labelled, variants: list[str], seeds: int, restarts: int
-) -> dict[str, float]:
+def box_cox(X: np.ndarray) -> np.ndarray:
+    """Each column by Box and Cox's transform if it is positive, or else by Yeo and Johnson's."""
+    columns = [x[:, None] for x in X.T if np.ptp(x)]
+    methods = ["box-cox" if x.min() > 0 else "yeo-johnson" for x in columns]
+    return np.hstack(list(map(power_transform, columns, methods)))
+
+
+def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str, float]:
     X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
     keys = [jax.random.key(seed) for seed in range(seeds)]
 
@@ -36,14 +42,19 @@ def score(
         return float(np.mean([ari(data.labels, labels) for labels in labellings]))
 
     theirs = [GaussianMixture(data.m, n_init=10, random_state=seed) for seed in range(seeds)]
+    ridged = [
+        GaussianMixture(data.m, reg_covar=0.03, n_init=4, random_state=s) for s in range(seeds)
+    ]
+    transformed = box_cox(data.X)
     row: dict[str, Any] = {
         "n": len(X),
         "Gaussian": mean_ari([model.fit_predict(scale(X)) for model in theirs]),
+        "Box-Cox": mean_ari([model.fit_predict(transformed) for model in ridged]),
     }
     if data.bayes is not None:
         row["Bayes"] = ari(data.labels, data.bayes)
     for name in variants:
-        results = [npica.fit(key, X, data.m, VARIANTS[name], n_restarts=restarts) for key in keys]
+        results = [npica.fit(key, X, data.m, VARIANTS[name]) for key in keys]
         ours = [npica.predict(result.state, X) for result in results]
         row[name] = mean_ari(ours)
         if name == "default" and seeds > 1:
@@ -62,7 +73,7 @@ def score(
 def report(title: str, table: pd.DataFrame, first: str) -> None:
     """The table; then its means, and the paired differences from the variant `first`."""
     common.show(title, table)
-    scores = [c for c in table if c in (*VARIANTS, "Gaussian", "Bayes", "start")]
+    scores = [c for c in table if c in (*VARIANTS, "Gaussian", "Box-Cox", "Bayes", "start")]
     parts = {"all": table, "small": table[table.n < LARGE], "large": table[table.n >= LARGE]}
     for name, part in parts.items():
         if len(part) > 1 and (name == "all" or len(part) < len(table)):
@@ -74,13 +85,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=["default"])
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--restarts", type=int, default=1)
     args, groups = common.groups(parser, ["held_out", "ica_held_out", "gaussian"])
     for title, sets in groups.items():
-        rows = [
-            score(data, args.variants, args.seeds, args.restarts)
-            for data in common.progress(sets, title)
-        ]
+        rows = [score(data, args.variants, args.seeds) for data in common.progress(sets, title)]
         report(title, pd.DataFrame(rows, [data.name for data in sets]), args.variants[0])
 
 

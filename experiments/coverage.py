@@ -17,12 +17,13 @@ KEY = jax.random.key(0)
 
 def covered(seed: int, replicates: int, separation: float) -> dict[str, float]:
     sim = npica.simulate(seed, 500, 2, 2, separation=separation)
-    state = npica.fit(KEY, sim.X, 2).state
+    # Only the components are compared, so the sources' true shapes are not needed.
+    known = npica.from_parameters(sim.weights, sim.means, sim.mixing, "gaussian")
+    state = npica.align(npica.fit(KEY, sim.X, 2).state, known)
     draws = npica.bootstrap(jax.random.key(seed), state, sim.X, replicates)
-    swapped = np.mean(np.asarray(npica.predict(state, sim.X)) == sim.labels) < 0.5
     row = {"failed replicates": float(draws.n_failed), "too narrow": float(draws.too_narrow)}
     for name in ("weights", "means"):
-        (low, high), truth = draws.interval(name), getattr(sim, name)[:: -1 if swapped else 1]
+        (low, high), truth = draws.interval(name), getattr(sim, name)
         row[name] = np.mean((low <= truth) & (truth <= high))
         row[f"width of {name}"] = np.mean(high - low)
     return row

@@ -5,42 +5,27 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
-from scipy import stats
 
 import npica_jax as npica
 
 from .datasets import Labelled
 
-_BUMPS = stats.Mixture([stats.Normal(mu=mu, sigma=0.19**0.5) for mu in (-0.9, 0.9)])
-_FAMILIES = [
-    stats.uniform(-(3**0.5), 12**0.5),
-    stats.laplace(scale=0.5**0.5),
-    stats.expon(-1),
-    stats.t(3, scale=3**-0.5),
-    _BUMPS,
-]
+FAMILIES = "uniform", "laplace", "exponential", "t3", "bimodal"
+
+
+def truth(seed: int, r: int, m: int, separation: float, families: Any = None) -> npica.State:
+    """`simulate`'s weights, means and matrices, with sources of these families or of any."""
+    sim = npica.simulate(seed, 1, r, m, separation=separation)
+    families = families or np.random.default_rng([seed, 1]).choice(FAMILIES, (m, r))
+    return npica.from_parameters(sim.weights, sim.means, sim.mixing, families)
 
 
 def ica_mixture(seed: int, n: int, r: int, m: int, separation: float) -> Labelled:
-    """`simulate`'s weights, means and matrices, with sources whose densities are known here."""
-    sim, rng = (
-        npica.simulate(seed, n, r, m, separation=separation),
-        np.random.default_rng([seed, 1]),
-    )
-    families = [[_FAMILIES[k] for k in row] for row in rng.integers(len(_FAMILIES), size=(m, r))]
-    S = np.array(
-        [
-            [f.sample(n, rng=rng) if f is _BUMPS else f.rvs(n, random_state=rng) for f in row]
-            for row in families
-        ]
-    )
-    X = (sim.mixing @ S)[sim.labels, :, np.arange(n)] + sim.means[sim.labels]
-    joint = np.log(sim.weights / abs(np.linalg.det(sim.mixing)))[:, None] + np.zeros(n)
-    for j, row in enumerate(families):
-        recovered = np.linalg.solve(sim.mixing[j], (X - sim.means[j]).T)
-        joint[j] += sum(f.logpdf(s) for f, s in zip(row, recovered, strict=True))
-    return Labelled(f"ica_{seed}", X, sim.labels, joint.argmax(0))
+    state = truth(seed, r, m, separation)
+    X, labels = jax.device_get(npica.sample(jax.random.key(seed), state, n))
+    return Labelled(f"ica_{seed}", X.astype(float), labels, np.asarray(npica.predict(state, X)))
 
 
 def ica_sets(first_seed: int = 1000) -> Iterator[Labelled]:
@@ -50,10 +35,10 @@ def ica_sets(first_seed: int = 1000) -> Iterator[Labelled]:
         yield ica_mixture(first_seed + i, *shape, 3.5 if i % 2 else 1.5)
 
 
-def overlapping_sets(r: int) -> Iterator[Labelled]:
-    """Twelve pairs of clusters whose means are only 1.5 apart."""
-    for seed in range(12):
-        yield ica_mixture(100 * r + seed, 1500, r, 2, 1.5)
+def overlapping_sets(r: int, m: int = 2) -> Iterator[Labelled]:
+    """Twenty-four mixtures whose closest means are only 1.5 apart."""
+    for seed in range(24):
+        yield ica_mixture(100 * r + seed, 1500, r, m, 1.5)
 
 
 def gaussian_sets() -> Iterator[Labelled]:

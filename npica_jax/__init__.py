@@ -3,13 +3,16 @@
 The public interface is the names below and the modules `estimator`, `plot` and `distributed`.
 """
 
+from .alignment import align
 from .config import Config
-from .evaluation import amari_distance, error_rate, simulate
+from .evaluation.metrics import amari_distance, error_rate
+from .evaluation.parameters import from_parameters
+from .evaluation.simulation import simulate
 from .fitting.blending import blend
 from .fitting.fit import fit, init
 from .fitting.initial import init_from
 from .fitting.loop import run
-from .fitting.ranking import agreement, best
+from .fitting.ranking import agreement, best, consensus
 from .fitting.resampling import bootstrap
 from .fitting.selection import select_n_components
 from .io.report import summary
@@ -36,13 +39,16 @@ __all__ = [
     "State",
     "Status",
     "agreement",
+    "align",
     "amari_distance",
     "best",
     "blend",
     "bootstrap",
     "check_descent",
+    "consensus",
     "error_rate",
     "fit",
+    "from_parameters",
     "impute",
     "init",
     "init_from",

@@ -15,8 +15,8 @@ from . import objective, prediction, separation
 from .config import Config, Rule, UnsavedRule, integer, settings
 from .constants import OPENING_ROWS
 from .densities import pooled
-from .fitting import initial, loop, resampling, selection, streams
-from .fitting.fit import fit
+from .fitting import initial, loop, ranking, resampling, selection, streams
+from .fitting.fit import fit_with_restarts
 from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
 from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
@@ -72,6 +72,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n_components_: the number of clusters.
         selection_: what `select_n_components` found, if it chose that number.
         labels_: the cluster of each row that was fitted.
+        consensus_: after a fit of several restarts, the `consensus` (n, m) of their memberships
+            for the rows that were fitted.
         classes_: after a fit with `labels`, each component's class. `predict` returns these.
         offset_: the column medians, subtracted in float64 before JAX sees the data.
         result_: the `Result`, which describes `X - offset_`.
@@ -209,6 +211,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if labels is not None:
             self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
         given: Any = {"sample_weight": weights, "progress": self.progress}
+        restarts = None
         if resume:
             state = self._resumed(config, m)
             if known is not None and not was_named:
@@ -223,23 +226,24 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             )
             result = loop.run(state, data, labels=known, **given)
         else:
-            result = fit(
-                self._key(), data, m, config, n_restarts=self._n_init(), labels=known, **given
+            result, restarts = fit_with_restarts(
+                self._key(), data, m, config, self._n_init(), labels=known, **given
             )
-        self._finish(result, data, weights, known)
+        self._finish(result, restarts, data, weights, known)
 
     def _choose(self, data: Any, config: Config, weights: Any) -> None:
-        found = selection.select_n_components(
+        found, restarts = selection.select_with_restarts(
             self._key(),
             data,
             _AUTO if isinstance(self.n_components, str) else cast(Any, self.n_components),
             config,
             criterion=self.criterion,
+            n_folds=selection.N_FOLDS,
             n_restarts=self._n_init(),
             sample_weight=weights,
             progress=self.progress,
         )
-        self._finish(found.result, data, weights, None)
+        self._finish(found.result, restarts, data, weights, None)
         self.selection_ = found._replace(result=self.result_)
 
     def _n_init(self) -> int | None:
@@ -342,15 +346,20 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("This model was fitted without labels.")
         return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
 
-    def _finish(self, result: Result, data: Any, weights: Any, known: Any) -> None:
+    def _finish(self, result: Result, restarts: Any, data: Any, weights: Any, known: Any) -> None:
         self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
         self._label(data, known)
+        if restarts is not None and ranking.succeeded(restarts.status, restarts.score).any():
+            view, n = validation.rows_to_score(self.state_, data, weights)
+            p = np.asarray(ranking.mean_memberships(view.rows, restarts, view.state), float)[:n]
+            self.consensus_ = p / p.sum(1, keepdims=True)
         total = np.inf if weights is None else np.asarray(weights).sum(dtype=float)
         self._weight_unit = max(float(result.state.n_rows) / float(total), 1.0)
         for stale in ("_opening", "_held"):
             self.__dict__.pop(stale, None)
 
     def _label(self, data: Any, known: Any) -> None:
+        self.__dict__.pop("consensus_", None)  # it described the earlier rows
         found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 

@@ -1,20 +1,17 @@
 """Using the sources: putting them in order, and taking some out of the rows."""
 
-import dataclasses
-
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
 from . import prediction
+from .alignment import rearranged
 from .config import unmixes
 from .densities import grid
 from .inputs import arrays, placement, subspace, validation
 from .runtime.compiling import compiled, on_rows, public
-from .runtime.linalg import inverse
 from .runtime.rows import Rows
-from .state import Densities, State
+from .state import State
 
 
 @public
@@ -50,22 +47,6 @@ def _ordered(state: State, mixing: Float[Array, "m r k"]) -> State:
     order = jnp.zeros_like(falling).at[:, jnp.argsort(~active)].set(falling)
     negative = (mixing.max(1) < -mixing.min(1)) & active[None]
     return rearranged(state, order, jnp.take_along_axis(negative, order, 1))
-
-
-def rearranged(state: State, order: Int[Array, "m k"], turned: Bool[Array, "m k"]) -> State:
-    """With each component's sources in this order, and then these given the other sign."""
-    unmixing, bandwidths, (tables, origin, scale) = jax.tree.map(
-        lambda a: jax.vmap(lambda own, rank: own[rank])(a, order),
-        (state.unmixing, state.bandwidths, state.densities),
-    )
-    # The grid is symmetric, so a source's sign turns its table round.
-    tables = jnp.where(turned[..., None], tables[..., ::-1], tables)
-    return dataclasses.replace(
-        state,
-        unmixing=jnp.where(turned[..., None], -unmixing, unmixing),
-        bandwidths=bandwidths,
-        densities=Densities(tables, jnp.where(turned, -origin, origin), scale),
-    )
 
 
 @public
@@ -136,23 +117,3 @@ def _excluded(
 def _with_glitches(rows: Rows, means: Float[Array, "m r"]) -> Float[Array, "n r"]:
     marked, shares = rows.posterior
     return marked + shares.sum(1, keepdims=True) * jnp.nan_to_num(rows.X) - shares @ means
-
-
-def alignment(
-    state: State, to: State
-) -> tuple[Int[Array, "m r"], Bool[Array, "m r"], Float[Array, "m r"]]:
-    """How to rearrange its sources to be like another's, and their correlations with those."""
-    scale = to.columns.scale[None, None]
-    loadings = (state.unmixing * scale) @ inverse(to.unmixing * scale)
-    cosines = (loadings / jnp.linalg.norm(loadings, axis=2, keepdims=True)).mT
-    ranks = jax.vmap(assignment)(jnp.abs(cosines))
-    cosines = jnp.take_along_axis(cosines, ranks[..., None], 2)[..., 0]
-    return ranks, cosines < 0, jnp.abs(cosines)
-
-
-def assignment(likeness: Float[Array, "a a"]) -> Int[Array, " a"]:
-    """For each row its own column, so that their summed likeness is greatest."""
-    import optax  # slow to import
-
-    rows, columns = optax.assignment.hungarian_algorithm(-jnp.nan_to_num(likeness))
-    return jnp.zeros_like(columns).at[rows].set(columns)

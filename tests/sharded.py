@@ -51,6 +51,8 @@ def go_on(whole, spread):
     expected = npica.agreement([single, other], rows, weights)
     assert expected.min() < 0.99
     np.testing.assert_allclose(npica.agreement([single, other], X, w), expected, atol=1e-8)
+    sizes = jax.jit(lambda X, w: w @ npica.consensus([single, other], X, w))
+    np.testing.assert_allclose(sizes(X, w), sizes(rows, weights), atol=1e-7)
     # The fitted state also serves ordinary rows, in several blocks.
     many = np.resize(rows, (4200, rows.shape[1]))
     expected = npica.log_density(single.state, many)
@@ -194,6 +196,18 @@ def restarts():
         lambda key: uses(key, wide, npica.Config.paper(n_sources=2, tol=jax.random.uniform(key))),
     ):
         assert jax.eval_shape(spread(function), keys)[0].score.shape == (4,)
+
+    # These hold optax's solver, whose loops do not pass the checks by themselves.
+    truth = npica.from_parameters([0.4, 0.6], [[0, 0], [8, 0]], [np.eye(2)] * 2, "uniform")
+
+    def replicate(key):
+        X, labels = npica.sample(key, truth, 256)
+        result = npica.fit(key, X, 2, npica.Config.paper(grid_size=32, max_iter=2))
+        state = npica.align(result.state, truth)
+        unused = npica.bootstrap(key, state, X, 2), npica.consensus([result, result], X)
+        return (npica.predict(npica.blend(state, result.state, 0.5), X) == labels).all(), unused
+
+    assert jax.jit(lambda keys: spread(replicate)(keys)[0])(keys).all()
 
     def factorised(function, X):
         text = function.lower(X).as_text()

@@ -63,6 +63,10 @@ def test_the_paper_fits_on_a_page_and_needs_only_jax():
     assert "npica" not in code
 
 
+def test_a_study_takes_25_lines():
+    assert examples(ROOT / "docs" / "gallery" / "study.md")[0].count("\n") <= 25
+
+
 @pytest.mark.parametrize("name,count", [("recipes", 5), ("densities", 3), ("fixed", 3)])
 def test_recipes_are_short(name, count):
     recipes = [

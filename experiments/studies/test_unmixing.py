@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
+from experiments import simulations
 from npica_jax.estimator import NPICAMixture
 from tests.common import KEY, PRESETS, near, noisy
 from tests.rules import fourth_moments
@@ -14,12 +15,11 @@ from tests.test_objective import COARSE
 
 @pytest.mark.parametrize("config", [npica.Config.paper(), npica.Config()], ids=["paper", "default"])
 def test_recovers_a_simulated_mixture(x64, config):
-    sim = npica.simulate(2, 6000, 3, 2, sources=["uniform", "laplace", "bimodal"])
-    state = npica.fit(KEY, sim.X, 2, config, n_restarts=1).state
-    for j, mean in enumerate(sim.means):
-        k = np.linalg.norm(np.asarray(state.means) - mean, axis=1).argmin()
-        assert abs(state.weights[k] - sim.weights[j]) < 0.02
-        assert npica.amari_distance(state.unmixing[k], sim.mixing[j]) < 0.05
+    truth = simulations.truth(2, 3, 2, 6, [["uniform", "laplace", "bimodal"]] * 2)
+    X, _ = npica.sample(KEY, truth, 6000)
+    state = npica.align(npica.fit(KEY, X, 2, config).state, truth)
+    assert abs(state.weights - truth.weights).max() < 0.02
+    assert max(map(npica.amari_distance, state.unmixing, truth.mixing)) < 0.05
 
 
 def test_entropy_separates_what_tanh_cannot_see():

@@ -47,7 +47,7 @@ def estimator(widths: Float[Array, " r"], config: Config) -> Estimator:
     def estimate(bins: Table) -> Table:
         """The kernel estimate at the nodes, which is also Proposition 1's minimiser."""
         plain = smooth(bins / bins.sum(1, keepdims=True), False) / area[None]
-        return grid.normalised(jnp.log(plain + floor * _heavy_tailed(size, dtype)[None]))
+        return floored_logs(plain, floor)
 
     def log_smoothed(log_density: Table) -> Table:
         return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
@@ -55,10 +55,12 @@ def estimator(widths: Float[Array, " r"], config: Config) -> Estimator:
     return Estimator(estimate, log_smoothed)
 
 
-def _heavy_tailed(size: int, dtype: Any) -> Float[Array, " G"]:
-    """Student's t density with three degrees of freedom and unit variance, at the nodes."""
-    density = (1 + grid.nodes(size) ** 2) ** -2
-    return jnp.asarray(density / (density @ grid.quadrature(size)), dtype)
+def floored_logs(densities: Table, share: float = NEGLIGIBLE_SHARE) -> Table:
+    """The logs of densities at the nodes, kept finite by this share of a Student's t density."""
+    size = densities.shape[-1]
+    t3 = (1 + grid.nodes(size) ** 2) ** -2
+    floor = share * jnp.asarray(t3 / (t3 @ grid.quadrature(size)), densities.dtype)
+    return grid.normalised(jnp.log(densities + floor[None]))
 
 
 def smoother(widths: Float[Array, " r"], config: Config) -> Smoother:

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from .. import separation
-from ..config import unmixes
+from ..alignment import aligned
 from ..densities import grid
-from ..inputs import arrays, placement, subspace, validation
+from ..inputs import arrays, placement, validation
 from ..runtime.compiling import compiled, public
 from ..runtime.loops import choose
 from ..state import State, Status, components, with_components
@@ -23,8 +22,8 @@ def blend(
 ) -> State:
     """A state moved part of the way to a later step of it: for batches, inertia and frozen parts.
 
-    The sources of `new` are first matched to those of `state`. Then means, matrices and bandwidths
-    are interpolated, and densities are mixed. The result need not lower the objective.
+    `new` is first matched to `state`, as by `align`. Then means, matrices and bandwidths are
+    interpolated, and densities are mixed. The result need not lower the objective.
 
     Args:
         state: where to move from.
@@ -67,7 +66,7 @@ def blend(
 def _blend(state: State, new: State, rate: Float[Array, "*m"]) -> State:
     rates = jnp.broadcast_to(rate, state.weights.shape)
     valid = ((rates >= 0) & (rates <= 1)).all()
-    moved = between(state, new, rates, rates.max())
+    moved = between(state, aligned(new, state)[0], rates, rates.max())
     moved = choose(valid & (new.status == Status.RUNNING), moved, state)
     return dataclasses.replace(
         moved, status=jnp.where(valid, moved.status, Status.INVALID_INPUT).astype(jnp.int32)
@@ -75,10 +74,7 @@ def _blend(state: State, new: State, rate: Float[Array, "*m"]) -> State:
 
 
 def between(state: State, new: State, rates: Float[Array, " m"], rate: Float[Array, ""]) -> State:
-    """Each component at its own of the `rates`, and the weights at `rate`."""
-    if unmixes(state.config):  # a rule, or `ordered`, may have permuted the sources or their signs
-        order, turned, _ = separation.alignment(subspace.inward(new), subspace.inward(state))
-        new = separation.rearranged(new, order, turned)
+    """Move each component at its own rate, and the weights at `rate`. The states must match."""
 
     def part_way(old: Any, new: Any, rate: Float[Array, ""]) -> Any:
         return jax.tree.map(lambda a, b: a + rate * (b - a), old, new)

@@ -39,11 +39,11 @@ def checked(terms: Float[np.ndarray, " n"], result: Result) -> Candidate:
     return found
 
 
-def without_unused(result: Result, m: int) -> Any:
-    """A `Result` of m components."""
+def without_unused(result: Any, m: int) -> Any:
+    """A `Result`, or a batch of them, with only the first m components."""
 
     def cut(tree: Any) -> Any:
-        return jax.tree.map(lambda a: trim(a, m), tree)
+        return jax.tree.map(lambda a: trim(a, m, axis=np.ndim(result.score)), tree)
 
     state, solver = result.state, result.state.solver
     names = "weights", "means", "unmixing", "bandwidths", "densities"

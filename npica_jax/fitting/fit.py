@@ -6,7 +6,7 @@
 Each public function checks its input once, and calls its twin on the checked rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxtyping import ArrayLike, PRNGKeyArray, Real
 
@@ -63,14 +63,39 @@ def fit(
         >>> npica.error_rate(sim.labels, npica.predict(result.state, sim.X)) < 0.02
         True
     """
+    return fit_with_restarts(
+        key, X, n_components, config, n_restarts, sample_weight, labels, progress
+    ).result
+
+
+class Fitted(NamedTuple):
+    result: Any  # the `Result` that `fit` returns
+    # A batch of every restart's `Result`, or None if there was only one. They describe the rows as
+    # the algorithm saw them: within any subspace, and on large data a subsample.
+    restarts: Any
+
+
+@public
+def fit_with_restarts(
+    key: PRNGKeyArray,
+    X: Any,
+    n_components: int,
+    config: Config,
+    n_restarts: int | None,
+    sample_weight: Any,
+    labels: Any,
+    progress: bool,
+) -> Fitted:
+    """`fit`, for a caller that wants all the restarts as well as the best."""
     validation.check_key(key)
     view, m = validation.rows_to_fit(X, n_components, config, sample_weight, labels)
     given = view.rows, key, view.config
     settings = {"m": m, "used": m, "n_restarts": restart_count(n_restarts)}
     with progress_bar(progress, config.max_iter, *given) as report:
-        result = view.result(loops.drive(fit_rows, *given, **settings, report=report))
+        result, restarts = loops.drive(fit_rows, *given, **settings, report=report)
+    result = view.result(result)
     advice.on_bandwidth(result.state, config)
-    return advice.on_rules(result)
+    return Fitted(advice.on_rules(result), restarts)
 
 
 def fit_rows(
@@ -81,7 +106,7 @@ def fit_rows(
     used: int,
     n_restarts: int,
     report: Report = silent,
-) -> Result:
+) -> Fitted:
     """`fit` on checked rows. Components past `used` get no rows."""
     few = subsample.to_search(rows, key, config)
     survey = initial.surveyed(few, config)
@@ -91,11 +116,12 @@ def fit_rows(
         report(stage, 0, None)
         return restart(few, survey, key, i, config, m, used, report=report, stage=stage)
 
-    result = one(0) if n_restarts == 1 else ranking.best_of(few, loops.stacked(one, n_restarts))
-    if few is rows:
-        return result
-    state = subsample.for_all_rows(rows, result.state)
-    return run_rows(rows, state, report=report, stage="all rows")
+    restarts = loops.stacked(one, n_restarts) if n_restarts > 1 else None
+    result = one(0) if restarts is None else ranking.best_of(few, restarts)
+    if few is not rows:
+        state = subsample.for_all_rows(rows, result.state)
+        result = run_rows(rows, state, report=report, stage="all rows")
+    return Fitted(result, restarts)
 
 
 @public

@@ -1,26 +1,35 @@
-"""Runs side by side: the best of them, and how far they agree."""
+"""Runs side by side: the best of them, how far they agree, and their mean memberships."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import prediction
+from ..alignment import assignment
 from ..inputs import validation
+from ..inputs.placement import trim
 from ..inputs.subspace import inward, split
 from ..runtime import control
 from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.rows import Rows
-from ..starts import TIE, consensus
+from ..starts import TIE
+from ..starts.consensus import adjusted_rand, crossed
 from ..state import Result, State, ended_well
+
+
+def succeeded(status: Any, score: Any) -> Any:
+    """Whether a run ended well, with a score."""
+    return ended_well(status) & (score > -np.inf)
 
 
 def beats(new: Result, best: Result) -> Bool[Array, ""]:
     """A run that failed never beats one that did not, and a tie goes to the earlier."""
-    sound, was_sound = (ended_well(run.status) & (run.score > -jnp.inf) for run in (new, best))
+    sound, was_sound = succeeded(new.status, new.score), succeeded(best.status, best.score)
     return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + TIE))
 
 
@@ -86,6 +95,41 @@ def agreement(
     return _agreement(validation.whole_rows(_first(states), X, sample_weight)[0], states)
 
 
+@public
+def consensus(
+    results: Any, X: Real[ArrayLike, "n r"], sample_weight: Real[ArrayLike, " n"] | None = None
+) -> Float[Array, "n m"]:
+    """Each row's memberships, averaged over several runs.
+
+    One run's memberships are often near 0 or 1 even for rows that another run places elsewhere.
+    The average shows that doubt. Each run's components are first matched to those of
+    `best(results)` by the rows that they share. Runs that failed are left out.
+
+    Args:
+        results: the runs, as `best` takes them.
+        X: any rows, seen or new. The runs are matched on these, so they should show every cluster.
+        sample_weight: how many rows each counts for in that matching.
+
+    Returns:
+        Probabilities (n, m), with the components in the order of `best(results)`. If every run
+        failed that is an error, or under jit they are NaN.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> results = [npica.fit(jax.random.key(seed), X, 2) for seed in range(3)]
+        >>> npica.consensus(results, X).shape
+        (250, 2)
+    """
+    runs = batch(results)
+    outcome = runs.status, runs.score
+    if not is_traced(outcome) and not succeeded(*jax.device_get(outcome)).any():
+        raise ValueError("Every run failed, so there is no consensus. See their status.")
+    winner = _best(runs).state
+    rows, n = validation.whole_rows(winner, X, sample_weight)
+    return trim(mean_memberships(rows, runs, winner), n)
+
+
 def batch(results: Any) -> Any:
     """A `Result` with one leading axis of runs."""
     if (
@@ -137,11 +181,28 @@ def _best(results: Any) -> Any:
 @on_rows()
 def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
     def clusters(state: State) -> Int[Array, " n"]:
-        own = rows if state.subspace is None else rows.with_values(split(rows, state.subspace)[0])
-        return prediction.responsibilities(own, inward(state)).argmax(1)
+        return _memberships(rows, state).argmax(1)
 
     labels, m = lax.map(clusters, states), states.weights.shape[1]
-    tables = rows.sum(
-        lambda x, w, labels: consensus.crossed(Rows(x.T, w), labels, labels, m), labels
-    )
-    return consensus.adjusted_rand(tables) + rows.total(rows.flaws().sum())
+    tables = rows.sum(lambda x, w, labels: crossed(Rows(x.T, w), labels, labels, m), labels)
+    return adjusted_rand(tables) + rows.total(rows.flaws().sum())
+
+
+@on_rows(row_axis=0)
+def mean_memberships(rows: Rows, runs: Any, reference: State) -> Float[Array, "n m"]:
+    """`consensus` on checked rows, in the order of the components of `reference`."""
+    theirs, counted = _memberships(rows, reference), succeeded(runs.status, runs.score)
+    weighted = jnp.nan_to_num(theirs * rows.weights[:, None])  # a bad traced row holds NaN
+
+    def add(i: Int[Array, ""], total: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        p = _memberships(rows, jax.tree.map(lambda a: a[i], runs.state))
+        order = assignment(rows.total(weighted.T @ jnp.nan_to_num(p)))
+        return total + jnp.where(counted[i], p[:, order], 0)
+
+    total = control.fori_loop(len(counted), add, jnp.zeros_like(theirs))
+    return total / counted.sum(dtype=total.dtype)
+
+
+def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
+    own = rows if state.subspace is None else rows.with_values(split(rows, state.subspace)[0])
+    return prediction.responsibilities(own, inward(state))

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from .. import ica, mm
+from ..alignment import aligned
 from ..config import integer
 from ..inputs import validation
 from ..runtime import loops
@@ -17,7 +18,6 @@ from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.linalg import exponential, restrict
 from ..runtime.messages import Report, progress_bar, warn
 from ..runtime.rows import Rows
-from ..separation import alignment, assignment, rearranged
 from ..state import Densities, State, Subspace, ended_well
 from . import diagnostics
 from .loop import run_rows
@@ -98,8 +98,8 @@ def bootstrap(
         progress: show a progress bar; not under jit.
 
     Returns:
-        Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` in
-        component, source order and sign; `n_failed`; `source_stability` (m, k), from 0 to 1; a
+        Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` by
+        `align`; `n_failed`; `source_stability` (m, k), from 0 to 1; a
         method `interval(name, level=0.9)`, which leaves failed replicates out; and `too_narrow`,
         which is true where intervals are likely to cover less often than they claim.
 
@@ -140,7 +140,7 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
         weights, start = _disturb(rows, key, index, state)
         result = run_rows(rows.reweighted(weights), start)
         report("replicates", index + 1, None)
-        return _match(rows, result.state, result.status, state)
+        return _match(result.state, result.status, state)
 
     return _gather(loops.stacked(replicate, count), diagnostics.overlap(rows))
 
@@ -176,12 +176,9 @@ class _Replicate(NamedTuple):
     cosines: Float[Array, "... m r"]
 
 
-@on_rows()
-def _match(
-    rows: Rows, new: State, status: Int[Array, ""], old: State
-) -> tuple[Any, Int[Array, ""]]:
-    shared_rows = rows.total(rows.posterior.T * rows.weights[None] @ mm.posterior(rows, new))
-    new, cosines = matched(new, old, shared_rows)
+@compiled
+def _match(new: State, status: Int[Array, ""], old: State) -> tuple[Any, Int[Array, ""]]:
+    new, cosines = aligned(new, old)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
     return jax.tree.map(lambda a: jnp.where(ended_well(status), a, jnp.nan), found), status
 
@@ -195,18 +192,3 @@ def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
     narrow = (failed > 0) | (overlap.max() > _OVERLAP)
     weights, means, unmixing, densities, _ = found
     return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)
-
-
-def matched(
-    state: State, to: State, shared_rows: Float[Array, "m m"]
-) -> tuple[State, Float[Array, "m r"]]:
-    """`state` rearranged, and each source's correlation with its match.
-
-    `shared_rows[i, j]` is the membership that component i of `to` shares with j of `state`.
-    """
-    order = assignment(shared_rows)
-    names = "weights", "means", "unmixing", "bandwidths", "densities"
-    parts = jax.tree.map(lambda a: a[order], {name: getattr(state, name) for name in names})
-    state = dataclasses.replace(state, **parts)
-    ranks, turned, cosines = alignment(state, to)
-    return rearranged(state, ranks, turned), cosines

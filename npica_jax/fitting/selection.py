@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from . import counting
 from .candidates import EMPTIED, Candidate, assign_folds, held_out, without_unused
 from .fit import fit_rows, restart_count
 
+N_FOLDS = 5
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
 _MANY = 6  # fits: fewer do not repay compiling with optimisation
 _SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
@@ -60,7 +61,7 @@ def select_n_components(
     config: Config = Config(),
     *,
     criterion: str = "clusters",
-    n_folds: int = 5,
+    n_folds: int = N_FOLDS,
     n_restarts: int | None = None,
     sample_weight: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
@@ -93,6 +94,24 @@ def select_n_components(
         >>> npica.select_n_components(jax.random.key(0), X, [1, 2, 3]).n_components
         2
     """
+    return select_with_restarts(
+        key, X, candidates, config, criterion, n_folds, n_restarts, sample_weight, progress
+    )[0]
+
+
+@public
+def select_with_restarts(
+    key: PRNGKeyArray,
+    X: Any,
+    candidates: Any,
+    config: Config,
+    criterion: str,
+    n_folds: int,
+    n_restarts: int | None,
+    sample_weight: Any,
+    progress: bool,
+) -> tuple[Selection, Any]:
+    """`select_n_components`, and the chosen candidate's restarts as `Fitted` holds them."""
     validation.check_key(key)
     if is_traced(key, X, sample_weight, candidates, config):
         raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
@@ -117,9 +136,11 @@ def select_n_components(
     rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
     room = {m: max(sizes) if shared else m for m in sizes}
     fits: dict[int, Candidate] = {}
+    restarts = {}  # of each candidate's latest fit
 
     def fit(m: int, rows: Rows) -> Result:
-        return fit_rows(rows, key, config, room[m], m, count)
+        result, restarts[m] = fit_rows(rows, key, config, room[m], m, count)
+        return result
 
     with progress_bar(progress, len(sizes)) as report:
         report("choosing m", 0, None)
@@ -144,7 +165,8 @@ def select_n_components(
     scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
     result = view.result(without_unused(fits[chosen].result or fit(chosen, rows), chosen))
     advice.on_bandwidth(result.state, view.given)
-    return BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
+    found = BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
+    return found, without_unused(restarts[chosen], chosen) if count > 1 else None
 
 
 def choice(

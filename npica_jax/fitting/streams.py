@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import mm, presets
+from ..alignment import with_matched_sources
 from ..constants import FEWEST_IN_STEP, FORGETTING, MOST_HELD, STEP_ROWS_PER_COLUMN, STEP_SHARE
 from ..ica import penalty
 from ..inputs import validation
@@ -100,6 +101,8 @@ def _absorb(rows: Rows, state: State, n: Float[Array, ""], count: Float[Array, "
         )
 
     new, info = mm.iterate(rows, grown, lenient=True)
+    # A step never renumbers the components, but a rule may permute the sources or flip them.
+    new, _ = with_matched_sources(new, grown)
     # Without a prior, it takes more rows than columns to say anything of a component's shape.
     least = _SOME_ROWS if preset.prior else len(state.columns.scale) + 2
     rates = _rate(state.weights * state.n_rows, n * new.weights)

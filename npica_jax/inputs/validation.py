@@ -36,14 +36,14 @@ def check_key(key: Any) -> None:
         raise ValueError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
 
 
-def check_state(state: Any) -> None:
+def check_state(state: Any, name: str = "state") -> None:
     if not isinstance(state, State):
         hint = " Pass result.state." if hasattr(state, "state") else ""
-        raise ValueError(f"state must be a State, got {type(state).__name__}.{hint}")
+        raise ValueError(f"{name} must be a State, got {type(state).__name__}.{hint}")
     if state.means.ndim != 2:
         raise ValueError(
-            f"state is a batch of shape {state.means.shape[:-2]}. Use jax.vmap, or pick one with "
-            "jax.tree.map(lambda leaf: leaf[i], state)."
+            f"{name} is a batch of shape {state.means.shape[:-2]}. Use jax.vmap, or pick one with "
+            f"jax.tree.map(lambda leaf: leaf[i], {name})."
         )
 
 

@@ -20,7 +20,7 @@ _HEAVY_OVERLAP = 0.1  # the share of its rows that a component loses to the othe
 _DRAWS = 4096  # enough to place a share to within a few per cent
 TOO_NARROW = (
     "The intervals are likely too narrow, as clusters overlap or replicates failed. Take them as "
-    "lower bounds on the error, and compare the estimates of several restarts."
+    "lower bounds on the error, and see what the consensus of several restarts leaves in doubt."
 )
 
 
@@ -47,16 +47,16 @@ def of(state: State, status: Status, names: Sequence[str], labelled: bool) -> It
     agreement = float(state.solver.agreement)
     if agreement < _AGREEING:
         yield (
-            f"The restarts disagree (adjusted Rand index {agreement:.2f}). Run more of them, or "
-            "try another number of components."
+            f"The restarts disagree (adjusted Rand index {agreement:.2f}). Their consensus shows "
+            "which rows are in doubt. Run more of them, or try another number of components."
         )
     gaps = distinct.gaps(state)
     if gaps.min() < distinct.ONE_CLUSTER and not labelled:
         first, second = divmod(int(gaps.argmin()), len(gaps))
         yield (
             f"The clusters may be chance, however sure the memberships: {names[first]} and "
-            f"{names[second]} lie no further apart than the pieces of one cluster can. Compare "
-            "restarts, or try select_n_components."
+            f"{names[second]} lie no further apart than the pieces of one cluster can. Run "
+            "several restarts and read their consensus, or try select_n_components."
         )
     lost = _overlap(state)
     worst = int(lost.argmax())

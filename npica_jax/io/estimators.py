@@ -1,4 +1,4 @@
-"""What a saved estimator holds beside its state, as JSON in UTF-8."""
+"""What a saved estimator holds beside its state, as JSON in UTF-8 and one array."""
 
 import json
 from typing import Any
@@ -10,11 +10,12 @@ from ..fitting.selection import BY_CRITERION
 from ..state import Result, State
 from . import schema
 
+DESCRIPTION, CONSENSUS = "estimator", "estimator.consensus"  # the entries of the file
 _ARRAYS = "offset_", "feature_names_in_", "classes_", "labels_"
 _RESULT = "status", "n_iter", "history", "score"
 
 
-def describe(model: Any) -> tuple[State, np.ndarray]:
+def describe(model: Any) -> tuple[State, dict[str, np.ndarray]]:
     if not hasattr(model, "state_"):
         raise ValueError(
             "Only a fitted NPICAMixture can be saved. Of a Pipeline, pass its last step."
@@ -28,7 +29,10 @@ def describe(model: Any) -> tuple[State, np.ndarray]:
         "weight_unit": model._weight_unit,
         "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
     }
-    return model.state_, np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)
+    entries = {DESCRIPTION: np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)}
+    if hasattr(model, "consensus_"):  # as text it would take several times the space
+        entries[CONSENSUS] = model.consensus_
+    return model.state_, entries
 
 
 def _plain(value: Any) -> Any:
@@ -45,10 +49,10 @@ def _with_times(saved: dict[str, Any]) -> Any:
     return np.array(saved["ticks"]).astype(saved["dtype"])[()] if "ticks" in saved else saved
 
 
-def restore(state: State, stored: np.ndarray) -> Any:
+def restore(state: State, entries: dict[str, np.ndarray]) -> Any:
     from ..estimator import NPICAMixture
 
-    described = json.loads(stored.tobytes(), object_hook=_with_times)
+    described = json.loads(entries[DESCRIPTION].tobytes(), object_hook=_with_times)
     model = NPICAMixture(**schema.with_stand_ins(described["parameters"]))
     if isinstance(model.random_state, dict):
         saved, model.random_state = model.random_state["RandomState"], np.random.RandomState()
@@ -64,6 +68,10 @@ def restore(state: State, stored: np.ndarray) -> Any:
             raise ValueError(f"{name} does not have {length} entries")
     if not np.isfinite(arrays["offset_"]).all():
         raise ValueError("offset_ holds NaN or infinity")
+    if CONSENSUS in entries:
+        arrays["consensus_"] = found = entries[CONSENSUS]
+        if found.shape != (len(arrays["labels_"]), m) or not np.isfinite(found).all():
+            raise ValueError("consensus_ does not hold finite memberships for each row")
     model.__dict__.update(arrays, n_features_in_=r)
     model._weight_unit = float(described.get("weight_unit", 1))
     if not 1 <= model._weight_unit < np.inf:

@@ -25,7 +25,6 @@ from . import estimators, schema
 FORMAT = "npica_jax"
 MAX_BYTES = 2**30
 _MAX_HEADER_BYTES = 2**16
-_ESTIMATOR = "estimator"  # the entry that a bare state lacks
 
 File = str | bytes | os.PathLike[Any] | BinaryIO
 _PATHS = str, bytes, os.PathLike
@@ -50,7 +49,7 @@ def save(path: File, state: Any) -> None:
     header: dict[str, Any] = {"format": FORMAT, "version": schema.VERSION}
     arrays: dict[str, Any] = {}
     if hasattr(state, "get_params"):
-        state, arrays[_ESTIMATOR] = estimators.describe(state)
+        state, arrays = estimators.describe(state)
     validation.check_state(state)
     own = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
     schema.check(own)
@@ -157,7 +156,7 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
         )
     state = schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
     try:
-        return state if described is None else estimators.restore(state, described)
+        return estimators.restore(state, described) if described else state
     except (
         LookupError,
         TypeError,
@@ -169,11 +168,14 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
         raise ValueError(f"Cannot load {path}: its estimator is corrupt ({error}).") from error
 
 
-def _estimator(archive: zipfile.ZipFile) -> np.ndarray | None:
-    if f"{_ESTIMATOR}.npy" not in archive.namelist():
-        return None
-    _describe(archive, _ESTIMATOR)
-    return _array(archive, _ESTIMATOR)
+def _estimator(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
+    """The entries that a bare state lacks."""
+    entries = {}
+    for name in estimators.DESCRIPTION, estimators.CONSENSUS:
+        if f"{name}.npy" in archive.namelist():
+            _describe(archive, name)
+            entries[name] = _array(archive, name)
+    return entries
 
 
 def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, np.ndarray]]:

@@ -63,13 +63,16 @@ def log_smoothed(density: Callable[[Component, State], Estimator]) -> Tables:
     )
 
 
+def paper_bandwidth(n_rows: Float[Array, "*m"]) -> Float[Array, "*m"]:
+    """The paper's rule, for a source of unit variance in a component of this many rows."""
+    return _PAPER_FACTOR * (n_rows + TINY) ** BANDWIDTH_RATE
+
+
 def with_bandwidths(members: Members, c: Component) -> Component:
     """The bandwidths that `config.bandwidth` gives to the component's present sources."""
     given = members.config.bandwidth
     if given is None:
-        return c._replace(
-            bandwidths=_PAPER_FACTOR * (members.mass + TINY) ** BANDWIDTH_RATE * c.scale
-        )
+        return c._replace(bandwidths=paper_bandwidth(members.mass) * c.scale)
     if callable(given):
         h = jnp.where(members.unseen, c.scale, rules.bandwidths(members, c.mean, c.unmixing))
         return c._replace(bandwidths=pooled(h, members.config))

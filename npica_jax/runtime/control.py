@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 T = TypeVar("T")
 
@@ -52,3 +53,12 @@ def scan(body: Callable[[T], tuple[T, Any]], first: T, count: int) -> tuple[T, A
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     return lax.cond(condition, lambda: _varying(if_true()), lambda: _varying(if_false()))
+
+
+def foreign(function: Callable[[Any], Any], array: Any) -> list[Any]:
+    """Call another library's function, whose own loops would fail the checks.
+
+    It is traced for an array that does not vary, and its outputs are marked afterwards.
+    """
+    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(array.shape, array.dtype))
+    return _varying(jaxpr_as_fun(program)(array))

@@ -103,8 +103,12 @@ def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
             (whitener, active),
         )
     columns = Columns(scale, jnp.zeros_like(scale), active)
+    return Survey(columns, moments.centre, whitener, n, no_point_masses(scale))
+
+
+def no_point_masses(scale: Float[Array, " r"]) -> PointMasses:
     none = jnp.zeros((POINT_MASSES, len(scale)), scale.dtype)
-    return Survey(columns, moments.centre, whitener, n, PointMasses(none, none))
+    return PointMasses(none, none)
 
 
 def _with_errors(found: Survey, errors: Float[Array, " r"]) -> Survey:

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.separation import rearranged
 
 from ..common import PRESETS, SIM, near, noisy, steps
+from ..test_alignment import shuffled
 
 START = noisy(SIM.labels, 0.2)
 
@@ -52,10 +52,9 @@ def test_blend_interpolates_parameters_and_mixes_densities(x64, preset):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
-def test_sources_that_were_swapped_or_turned_are_matched_first(x64, preset):
+def test_components_and_sources_that_were_permuted_or_flipped_are_matched_first(x64, preset):
     state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
-    swapped = rearranged(state, np.array([[2, 0, 1]] * 2), np.array([[True, False, True]] * 2))
-    chex.assert_trees_all_close(npica.blend(state, swapped, 0.5), state, atol=1e-12)
+    chex.assert_trees_all_close(npica.blend(state, shuffled(state), 0.5), state, atol=1e-12)
 
 
 def test_a_scan_over_batches_survives_one_that_lacks_a_component():

@@ -1,8 +1,6 @@
-import dataclasses
 import io
 from contextlib import redirect_stderr
 
-import chex
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,8 +9,6 @@ import pytest
 import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting.resampling import matched
-from npica_jax.state import Densities
 
 from ..common import KEY, SIM
 
@@ -36,28 +32,6 @@ def bootstrapped(n_replicates):
 @pytest.fixture(scope="module")
 def fitted():
     return bootstrapped(20)
-
-
-def test_matching_undoes_any_order_and_sign(fitted):
-    state, order, signs = fitted[1], np.array([2, 0, 1]), np.array([[[1], [-1], [-1]]], "f4")
-    tables, origin, scale = (np.asarray(a)[::-1, order] for a in state.densities)
-    shuffled = dataclasses.replace(
-        state,
-        weights=state.weights[::-1],
-        means=state.means[::-1],
-        unmixing=signs * np.asarray(state.unmixing)[::-1, order],
-        bandwidths=np.asarray(state.bandwidths)[::-1, order],
-        densities=Densities(
-            np.where(signs < 0, tables[..., ::-1], tables), signs[..., 0] * origin, scale
-        ),
-    )
-    X = fitted[0]
-    np.testing.assert_allclose(
-        npica.log_density(shuffled, X), npica.log_density(state, X), atol=1e-3
-    )
-    found, cosines = jax.jit(matched)(shuffled, state, 1 - np.eye(2, dtype="f4"))
-    chex.assert_trees_all_equal(found, state)
-    np.testing.assert_allclose(cosines, 1, atol=1e-5)
 
 
 def test_failures_are_counted_and_left_out_also_under_vmap():

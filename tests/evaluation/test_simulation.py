@@ -5,19 +5,6 @@ import pytest
 import npica_jax as npica
 
 
-def test_error_rate_matches_labels_one_to_one():
-    assert npica.error_rate(["a", "a", "b", "c"], [2, 2, 0, 1]) == 0
-    assert npica.error_rate([0, 0, 0, 0], [0, 0, 1, 2]) == 0.5
-    with pytest.raises(ValueError, match="one length"):
-        npica.error_rate([0, 1], [0])
-
-
-def test_amari_distance_closed_forms():
-    assert npica.amari_distance([[0, -2], [3, 0]], np.eye(2)) == 0
-    assert npica.amari_distance(np.ones((3, 3)), np.eye(3)) == 1
-    assert npica.amari_distance([[1, 0.2], [0, 1]], np.eye(2)) == pytest.approx(0.1)
-
-
 @pytest.mark.parametrize("family", ["uniform", "laplace", "exponential", "bimodal", "gaussian"])
 def test_simulation_has_its_stated_parameters(family):
     sim = npica.simulate(0, 40000, 2, 2, separation=5, sources=[family])

@@ -1,0 +1,211 @@
+"""The `State` of a mixture whose parameters the user gives."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Real
+
+from ..config import MAX_SOURCES, Config, integer
+from ..densities import grid, kernels
+from ..inputs import arrays
+from ..inputs.admission import SUM_TOLERANCE
+from ..inputs.validation import MAX_COMPONENTS
+from ..mm import is_finite
+from ..presets.base import paper_bandwidth
+from ..runtime.compiling import compiled, public
+from ..runtime.linalg import inverse
+from ..runtime.loops import choose
+from ..starts import moments, survey
+from ..state import Columns, State, Status
+from .families import FAMILIES
+
+_CONFIG = Config.paper()
+_N_ROWS = 10_000  # a state has a number of rows, which sets its bandwidths and its summary's sizes
+_PARTS = 32  # a density is evaluated at this many points in each cell of the grid, to find edges
+_DEVIATIONS = 0.05, 20  # the grid cannot hold a source that is much narrower, or much wider
+
+
+@public
+def from_parameters(
+    weights: Real[ArrayLike, " m"],
+    means: Real[ArrayLike, "m r"],
+    mixing: Real[ArrayLike, "m r r"],
+    densities: Any,
+) -> State:
+    """The state of a mixture that you specify, to serve as a known truth or as a start.
+
+    A row of component j is `means[j] + mixing[j] @ sources`. `sample` draws such rows, `predict`
+    is the Bayes classifier, and `log_density` and `marginal_density` are the true densities.
+
+    The densities are held on a grid, whose cells are about 0.02 wide near zero. A smooth source's
+    log density is right to about 1e-4 in its bulk. An edge, such as a uniform source has, keeps its
+    mass but is spread over the cell that it falls in. Where a density is zero it becomes 1e-20.
+
+    Args:
+        weights: (m,) the components' shares, which sum to one.
+        means: (m, r).
+        mixing: (m, r, r), each invertible.
+        densities: `densities[j][k]` is the density of source k in component j; or give one for
+            all the sources. Each is a name that `simulate` knows, or a function from a NumPy array
+            of source values to their densities, up to a factor. Its variance should be about one.
+
+    Returns:
+        A state of the paper preset, which counts as fitted to 10,000 rows. For another preset, go
+        on from `init_from(X, predict_proba(state, X), config)`. Bad traced values give the status
+        `INVALID_INPUT`.
+
+    Example:
+        >>> import npica_jax as npica
+        >>> truth = npica.from_parameters([1], [[0]], [[[1]]], "gaussian")
+        >>> round(float(npica.log_density(truth, [[0]])[0]), 3)
+        -0.919
+    """
+    named = {"weights": weights, "means": means, "mixing": mixing}
+    given = [arrays.real(value, name) for name, value in named.items()]
+    m, r = _sizes(*given)
+    dtype = arrays.working_dtype(given[1])
+    _check_values(dtype, *given)
+    listed = _listed(densities, m, r)
+    values = [[_on_the_grid(each, name, dtype) for name, each in row.items()] for row in listed]
+    weights, means, mixing = (jnp.asarray(a, dtype) for a in given)
+    return _state(weights, means, mixing, _module(values).array(values))
+
+
+def _module(values: Any) -> Any:
+    return jnp if any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(values)) else np
+
+
+def _sizes(weights: Any, means: Any, mixing: Any) -> tuple[int, int]:
+    if means.ndim != 2:
+        raise ValueError(f"means must have shape (components, columns); got {means.shape}.")
+    m = integer("The number of components in means", means.shape[0], 1, MAX_COMPONENTS)
+    r = integer("The number of columns in means", means.shape[1], 1, MAX_SOURCES)
+    for name, array, shape in [("weights", weights, (m,)), ("mixing", mixing, (m, r, r))]:
+        if array.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, since means has shape {means.shape}; "
+                f"got {array.shape}."
+            )
+    return m, r
+
+
+def _check_values(dtype: np.dtype, weights: Any, means: Any, mixing: Any) -> None:
+    for name, array in {"weights": weights, "means": means, "mixing": mixing}.items():
+        if arrays.inspectable(array) and not (abs(np.asarray(array)) <= np.finfo(dtype).max).all():
+            raise ValueError(f"{name} holds NaN, infinity or a value too large for {dtype}.")
+    if arrays.inspectable(weights) and not _are_shares(np.asarray(weights, float)):
+        raise ValueError(f"weights must not be negative, and must sum to one; got {weights}.")
+    if arrays.inspectable(mixing):
+        matrices = np.asarray(mixing, dtype)
+        # Each row is scaled, so that the columns of the data may be in any units.
+        sizes = np.maximum(abs(matrices).max(2, keepdims=True), np.finfo(dtype).tiny)
+        singular = np.linalg.matrix_rank(matrices / sizes) < matrices.shape[1]
+        if singular.any():
+            raise ValueError(f"mixing[{singular.argmax()}] is singular, or too nearly so.")
+
+
+def _are_shares(weights: Any) -> Any:
+    return (weights >= 0).all() & (abs(weights.sum() - 1) < SUM_TOLERANCE)
+
+
+def _listed(densities: Any, m: int, r: int) -> list[dict[str, Any]]:
+    """For each component, its sources' densities under the names that errors call them by."""
+    if isinstance(densities, str) or callable(densities):
+        densities = [[densities] * r] * m
+    table = np.array(densities, object)
+    if table.shape != (m, r):
+        raise ValueError(
+            f"densities must be one name or function, or {m} lists of {r}: one for each source of "
+            f"each component. Got {densities!r}."
+        )
+    return [{f"densities[{j}][{k}]": table[j, k] for k in range(r)} for j in range(m)]
+
+
+def _on_the_grid(density: Any, name: str, dtype: np.dtype) -> Any:
+    """Its values at the nodes, of which the greatest is one."""
+    if isinstance(density, str) and density in FAMILIES:
+        density = FAMILIES[density].density
+    if not callable(density):
+        raise ValueError(f"{name} must be a function or one of {list(FAMILIES)}; got {density!r}.")
+    points = grid.nodes(_PARTS * (_CONFIG.grid_size - 1) + 1)
+    with np.errstate(all="ignore"):  # the points reach far into the tails
+        found = arrays.real(density(points), f"What {name} returns")
+    if found.shape != points.shape:
+        raise ValueError(
+            f"{name} must return a density for each of the values that it is given: shape "
+            f"{points.shape}, not {found.shape}."
+        )
+    xp = _module(found)
+    found = xp.asarray(found, float)
+    if xp is np:
+        _check_density(found[::_PARTS], name)
+    return _with_edges(found / found[::_PARTS].max(), xp).astype(dtype)
+
+
+def _check_density(values: np.ndarray, name: str) -> None:
+    nodes, bad = grid.nodes(len(values)), ~np.isfinite(values) | (values < 0)
+    if bad.any():
+        raise ValueError(
+            f"{name} must be finite and not negative, but is {values[bad.argmax()]} at "
+            f"{nodes[bad.argmax()]:.4g}. It must return a density, not its log."
+        )
+    if not values.any():
+        raise ValueError(f"{name} has no mass: it is zero from {nodes[0]:.0f} to {nodes[-1]:.0f}.")
+    masses = values / values.max() * grid.spacing(len(values))
+    mean = np.average(nodes, weights=masses)
+    deviation = np.average((nodes - mean) ** 2, weights=masses) ** 0.5
+    if not _DEVIATIONS[0] < deviation < _DEVIATIONS[1]:
+        raise ValueError(
+            f"{name} has a standard deviation of {deviation:.2g} on the grid, but should have one "
+            "of about 1. Put its scale in mixing, and its location in means."
+        )
+
+
+def _with_edges(fine: Any, xp: Any) -> Any:
+    """The values at the nodes, with the first node beyond each edge raised above zero.
+
+    Logs are interpolated, so a zero there would take all the mass from the cell that holds the
+    edge. A fall of 1 / f - f nats across that cell leaves it very nearly the share f.
+    """
+    values = fine[::_PARTS]
+    inside = xp.maximum((fine[:-1].reshape(-1, _PARTS) > 0).mean(1, values.dtype), 1 / _PARTS)
+    ratios = xp.exp(inside - 1 / inside)
+    beyond = xp.maximum(xp.pad(values[:-1] * ratios, (1, 0)), xp.pad(values[1:] * ratios, (0, 1)))
+    return xp.where(values == 0, beyond, values)
+
+
+@compiled
+def _state(
+    weights: Float[Array, " m"],
+    means: Float[Array, "m r"],
+    mixing: Float[Array, "m r r"],
+    values: Float[Array, "m r G"],
+) -> State:
+    (m, r), shares = means.shape, weights / weights.sum()
+    centre = shares @ means
+    # Each column's standard deviation, measured in a unit whose squares cannot overflow.
+    parts = jnp.concatenate([mixing, (means - centre[None])[..., None]], 2)
+    unit = abs(parts).max((0, 2))
+    scale = unit * jnp.sqrt(shares @ ((parts / unit[None, :, None]) ** 2).sum(2))
+    columns = Columns(scale, jnp.zeros_like(scale), jnp.ones(r, bool))
+    n_rows = jnp.asarray(_N_ROWS, means.dtype)
+    described = survey.Survey(
+        columns, centre, jnp.diag(1 / scale), n_rows, survey.no_point_masses(scale)
+    )
+    blank = moments.blank_state(m, jnp.int32(m), described, _CONFIG)
+
+    area = grid.quadrature(_CONFIG.grid_size).astype(values.dtype)
+    tables = jax.vmap(kernels.floored_logs)(values / (values @ area)[..., None])
+    state = dataclasses.replace(
+        blank,
+        weights=shares,
+        means=means,
+        unmixing=inverse(mixing / scale[None, :, None]) / scale[None, None],
+        bandwidths=paper_bandwidth(jnp.maximum(n_rows * shares, 1))[:, None] * blank.bandwidths,
+        densities=blank.densities._replace(log_density=tables),
+    )
+    valid = is_finite(state) & _are_shares(weights) & (values >= 0).all()
+    return choose(valid, state, dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT)))
