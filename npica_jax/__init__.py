@@ -8,19 +8,15 @@ from .config import Config
 from .evaluation.metrics import amari_distance, error_rate
 from .evaluation.parameters import from_parameters
 from .evaluation.simulation import simulate
-from .fitting.blending import blend
 from .fitting.fit import fit, init
 from .fitting.initial import init_from
 from .fitting.loop import run
 from .fitting.ranking import agreement, best, consensus
-from .fitting.resampling import bootstrap
-from .fitting.selection import select_n_components
-from .io.report import summary
+from .imputation import impute
 from .io.storage import load, save
 from .mm import log_joint, m_step, step, step_with_info
 from .objective import check_descent, smoothed_objective
 from .prediction import (
-    impute,
     log_density,
     marginal_density,
     predict,
@@ -28,8 +24,12 @@ from .prediction import (
     sample,
     sources,
 )
-from .separation import ordered, reconstruct
+from .reconstruction import ordered, reconstruct
+from .reports.summary import summary
+from .resampling import bootstrap
+from .selection.choosing import select_n_components
 from .state import Result, State, Status
+from .streams.blending import blend
 
 __version__ = "0.3.0"
 

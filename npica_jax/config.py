@@ -92,7 +92,7 @@ def _blocks(config: "Config") -> tuple[int, ...]:
 
 
 def _n_sources(config: "Config") -> int | str:
-    if config.missing != "raise" or config.blocks is not None:
+    if not allows_n_sources(config):
         other = "blocks" if config.missing == "raise" else f'missing="{config.missing}"'
         raise ValueError(f"n_sources cannot be combined with {other}.")
     if not isinstance(config.n_sources, str):
@@ -286,6 +286,11 @@ def has_valid_numbers(config: Config) -> Bool[Array, ""]:
 def unmixes(config: Config) -> bool:
     """Whether sources combine the columns. If not they are the columns, in their own units."""
     return config.ica != "none"
+
+
+def allows_n_sources(config: Config) -> bool:
+    """Whether the other settings can be combined with `n_sources`."""
+    return config.missing == "raise" and config.blocks is None
 
 
 def has_rules(config: Config) -> bool:

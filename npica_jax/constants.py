@@ -120,6 +120,9 @@ WIDE = 8
 # Starts are sought among at most this many rows, which still show a cluster of one in a thousand.
 SUBSAMPLE = 16384
 
+# Two runs whose adjusted Rand index is below this have found different clusters.
+AGREEING = 0.8
+
 # Streams.
 
 # Until this many rows have come, they are too few to settle the clusters and are fitted afresh.

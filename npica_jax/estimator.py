@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, Self, cast
@@ -11,17 +12,22 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from . import objective, prediction, separation
+from . import imputation, objective, prediction, reconstruction, resampling
 from .config import Config, Rule, UnsavedRule, integer, settings
 from .constants import OPENING_ROWS
 from .densities import pooled
-from .fitting import initial, loop, ranking, resampling, selection, streams
+from .fitting import initial, loop, ranking
 from .fitting.fit import fit_with_restarts
 from .inputs import arrays, classes, frames, validation
 from .inputs.arrays import Table
-from .io.report import STATUS_WORDS, Summary, mixing_matrices, summary
+from .reports.cautions import Context
+from .reports.moments import mixing_matrices
+from .reports.printing import STATUS_WORDS
+from .reports.summary import Summary, summary, with_rows
 from .runtime.messages import require
+from .selection import choosing
 from .state import Result, State, Status, ended_well
+from .streams import batches
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
@@ -200,13 +206,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             for stale in ("classes_", "selection_"):
                 self.__dict__.pop(stale, None)
         data = self._less_offset(table)
-        choosing = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
-        if choosing and not resume:
+        is_list = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
+        if is_list and not resume:
             if init is not None or labels is not None:
                 raise ValueError("With init or labels, n_components must be one number.")
             return self._choose(data, config, weights)
 
-        m = len(self.weights_) if choosing else integer("n_components", wanted, 1)
+        m = len(self.weights_) if is_list else integer("n_components", wanted, 1)
         known, was_named = None, hasattr(self, "classes_")
         if labels is not None:
             self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
@@ -232,13 +238,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self._finish(result, restarts, data, weights, known)
 
     def _choose(self, data: Any, config: Config, weights: Any) -> None:
-        found, restarts = selection.select_with_restarts(
+        found, restarts = choosing.select_with_restarts(
             self._key(),
             data,
             _AUTO if isinstance(self.n_components, str) else cast(Any, self.n_components),
             config,
             criterion=self.criterion,
-            n_folds=selection.N_FOLDS,
+            n_folds=choosing.N_FOLDS,
             n_restarts=self._n_init(),
             sample_weight=weights,
             progress=self.progress,
@@ -295,7 +301,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n, missing = len(table.values), config.missing != "raise"
         validation.check_values(table, arrays.working_dtype(table.values), missing, config)
         named = np.full(n, None) if labels is None else classes.as_objects(labels, n)
-        batch = streams.joined(earlier, (table.values, _weights(sample_weight, n), named))
+        batch = batches.joined(earlier, (table.values, _weights(sample_weight, n), named))
         few = int(np.count_nonzero(batch[1])) < OPENING_ROWS
         if earlier is not None:
             table = table._replace(values=batch[0])
@@ -331,8 +337,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             settled, earlier = self._held or (state, None)
             settled = dataclasses.replace(settled, config=state.config)
             batch: Any = data.values, weights, np.full(n, -1) if known is None else known
-            batch = streams.joined(earlier, batch if used.all() else tuple(a[used] for a in batch))
-            result, self._held = streams.learn(settled, batch)
+            batch = batches.joined(earlier, batch if used.all() else tuple(a[used] for a in batch))
+            result, self._held = batches.learn(settled, batch)
             if result.status != Status.RUNNING:
                 raise ValueError(f"This batch was not learnt from: its step {_words(result)}.")
             self._adopt(result)
@@ -347,7 +353,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
 
     def _finish(self, result: Result, restarts: Any, data: Any, weights: Any, known: Any) -> None:
-        self._adopt(dataclasses.replace(result, state=separation.ordered(result.state)))
+        self._adopt(dataclasses.replace(result, state=reconstruction.ordered(result.state)))
         self._label(data, known)
         if restarts is not None and ranking.succeeded(restarts.status, restarts.score).any():
             view, n = validation.rows_to_score(self.state_, data, weights)
@@ -397,13 +403,22 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         p = self._apply(prediction.predict_proba, X)
         return p / p.sum(1, keepdims=True)
 
-    def score_samples(self, X: ArrayLike) -> Float[np.ndarray, " n"]:
-        """The log density (n,) of each row."""
-        return self._apply(prediction.log_density, X)
+    def score_samples(
+        self, X: ArrayLike, *, given: ArrayLike | None = None
+    ) -> Float[np.ndarray, " n"]:
+        """The log density (n,) of each row; or of its other columns, given those marked (r,)."""
+        return self._apply(functools.partial(prediction.log_density, given=cast(Any, given)), X)
 
-    def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
-        """The mean log density."""
-        scores = self.score_samples(X)
+    def score(
+        self,
+        X: ArrayLike,
+        y: Any = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        given: ArrayLike | None = None,
+    ) -> float:
+        """The mean of `score_samples`."""
+        scores = self.score_samples(X, given=given)
         return float(np.average(scores, weights=arrays.weights(sample_weight, len(scores))))
 
     def sample(
@@ -414,11 +429,14 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         X, labels = prediction.sample(self._key(), self.state_, integer("n_samples", n_samples, 1))
         return np.asarray(X, float) + self.offset_, self._named(np.asarray(labels))
 
-    def impute(self, X: ArrayLike) -> Float[np.ndarray, "n r"]:
-        """The rows, with each gap filled by its conditional mean."""
+    def impute(
+        self, X: ArrayLike, *, key: jax.Array | None = None, n_draws: int | None = None
+    ) -> Float[np.ndarray, "*d n r"]:
+        """`npica_jax.impute`. Without a `key`, draws are seeded by `random_state`."""
         check_is_fitted(self)
         values = self._table(X, reset=False).values
-        filled = prediction.impute(self.state_, values - self.offset_)
+        key = self._key() if key is None and n_draws is not None else key
+        filled = imputation.impute(self.state_, values - self.offset_, key=key, n_draws=n_draws)
         return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
 
     def sources(self, X: ArrayLike) -> Float[np.ndarray, "m n k"]:
@@ -429,7 +447,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """The rows less the sources marked in `exclude`, which is booleans (m, k)."""
         check_is_fitted(self)
         table = self._table(X, reset=False)
-        removed = separation.excluded(self.state_, self._less_offset(table), cast(Any, exclude))
+        removed = reconstruction.excluded(self.state_, self._less_offset(table), cast(Any, exclude))
         return table.values - np.asarray(removed, float)
 
     def bootstrap(
@@ -447,15 +465,33 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         draws = resampling.bootstrap(self._key(), self.state_, data, n_replicates, **given)
         return draws._replace(means=np.asarray(draws.means, float) + self.offset_)
 
-    def summary(self, draws: resampling.Draws | None = None, *, level: float = 0.9) -> Summary:
-        """A printable account of the fit under the columns' names, with intervals from `draws`."""
+    def summary(
+        self,
+        draws: resampling.Draws | None = None,
+        *,
+        level: float = 0.9,
+        X: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Summary:
+        """`npica_jax.summary`, under the names of the columns and the classes."""
         check_is_fitted(self)
-        names = tuple(getattr(self, "feature_names_in_", ()))
-        return dataclasses.replace(
+        chosen = getattr(self, "selection_", None)
+        context = Context(estimator=True, restarts=hasattr(self, "consensus_"))
+        if chosen is not None:
+            context = context._replace(candidates=chosen.candidates, tied=choosing.tied(chosen))
+        found = dataclasses.replace(
             summary(self.result_, draws, level=level),
             means=self.means_,
-            column_names=names,
+            column_names=tuple(getattr(self, "feature_names_in_", ())),
             class_names=tuple(getattr(self, "classes_", ())),
+            _context=context,
+        )
+        table = None if X is None else self._table(X, reset=False)
+        return with_rows(
+            found,
+            table,
+            sample_weight,
+            lambda t: prediction.predict(self.state_, self._less_offset(t)),
         )
 
     def _named(self, components: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real, Shaped
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, Shaped
 
 from . import presets, tunable
 from .config import Config, integer, settings, unmixes
@@ -15,8 +16,8 @@ from .constants import PREDICTION_DRAWS
 from .densities import grid
 from .e_step.expectation import each_row, log_scales
 from .e_step.gaps import expected_rows
-from .e_step.terms import Terms, normalise
-from .inputs import subspace, validation
+from .e_step.terms import normalise
+from .inputs import arrays, subspace, validation
 from .inputs.placement import trim
 from .presets.base import log_marginals
 from .runtime import control
@@ -72,7 +73,9 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
 
 
 @public
-def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
+def log_density(
+    state: State, X: Real[ArrayLike, "n r"], *, given: Bool[ArrayLike, " r"] | None = None
+) -> Float[Array, " n"]:
     """The log of the fitted density, which integrates to one. Differentiable in X.
 
     With `n_sources` it is still a density of all the columns: what the sources leave is Gaussian.
@@ -80,6 +83,9 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
     Args:
         state: a fitted mixture.
         X: any rows, seen or new.
+        given: booleans (r,). If given, the density is that of the other columns, conditional on
+            those marked true. It is approximate in the way that densities of rows with missing
+            values are. The state may have any setting of `missing`, but no `n_sources`.
 
     Returns:
         One value for each row.
@@ -92,7 +98,19 @@ def log_density(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, " n"]:
         True
     """
     view, n = validation.rows_to_score(state, X)
-    return trim(view.log_densities(row_log_densities(view.rows, without_settings(view.state))), n)
+    logs = view.log_densities(row_log_densities(view.rows, without_settings(view.state)))
+    if given is not None:
+        view, _ = validation.rows_to_score(state, _only(given, state, X), gaps=True)
+        logs = logs - row_log_densities(view.rows, without_settings(view.state))
+    return trim(logs, n)
+
+
+def _only(given: Any, state: State, X: Any) -> Any:
+    """The rows, with NaN in the columns that are not given."""
+    values, dtype = validation.matching(state, X).values, arrays.working_dtype(state.means)
+    marks = arrays.booleans(given, "given", values.shape[1:], "column")
+    xp: Any = jnp if isinstance(values, Array) or not arrays.inspectable(marks) else np
+    return xp.where(marks[None], values.astype(dtype), np.nan)
 
 
 @public
@@ -115,28 +133,6 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n k"]:
         (2, 250, 2)
     """
     return _each_row(_sources, state, X, axis=1)
-
-
-@public
-def impute(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
-    """Fill each gap with its mean under the mixture, given the rest of its row.
-
-    Args:
-        state: a fitted mixture, whatever its setting of `missing`, but with no `n_sources`.
-        X: any rows, with NaN in their gaps.
-
-    Returns:
-        The rows (n, r), their observed values as they were.
-
-    Example:
-        >>> import jax, npica_jax as npica
-        >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> state = npica.fit(jax.random.key(0), X, 2).state
-        >>> filled = npica.impute(state, [[1.0, float("nan")]])
-        >>> float(filled[0, 0]), bool(X[:, 1].min() < filled[0, 1] < X[:, 1].max())
-        (1.0, True)
-    """
-    return _each_row(_impute, state, X, gaps=True)
 
 
 @public
@@ -188,9 +184,9 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
 
 
 def _each_row(
-    program: Callable[..., Any], state: State, X: Any, axis: int = 0, gaps: bool = False
+    program: Callable[..., Any], state: State, X: Any, axis: int = 0
 ) -> Shaped[Array, "..."]:
-    view, n = validation.rows_to_score(state, X, gaps=gaps)
+    view, n = validation.rows_to_score(state, X)
     return trim(program(view.rows, without_settings(view.state)), n, axis)
 
 
@@ -236,19 +232,6 @@ def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
     return logs
 
 
-@on_rows(row_axis=0)
-def _impute(rows: Rows, state: State) -> Float[Array, "n r"]:
-    if not rows.gaps:
-        return rows.X
-
-    def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
-        means = (normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
-        return jnp.where(jnp.isnan(x), means, x)
-
-    filled = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, block)
-    return jnp.where(rows.flaws()[:, None] == 0, filled.T, rows.X)
-
-
 def each_source(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
     if rows.gaps:
@@ -275,7 +258,17 @@ def _sample(
     label_key, source_key = jax.random.split(key)
     m, r = state.means.shape
     labels = jax.random.choice(label_key, m, (n,), p=state.weights)
-    uniform = jax.random.uniform(source_key, (r, n), state.means.dtype, minval=_LEAST_UNIFORM)
+    return rows_of(state, labels, uniforms(source_key, (r, n), state)), labels
+
+
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...], state: State) -> Float[Array, "..."]:
+    return jax.random.uniform(key, shape, state.means.dtype, minval=_LEAST_UNIFORM)
+
+
+def rows_of(
+    state: State, labels: Int[Array, " n"], uniform: Float[Array, "r n"]
+) -> Float[Array, "n r"]:
+    """Rows of these components, whose sources lie at these quantiles of their densities."""
     (tables, origin, _), from_grid = state.densities, inverse(state.to_grid)
 
     def fill(j: Int[Array, ""], X: Float[Array, "n r"]) -> Float[Array, "n r"]:
@@ -285,4 +278,4 @@ def _sample(
         drawn = v.T @ from_grid[j].T + state.means[j][None]
         return jnp.where(labels[:, None] == j, drawn, X)
 
-    return control.fori_loop(m, fill, jnp.zeros((n, r), state.means.dtype)), labels
+    return control.fori_loop(len(tables), fill, jnp.zeros_like(uniform.T))

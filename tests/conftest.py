@@ -26,8 +26,8 @@ from . import shapes  # noqa: F401
 jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
 
 from npica_jax import tunable
-from npica_jax.fitting import selection
 from npica_jax.runtime import compiling, control, meshes
+from npica_jax.selection import choosing
 
 # These annotate no array, and run for every leaf of every call, so their checks would only cost.
 for module in (compiling, control, meshes, tunable):
@@ -40,7 +40,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 # A test runs each program only a few times, so it pays to optimise fewer of them, and to keep more.
-LIMITS = {(compiling, "_TINY"): 2**15, (compiling, "_SHORT"): 2048, (selection, "_MANY"): 100}
+LIMITS = {(compiling, "_TINY"): 2**15, (compiling, "_SHORT"): 2048, (choosing, "_MANY"): 100}
 USUAL = {place: getattr(*place) for place in LIMITS}
 
 

@@ -88,7 +88,8 @@ def features():
         posterior = jax.nn.softmax(npica.log_joint(state, data, labels=known))
         stepped = npica.m_step(state, data, posterior, w, labels=known)
         filled = np.asarray(npica.impute(state, data))[:203]
-        found.append((state.unmixing, draws.means, filled, stepped.unmixing))
+        drawn = np.asarray(npica.impute(state, data, key=key, n_draws=2))[:, :203]
+        found.append((state.unmixing, draws.means, filled, drawn, stepped.unmixing))
     for single, sharded in zip(*found, strict=True):
         np.testing.assert_allclose(sharded, single, atol=1e-6)
     print("equal", flush=True)

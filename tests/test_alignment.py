@@ -10,7 +10,7 @@ import npica_jax as npica
 from npica_jax.state import Densities, components, with_components
 
 from .common import KEY, PRESETS, SIM, noisy, pick
-from .test_separation import WIDE
+from .test_reconstruction import WIDE
 
 START = noisy(SIM.labels, 0.1)
 TRUTH = npica.from_parameters(SIM.weights, SIM.means, SIM.mixing, "gaussian")

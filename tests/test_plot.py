@@ -8,7 +8,9 @@ import pytest
 import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting.selection import ClusterSelection, Selection
+from npica_jax.selection.choosing import ClusterSelection, Selection
+
+from .common import KEY
 
 FRAME = pd.DataFrame(npica.simulate(0, 200, 2, 2).X + 1e9, columns=["east", "north"])
 
@@ -66,6 +68,43 @@ def test_reports_show_what_parts_the_clusters():
     assert second[:, 1].std() / first[:, 1].std() == pytest.approx(4, rel=0.25)
 
 
+def test_directions_name_their_columns_and_chance_is_cautioned():
+    rng, labels = np.random.default_rng(0), np.arange(300) % 2
+    noise = pd.DataFrame(rng.normal(size=(300, 3)) * [1, 1e-3, 1e3], columns=["Na", "K", "Mg"])
+    apart = noise.assign(K=noise.K + 0.01 * labels)
+    clear, cut = (plot.clusters(npica.fit(KEY, frame, 2), frame) for frame in (apart, noise))
+    points = np.vstack([each.get_offsets() for each in clear.collections])
+    upper = np.asarray(npica.predict(npica.fit(KEY, apart, 2).state, apart))[1] == 0
+    sign = "+" if (points[0, 0] > 0) == upper else "-"
+    assert clear.get_xlabel() == f"direction 1: {sign}K"
+    assert (len(clear.texts), "may be chance" in cut.texts[0].get_text()) == (0, True)
+
+
+def test_sources_are_labelled_with_their_share_and_their_columns():
+    truth = npica.from_parameters([1], [[0, 0]], [[[3, 0], [0, -1]]], "uniform")
+    X = np.asarray(npica.sample(KEY, truth, 200)[0])
+    named = pd.DataFrame(X, columns=["Na", "K"])
+    expected = ["source 0: 90% of variance\n+Na", "source 1: 10% of variance\n-K"]
+    (ax,) = plot.sources(truth, named)
+    assert [ax.get_xlabel(), ax.get_ylabel()] == expected
+    assert [ax.get_xlabel() for ax in plot.marginals(truth, named)[0]] == expected
+    assert plot.sources(truth, X)[0].get_xlabel() == "source 0: 90% of variance"
+
+
+def test_columns_shows_each_clusters_quartiles_in_the_users_units(model):
+    axes = plot.columns(model, FRAME)
+    assert [ax.get_ylabel() for ax in axes] == ["east", "north"]
+    own = FRAME.north[model.labels_ == 0]
+    box, whisker, _, median = (line.get_ydata() for line in axes[1].lines[:4])
+    np.testing.assert_allclose(
+        [min(box), median[0], max(box)], own.quantile([0.25, 0.5, 0.75]), 1e-13
+    )
+    assert own.min() < min(whisker) < min(box)
+    X = np.exp(FRAME - 1e9)
+    (ax,) = plot.columns(npica.fit(KEY, X, 2), X, ["east"], ax=plt.subplots()[1])
+    assert (ax.get_yscale(), axes[0].get_yscale()) == ("log", "linear")
+
+
 def test_names_stay_text(model):
     names = ["cost_$_per_$", "_$b$"]
     frame = (FRAME - model.offset_).set_axis(names, axis=1)
@@ -81,6 +120,7 @@ def test_refusals(model):
     for draw, message in [
         (lambda: plot.clusters(model, FRAME, columns=["east", "up"]), "no column 'up'"),
         (lambda: plot.clusters(model, FRAME[["north", "east"]]), "was fitted to"),
+        (lambda: plot.columns(model, FRAME, "east"), "a list of one column or more"),
         (lambda: plot.clusters(NPICAMixture(), FRAME), "fitted NPICAMixture"),
         (lambda: plot.sources(model, FRAME, ax=plt.subplots()[1]), "1 x 2 axes"),
         (lambda: plot.objective(model.state_), "no history"),

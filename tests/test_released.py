@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import npica_jax as npica
 from npica_jax import distributed, estimator, plot
-from npica_jax.fitting.selection import Selection
+from npica_jax.selection.choosing import Selection
 
 from . import recorded
 from .common import DATA, KEY, PRESETS, SIM, near

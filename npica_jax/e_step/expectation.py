@@ -176,14 +176,19 @@ def each_row(
     n_draws: int,
     fn: Callable[..., Any],
     charge: Charge | None = None,
+    extra: tuple[Any, ...] = (),
 ) -> Any:
-    """`fn(x, terms)` on blocks of the rows, joined along the last axis."""
+    """`fn(x, terms, *extra)` on blocks of the rows, joined along the last axis."""
 
     def mapped(group: Rows) -> Any:
         evaluate = _evaluator(group, state, tables, n_draws, charge)
-        return group.map(lambda x, _, labels: fn(x, evaluate(x, labels)), group.labels)
+        return group.map(
+            lambda x, _, labels, *own: fn(x, evaluate(x, labels), *own),
+            group.labels,
+            *group.posterior,
+        )
 
-    return rows.joined([mapped(group) for group in rows.grouped()])
+    return rows.joined([mapped(group) for group in rows.grouped(extra)])
 
 
 def _evaluator(

@@ -1,1 +1,1 @@
-"""Whole fits: first states, the outer loop, restarts, choosing m and the bootstrap."""
+"""`fit` and its parts: the first state, the outer loop, restarts, and ranking them."""

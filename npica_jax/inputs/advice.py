@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..config import Config, unmixes
+from ..config import Config, allows_n_sources, unmixes
 from ..constants import ROWS_PER_COLUMN
 from ..densities import grid, kernels
 from ..runtime.compiling import is_traced
@@ -42,7 +42,7 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
 
 def on_width(n: int, r: int, m: int, auto: int, config: Config) -> None:
     """Where `n_sources` could be set, and `auto` would keep at most half of many columns."""
-    possible = config.n_sources is None and config.missing == "raise" and config.blocks is None
+    possible = config.n_sources is None and allows_n_sources(config)
     if possible and r >= max(_MANY_COLUMNS, 2 * auto) and n < ROWS_PER_COLUMN * (r + 1) * m:
         warn(
             f"X has few rows for its columns: {n} for {r}, in {m} components. A fit to all the "

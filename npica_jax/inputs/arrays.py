@@ -91,6 +91,17 @@ def labels(given: Any, n: int, m: int) -> Any:
     return found
 
 
+def booleans(given: Any, name: str, shape: tuple[int, ...], each: str) -> Any:
+    """Integers are refused, since they might be meant as positions."""
+    found = given if isinstance(given, Array) else np.asarray(given)
+    if found.dtype != bool or found.shape != shape:
+        raise ValueError(
+            f"{name} must be booleans of shape {shape}, one for each {each}; "
+            f"got {found.dtype} of shape {found.shape}."
+        )
+    return found
+
+
 def check_values(
     X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False, remedy: str = MARGINALISE
 ) -> None:

@@ -90,7 +90,9 @@ def whole_rows(
     table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
     X, n, missing = table.values, table.values.shape[0], gaps or state.config.missing != "raise"
     if missing and state.subspace is not None:
-        raise ValueError("A model with n_sources cannot take gaps, or fill them.")
+        raise ValueError(
+            "A model with n_sources cannot take missing values, fill them in, or be given columns."
+        )
     if inspectable(X):
         check_values(table, dtype, missing, state.config)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)

@@ -1,1 +1,1 @@
-"""Saved models and printed summaries."""
+"""Saved models and pickles."""

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..fitting.selection import BY_CRITERION
+from ..selection.choosing import BY_CRITERION
 from ..state import Result, State
 from . import schema
 

@@ -20,7 +20,7 @@ from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
 from ..runtime.messages import warn
-from . import estimators, schema
+from . import estimators, old_modules, schema  # noqa: F401  (old pickles need old_modules)
 
 FORMAT = "npica_jax"
 MAX_BYTES = 2**30

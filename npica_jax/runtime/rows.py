@@ -144,6 +144,11 @@ class Rows:
             fewest = most + 1
         return found
 
+    def positions(self) -> Int[Array, " n"]:
+        """The index of each of this device's rows among all the rows."""
+        first = 0 if self.axis is None else lax.axis_index(self.axis) * len(self.X)
+        return first + jnp.arange(len(self.X))
+
     def mean(self, values: Float[Array, " n"]) -> Float[Array, ""]:
         return jnp.divide(*self.sum(lambda _, w, values: (w @ values, w.sum()), values))
 

@@ -172,7 +172,7 @@ def test_the_estimator_its_files_and_its_plots():
                 npica.load(bad)
     assert plot.basis(model).images[0].get_array().shape == (13, 13)
     assert plot.marginals(model, frame).shape == (2, 3)
-    assert plot.clusters(model, frame).get_xlabel() == "direction 1"
+    assert plot.clusters(model, frame).get_xlabel().startswith("direction 1: ")
     plt.close("all")
 
 
@@ -202,7 +202,8 @@ def test_refusals_and_the_warning(result):
         (lambda: npica.fit(KEY, X + 1e9, 2, CONFIG), "most columns"),
         (lambda: npica.fit(KEY, X * np.nan, 2, CONFIG), "With n_sources .* fill it in"),
         (lambda: npica.predict(result.state, X * np.nan), "With n_sources .* fill it in"),
-        (lambda: npica.impute(result.state, X), "n_sources cannot take gaps"),
+        (lambda: npica.impute(result.state, X), "n_sources cannot take missing"),
+        (lambda: npica.log_density(result.state, X, given=X[0] > 0), "be given columns"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from .. import ica, mm
-from ..alignment import aligned
-from ..config import integer
-from ..inputs import validation
-from ..runtime import loops
-from ..runtime.compiling import compiled, is_traced, on_rows, public
-from ..runtime.linalg import exponential, restrict
-from ..runtime.messages import Report, progress_bar, warn
-from ..runtime.rows import Rows
-from ..state import Densities, State, Subspace, ended_well
-from . import diagnostics
-from .loop import run_rows
+from . import ica, mm
+from .alignment import aligned
+from .config import integer
+from .constants import AGREEING
+from .diagnostics import overlap, separation
+from .fitting.loop import run_rows
+from .inputs import validation
+from .runtime import loops
+from .runtime.compiling import compiled, is_traced, on_rows, public
+from .runtime.linalg import exponential, restrict
+from .runtime.messages import Report, progress_bar, warn
+from .runtime.rows import Rows
+from .state import Densities, State, Subspace, ended_well
 
 # A refit would leave sources that the data do not determine wherever it found them. So they are
 # first turned at random, by about this many radians, and only the data can turn them back.
@@ -29,7 +29,7 @@ _TURN = 0.5
 _OVERLAP = 0.01
 _MANY = 50  # replicates: enough to repay compiling with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
-_AGREEING = 0.9  # stability is judged by the angle within which this share of the refits fall
+_MOST_REFITS = 0.9  # stability is judged by the angle within which this share of the refits fall
 
 
 class Draws(NamedTuple):
@@ -101,7 +101,8 @@ def bootstrap(
         Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` by
         `align`; `n_failed`; `source_stability` (m, k), from 0 to 1; a
         method `interval(name, level=0.9)`, which leaves failed replicates out; and `too_narrow`,
-        which is true where intervals are likely to cover less often than they claim.
+        which is true where intervals are likely to cover less often than they claim: a replicate
+        failed, the clusters overlap or may be chance, or the fit's restarts disagreed.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -142,7 +143,17 @@ def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: 
         report("replicates", index + 1, None)
         return _match(result.state, result.status, state)
 
-    return _gather(loops.stacked(replicate, count), diagnostics.overlap(rows))
+    return _gather(loops.stacked(replicate, count), _in_doubt(rows, state))
+
+
+@on_rows()
+def _in_doubt(rows: Rows, state: State) -> Bool[Array, ""]:
+    """Whether the clusters overlap, may be chance, or differed between restarts."""
+    lost = overlap.misassigned(dataclasses.replace(rows, mesh=None))
+    doubted = (lost.max() > _OVERLAP) | (state.solver.agreement < AGREEING)
+    if rows.labels is not None:  # known classes are no chance
+        return doubted
+    return doubted | (separation.separations(state).min() < separation.ONE_CLUSTER)
 
 
 @on_rows(row_axis=(0, None))
@@ -153,8 +164,7 @@ def _disturb(
     for_rows, for_turns = jax.random.split(jax.random.fold_in(key, index))
     w, (m, r) = rows.weights, state.means.shape
     # A key for each row, so that neither padding nor sharding changes its draw.
-    first = 0 if rows.axis is None else lax.axis_index(rows.axis) * len(w)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(for_rows, first + jnp.arange(len(w)))
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(for_rows, rows.positions())
     drawn = jax.vmap(lambda key, a: jax.random.gamma(key, a, dtype=w.dtype))(
         keys, jnp.where(w > 0, w, 1)
     )
@@ -184,11 +194,11 @@ def _match(new: State, status: Int[Array, ""], old: State) -> tuple[Any, Int[Arr
 
 
 @compiled
-def _gather(stacked: Any, overlap: Float[Array, " m"]) -> Draws:
+def _gather(stacked: Any, in_doubt: Bool[Array, ""]) -> Draws:
     found, status = stacked
-    angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _AGREEING, axis=0)
+    angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _MOST_REFITS, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
     failed = (~ended_well(status)).sum(dtype=jnp.int32)
-    narrow = (failed > 0) | (overlap.max() > _OVERLAP)
+    narrow = (failed > 0) | in_doubt
     weights, means, unmixing, densities, _ = found
     return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)

@@ -7,8 +7,8 @@ import pytest
 from scipy.special import entr
 
 import npica_jax as npica
-from npica_jax.fitting import selection
-from npica_jax.fitting.candidates import EMPTIED
+from npica_jax.selection import choosing
+from npica_jax.selection.candidates import EMPTIED
 
 from ..common import KEY, near
 
@@ -45,7 +45,7 @@ def test_unused_components_change_nothing():
 @pytest.mark.parametrize("advantage,expected", [(0, 1), (0.01, 1), (0.5, 2)])
 def test_a_tie_goes_to_the_smaller(advantage, expected):
     terms = np.stack([advantage + np.resize([1.0, -1.0], 768), np.zeros(768)])
-    chosen, scores, errors = selection.choice(terms, np.ones(768), (2, 1), "density")
+    chosen, scores, errors = choosing.choice(terms, np.ones(768), (2, 1), "density")
     assert chosen == expected
     np.testing.assert_allclose([scores[0], errors.max()], [advantage, 768**-0.5], atol=1e-12)
 
@@ -70,7 +70,7 @@ SINGULAR = "a covariance went singular"
     ],
 )
 def test_only_failures_that_could_have_won_are_warned_of(failures, chosen, named, recwarn):
-    selection.advise({m: failures.get(m, "") for m in range(1, 6)}, chosen)
+    choosing.advise({m: failures.get(m, "") for m in range(1, 6)}, chosen)
     found = [list(map(int, re.findall(r"with (\d) comp", str(w.message)))) for w in recwarn]
     assert found == ([named] if named else [])
 

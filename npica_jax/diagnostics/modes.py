@@ -1,15 +1,12 @@
-"""Measures of whether a fit's components are clusters: one mode each, and apart."""
+"""Whether a source has one mode."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ..densities import grid
 from ..e_step import point_masses
-from ..runtime.compiling import on_rows
 from ..runtime.linalg import TINY
-from ..runtime.rows import Rows
 from ..state import State
 
 # A deeper valley parts two modes. It lies between equal Gaussians some five deviations apart.
@@ -40,12 +37,3 @@ def valleys(state: State) -> Float[np.ndarray, "m r"]:
         filled = np.minimum(np.maximum.accumulate(q), np.maximum.accumulate(q[::-1])[::-1])
         found[j, k] = q @ np.log(q * filled.sum() / filled)
     return found
-
-
-@on_rows()
-def overlap(rows: Rows) -> Float[Array, " m"]:
-    """By the rows' responsibilities, the share of each component that is assigned to another."""
-    p = rows.posterior
-    lost = jnp.where(p.argmax(1)[:, None] == jnp.arange(p.shape[1])[None], 0, p)
-    lost, mass = rows.total((rows.weights @ lost, rows.weights @ p))
-    return lost / (mass + TINY)

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 from .. import mm, presets
 from ..alignment import with_matched_sources
 from ..constants import FEWEST_IN_STEP, FORGETTING, MOST_HELD, STEP_ROWS_PER_COLUMN, STEP_SHARE
+from ..fitting import subsample
 from ..ica import penalty
 from ..inputs import validation
 from ..runtime.compiling import on_rows
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
 from ..state import Result, State, Status
-from . import late_columns, subsample
+from . import late_columns
 from .blending import between
 
 _SOME_ROWS = 0.01  # a component with less of a batch than this learns nothing from it

@@ -10,7 +10,7 @@ import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
 
-from ..common import KEY, SIM
+from .common import KEY, SIM
 
 N, LABELS = 1500, np.arange(1500) % 3 // 2
 

@@ -12,10 +12,10 @@ import numpy as np
 from .. import prediction
 from ..config import unmixes
 from ..densities import pooled, shrunk
+from ..fitting import initial
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from ..state import Columns, Densities, PointMasses, State
-from . import initial
 
 _BROKEN = 10  # deviations of a source that was set aside: a row beyond breaks its relation
 _FEWEST = 3  # such rows; one or two are outliers

@@ -8,14 +8,15 @@ from jaxtyping import Array, Float
 
 from .. import prediction, presets
 from ..constants import NO_SPREAD
+from ..diagnostics import modes, separation
 from ..e_step import point_masses
+from ..fitting import initial
+from ..fitting.loop import run_rows
 from ..inputs import placement
 from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 from ..state import Result, State, ended_well
-from . import diagnostics, distinct, initial
 from .candidates import EMPTIED, Candidate, checked, without_unused
-from .loop import run_rows
 
 # Cutting a flat or skewed cluster in two can gain as much as the entropy at the cut, so that is
 # charged twice over.
@@ -34,9 +35,9 @@ def scored(rows: Rows, result: Result, m: int) -> Candidate:
     weights, r = np.asarray(rows.weights, float), np.asarray(used.columns.active).sum()
     logs, entropies = (np.where(weights > 0, a, 0) for a in _logs_and_entropies(rows, result.state))
     # Parameters are charged lest a cut fit noise. One between groups does not, and so is free.
-    charged = m - distinct.groups(used).max()
+    charged = m - separation.groups(result.state, m).max()
     parameters = charged * (r * (r + 3) / 2 + _PER_DENSITY * (r + 1))
-    valleys = np.maximum(diagnostics.valleys(used).max(1) - diagnostics.DEEP_VALLEY, 0).sum()
+    valleys = np.maximum(modes.valleys(used).max(1) - modes.DEEP_VALLEY, 0).sum()
     level = float(result.score) - parameters / float(used.n_rows) - _VALLEY * valleys
     return checked(level + logs - np.average(logs, weights=weights) - _ENTROPY * entropies, result)
 
@@ -47,10 +48,10 @@ def reviewed(rows: Rows, fits: dict[int, Candidate], room: dict[int, int]) -> di
     A fit may miss a rare cluster that one of more components finds, and is then begun again from
     that one's groups. A component of a row or two is no cluster, and fails a larger candidate.
     """
-    states = {m: without_unused(c.result, m).state for m, c in fits.items() if not c.failure}
-    groups, found = {m: distinct.groups(state) for m, state in states.items()}, dict(fits)
+    states = {m: c.result.state for m, c in fits.items() if not c.failure}
+    groups, found = {m: separation.groups(state, m) for m, state in states.items()}, dict(fits)
     for m, state in states.items():
-        if m > min(states) and (distinct.sizes(state) < NO_SPREAD).any():
+        if m > min(states) and (separation.sizes(state)[:m] < NO_SPREAD).any():
             found[m] = fits[m].failed(EMPTIED)
     for k, old in found.items():
         m = min((m for m in groups if groups[m].max() + 1 == k), default=k)

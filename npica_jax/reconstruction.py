@@ -1,7 +1,6 @@
 """Using the sources: putting them in order, and taking some out of the rows."""
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
 from . import prediction
@@ -83,12 +82,7 @@ def reconstruct(
 
 def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> Float[Array, "n r"]:
     """What `reconstruct` takes out."""
-    marks = exclude if isinstance(exclude, Array) else np.asarray(exclude)
-    if marks.dtype != bool or marks.shape != state.bandwidths.shape:
-        raise ValueError(
-            f"exclude must be booleans of shape {state.bandwidths.shape}, one for each source of "
-            f"each component; got {marks.dtype} of shape {marks.shape}."
-        )
+    marks = arrays.booleans(exclude, "exclude", state.bandwidths.shape, "source of each component")
     rows, n = validation.whole_rows(state, X)
     view = subspace.of(rows, state)
     found = _excluded(view.rows, prediction.without_settings(view.state), state.mixing, marks)

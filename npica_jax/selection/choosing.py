@@ -12,14 +12,14 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
 
 from .. import presets
 from ..config import Config, has_rules, integer
+from ..fitting.fit import fit_rows, restart_count
 from ..inputs import advice, validation
 from ..runtime.compiling import is_traced, public
 from ..runtime.messages import progress_bar, warn
 from ..runtime.rows import Rows
 from ..state import Result
-from . import counting
+from . import cluster_score
 from .candidates import EMPTIED, Candidate, assign_folds, held_out, without_unused
-from .fit import fit_rows, restart_count
 
 N_FOLDS = 5
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
@@ -146,12 +146,12 @@ def select_with_restarts(
         report("choosing m", 0, None)
         for i, m in enumerate(sizes):
             if folds is None:
-                fits[m] = counting.scored(rows, fit(m, rows), m)
+                fits[m] = cluster_score.scored(rows, fit(m, rows), m)
             else:
                 fits[m] = held_out(rows, functools.partial(fit, m), folds)
             report("choosing m", i + 1, None)
     if folds is None:
-        fits = counting.reviewed(rows, fits, room)
+        fits = cluster_score.reviewed(rows, fits, room)
 
     failures = {m: each.failure for m, each in fits.items()}
     if all(failures.values()):
@@ -179,6 +179,17 @@ def choice(
     errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares / weights.sum(dtype=float))
     margins = _STANDARD_ERRORS * errors if criterion == "density" else 0
     return min(itertools.compress(sizes, scores + margins >= scores.max())), scores, errors
+
+
+def tied(selection: Selection) -> tuple[int, ...]:
+    """The candidates whose cluster scores are within two standard errors of the best.
+
+    Held-out densities are expected to tie from the choice upward, so they report nothing.
+    """
+    _, candidates, scores, errors, _ = selection
+    close = scores + _STANDARD_ERRORS * errors >= scores.max()
+    by_clusters = selection.criterion == "clusters"
+    return tuple(sorted(itertools.compress(candidates, close))) if by_clusters else ()
 
 
 def advise(failures: dict[int, str], chosen: int) -> None:

@@ -5,7 +5,7 @@ import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import npica_jax as npica
-from npica_jax.fitting import distinct
+from npica_jax.diagnostics import separation
 
 from ..common import near
 
@@ -15,7 +15,7 @@ CHANCE = 0.7 * (3 / 300) ** 0.5
 
 
 def gap(X, labels):
-    return distinct.gaps(npica.init_from(X, np.eye(2)[labels]))[0, 1] + CHANCE
+    return separation.separations(npica.init_from(X, np.eye(2)[labels]))[0, 1] + CHANCE
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -43,4 +43,4 @@ def test_neither_an_outlier_nor_a_redundant_column_hides_a_gap():
 def test_groups_join_by_way_of_a_neighbour():
     labels = np.arange(600) % 4
     X = NOISE + np.outer(np.array([0, 30, 6, 3])[labels], [1, 0, 0])
-    assert distinct.groups(npica.init_from(X, np.eye(4)[labels])).tolist() == [0, 1, 0, 0]
+    assert separation.groups(npica.init_from(X, np.eye(4)[labels]), 4).tolist() == [0, 1, 0, 0]

@@ -6,8 +6,9 @@ from scipy import stats
 
 import npica_jax as npica
 from npica_jax.densities import grid
+from npica_jax.diagnostics import modes
 from npica_jax.estimator import NPICAMixture
-from npica_jax.fitting import diagnostics
+from npica_jax.selection.choosing import ClusterSelection
 
 from ..common import KEY, SIM, near
 
@@ -74,4 +75,45 @@ def test_valleys_match_the_closed_form():
     )
     # Filled, it is flat between the peaks. Half of the mass lies there, on average half a nat down.
     expected = np.log(0.5 + gap * stats.norm.pdf(0)) - 0.25
-    np.testing.assert_allclose(diagnostics.valleys(state)[0], [expected, 0, 0], atol=0.005)
+    np.testing.assert_allclose(modes.valleys(state)[0], [expected, 0, 0], atol=0.005)
+
+
+def test_intervals_are_too_narrow_if_the_clusters_may_be_chance_or_restarts_disagree():
+    X = np.random.default_rng(0).random((600, 3))  # the halves of one flat cluster hardly overlap
+    halves = 1 * (X[:, 0] > 0.5)
+    X[:, 0] += 0.04 * halves
+    state = npica.init_from(X, np.eye(2)[halves])
+    only(state, "may be chance")
+    assert np.asarray(npica.predict_proba(state, X)).min(1).mean() < 0.01  # so overlap is no cause
+    assert npica.bootstrap(KEY, state, X, 4).too_narrow
+    assert not npica.bootstrap(KEY, state, X, 4, labels=halves).too_narrow
+
+    clear = npica.fit(KEY, SIM.X, 2).state
+    doubted = dataclasses.replace(clear, solver=clear.solver._replace(agreement=np.float32(0.5)))
+    assert npica.bootstrap(KEY, doubted, SIM.X, 4).too_narrow
+    assert npica.summary(doubted, npica.bootstrap(KEY, clear, SIM.X, 4)).intervals.too_narrow
+
+
+def test_advice_applies_to_the_fit_that_it_is_given_for():
+    X = np.column_stack([NOISE[:30, :2], np.ones(30)])
+    result = npica.fit(KEY, X, 2)
+    free = " ".join(npica.summary(result).cautions)
+    for words in ("select_n_components", "fewer components", "Set n_sources=2", "consensus"):
+        assert words in free
+    assert "lower n_sources" not in free
+
+    scores, errors = np.array([-9, -1.1, -1.2, -np.inf]), np.array([1, 0, 0.1, np.nan])
+    selection = ClusterSelection(2, (1, 2, 3, 4), scores, errors, result)
+    chosen = " ".join(npica.summary(selection).cautions)
+    assert "2 and 3 tied" in chosen
+    assert "select_n_components" not in chosen
+    assert "fewer components" not in chosen
+
+    model = NPICAMixture(2, missing="marginalise", random_state=0).fit(X)
+    own = " ".join(model.summary().cautions)
+    assert 'n_components="auto"' in own
+    assert "n_init" in own
+    assert "n_sources" not in own  # which cannot be combined with missing values
+    assert "n_init" not in str(model.set_params(n_init=2).fit(X).summary())
+    model.selection_ = selection
+    assert "auto" not in str(model.summary())
