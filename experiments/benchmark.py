@@ -73,15 +73,34 @@ def small() -> None:
         report(f"  {name}", seconds=time, ratio=time / peer)
 
 
-def gaps() -> None:
-    """An eager step where 1% of the rows have gaps, from one to nearly all their cells."""
+def same_model() -> None:
+    """mixtools' npEM fits the paper's model without ICA. Both take the same 20 steps."""
+    from sklearn.cluster import KMeans
+
+    for n in (500, 2000):
+        X = data(n, 4, 3)
+        centres, config = X[:3], npica.Config.paper(ica="none", bandwidth=0.3, tol=0, max_iter=19)
+        start = np.eye(3)[KMeans(3, init=centres, algorithm="lloyd", tol=0).fit_predict(X)]
+
+        def fit(X: np.ndarray = X, start: np.ndarray = start, config: Any = config) -> npica.State:
+            return npica.run(npica.init_from(X, start, config), X).state
+
+        cold, warm = cold_and_warm(fit, 5)
+        theirs, posterior = peers.npem_fit(X, centres, bandwidth=0.3, n_steps=20)
+        difference = abs(posterior - np.asarray(npica.predict_proba(fit(), X))).max()
+        figures = {"npEM": theirs, "seconds": warm, "ratio": warm / theirs, "compile": cold - warm}
+        report(f"20 steps at n={n}, r=4, m=3", **figures, largest_difference=difference)
+
+
+def missing() -> None:
+    """An eager step where 1% of the rows lack values, from one to nearly all their cells."""
     X, rng = data(20_000, 30, 2), np.random.default_rng(0)
-    config, gappy = npica.Config(missing="marginalise"), X.copy()
+    config, incomplete = npica.Config(missing="marginalise"), X.copy()
     complete = step_time(X, 2, config)[0]
-    for row, count in zip(gappy[::100], np.minimum(rng.geometric(0.2, 200), 28), strict=True):
+    for row, count in zip(incomplete[::100], np.minimum(rng.geometric(0.2, 200), 28), strict=True):
         row[rng.permutation(30)[:count]] = np.nan
-    gappy[0, :28] = np.nan
-    warm, compiling = step_time(gappy, 2, config)
+    incomplete[0, :28] = np.nan
+    warm, compiling = step_time(incomplete, 2, config)
     report("1% of 20,000 x 30 incomplete", seconds=warm, ratio=warm / complete, compile=compiling)
 
 
@@ -173,15 +192,17 @@ def _from_file(path: Path, batch: int | None) -> tuple[float, float, float]:
 def batches() -> None:
     from npica_jax.estimator import NPICAMixture
 
-    gaps = []
+    behind = []
     for seed in range(100, 110):
         X, unseen = np.split(npica.simulate(seed, 60_000, 4, 3, separation=4).X, [50_000])
         whole, model = (NPICAMixture(3, random_state=seed - 100) for _ in range(2))
         for batch in np.split(X, 50):
             model.partial_fit(batch)
-        gaps.append(whole.fit(X).score(unseen) - model.score(unseen))
+        behind.append(whole.fit(X).score(unseen) - model.score(unseen))
     report(
-        "nats behind the whole fit after 50 batches", median=float(np.median(gaps)), most=max(gaps)
+        "nats behind the whole fit after 50 batches",
+        median=float(np.median(behind)),
+        most=max(behind),
     )
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder) / "X.npy", data(10**7 + 10**5, 8, 4))
@@ -333,7 +354,8 @@ if __name__ == "__main__":
             tall,
             wide,
             small,
-            gaps,
+            same_model,
+            missing,
             page,
             whole,
             scaling,

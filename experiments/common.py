@@ -39,7 +39,7 @@ def groups(
     parser: argparse.ArgumentParser,
     default: list[str],
     most_rows: int | None = None,
-    gaps: bool = False,
+    allow_nan: bool = False,
 ) -> tuple[argparse.Namespace, dict[str, list["Labelled"]]]:
     """Parse the command line, and load the groups of data sets that it names."""
     from . import counting, datasets, simulations  # slow to import
@@ -67,7 +67,7 @@ def groups(
             name: [
                 data.sampled(args.rows)
                 for data in (
-                    built_in[name]() if name in built_in else datasets.folder(Path(name), gaps)
+                    built_in[name]() if name in built_in else datasets.folder(Path(name), allow_nan)
                 )
             ]
             for name in args.groups
@@ -78,9 +78,9 @@ def groups(
 
 def leads(table: pd.DataFrame, first: str) -> pd.DataFrame:
     """The columns' means, and how far the column `first` is above each, paired by row."""
-    gaps = table.drop(columns=first).rsub(table[first], axis=0)
-    rows = {"sets": table.count(), "mean": table.mean(), f"{first} less it": gaps.mean()}
-    rows |= {"its s.e.": gaps.sem(), "its median": gaps.median(), "wins": (gaps > 0).sum()}
+    lead = table.drop(columns=first).rsub(table[first], axis=0)
+    rows = {"sets": table.count(), "mean": table.mean(), f"{first} less it": lead.mean()}
+    rows |= {"its s.e.": lead.sem(), "its median": lead.median(), "wins": (lead > 0).sum()}
     return pd.DataFrame(rows).T[table.columns]
 
 

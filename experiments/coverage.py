@@ -46,8 +46,8 @@ def main() -> None:
     parser.add_argument("--separations", type=float, nargs="+", default=[6, 4, 2])
     args = parser.parse_args()
     parts: dict[str, Any] = {
-        f"Coverage, means {gap} apart": (functools.partial(covered, separation=gap), args.sets)
-        for gap in args.separations
+        f"Coverage, means {apart} apart": (functools.partial(covered, separation=apart), args.sets)
+        for apart in args.separations
     }
     for title, (measure, count) in {**parts, "Stability": (stability, args.sets // 5)}.items():
         seeds = common.progress(range(count), title)

@@ -73,7 +73,7 @@ def held_out() -> Iterator[Labelled]:
     yield Labelled("classification", X, labels)
 
 
-def folder(path: Path, gaps: bool = False) -> Iterator[Labelled]:
+def folder(path: Path, allow_nan: bool = False) -> Iterator[Labelled]:
     """Each CSV file in `path`: a header, numeric columns, and the class in a column `label`."""
     files = sorted(path.glob("*.csv"))
     if not files:
@@ -83,7 +83,7 @@ def folder(path: Path, gaps: bool = False) -> Iterator[Labelled]:
         if "label" not in frame:
             raise ValueError(f"{file} has no column named 'label'; it has {list(frame)}.")
         values = frame.drop(columns="label").apply(pd.to_numeric, errors="coerce")
-        unread = values.isna() & (frame[values.columns].notna() | (not gaps))
+        unread = values.isna() & (frame[values.columns].notna() | (not allow_nan))
         bad = [*values.columns[unread.any()], *["label"] * int(frame["label"].hasnans)]
         if bad:
             raise ValueError(f"{file}: column {bad[0]!r} holds text or a missing value.")

@@ -20,19 +20,19 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 import npica_jax as npica
-from npica_jax import ica, plot
+from npica_jax import plot
 from npica_jax.densities import grid, kernels
-from npica_jax.ica import fastica, guard, whitening
+from npica_jax.ica import fastica, guard, methods, whitening
 from npica_jax.presets import smoothed
 
 from . import common, datasets, tone
 
 
-def _unguarded(members: Any, c: Any, expected: Any, marginals: Any) -> tuple:
+def _unguarded(members: Any, c: Any, marginals: Any) -> tuple:
     """The smoothed preset's M-step, but taking whatever rotation FastICA proposes."""
-    white = whitening.whiten(members, c, whitening.centre(members, c, expected.sums))
+    white = whitening.whiten(members, c, whitening.centre(members, c, members.sums))
     refit = guard.refit(members, smoothed.density)
-    return refit(ica.rotate(members, white, fastica.rotation)).component, jnp.bool_(True)
+    return refit(methods.rotate(members, white, fastica.rotation)).component, jnp.bool_(True)
 
 
 VARIANTS = {

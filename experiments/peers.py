@@ -88,6 +88,20 @@ def npem(X: np.ndarray, m: int) -> float:
     return next(iter(in_r(script, X)), np.nan)
 
 
+def npem_fit(
+    X: np.ndarray, centres: np.ndarray, bandwidth: float, n_steps: int
+) -> tuple[float, Any]:
+    """The seconds that npEM takes from k-means at these centres, and its last posteriors."""
+    listed = ", ".join(map(str, centres.ravel().tolist()))
+    script = f"""library(mixtools)
+        mu <- kmeans(X, matrix(c({listed}), {len(centres)}, byrow = TRUE), 300, 1, "Lloyd")$centers
+        time <- system.time(fit <- npEM(X, mu, bw = {bandwidth}, eps = 0, maxiter = {n_steps},
+            verb = FALSE))
+        cat(time[[3]], t(fit$posteriors))"""
+    found = in_r(script, X)
+    return (found[0], found[1:].reshape(len(X), -1)) if len(found) else (np.nan, np.nan)
+
+
 def transcription(X: np.ndarray, labels: np.ndarray) -> float:
     """The tests' quadratic NumPy oracle, in float64."""
     oracle = importlib.import_module("tests.reference")

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 import npica_jax as npica
-from npica_jax.presets import default
-from npica_jax.starts import moves, search, survey, views
+from npica_jax.presets import default, with_initialisation
+from npica_jax.starts import column_stats, moves, search, standardised
 from npica_jax.starts.search import PLAN, Plan
 
 
 def _swap(**parts: Any) -> npica.Config:
-    return npica.Config(_preset=default.PRESET._replace(**parts))
+    return npica.Config(_preset=with_initialisation(default.PRESET, **parts))
 
 
 def _plan(**settings: Any) -> npica.Config:
@@ -26,7 +26,7 @@ def _candidates(**settings: Any) -> npica.Config:
 
 def _without(space: int) -> npica.Config:
     spaces = PLAN.candidates[0].spaces
-    return _candidates(spaces=tuple(views.STANDARD if s == space else s for s in spaces))
+    return _candidates(spaces=tuple(standardised.STANDARD if s == space else s for s in spaces))
 
 
 def _one_mode(nodes: jax.Array, density: jax.Array) -> jax.Array:
@@ -38,16 +38,16 @@ VARIANTS = {
     "kmeans_start": npica.Config(start="kmeans"),
     "no_transform": _candidates(transformed=False),
     "no_pooling": _candidates(pooling=0.0),
-    "no_whitened_seeds": _without(views.WHITE),
-    "no_stressed_seeds": _without(views.STRESSED),
+    "no_whitened_seeds": _without(standardised.WHITE),
+    "no_weighted_seeds": _without(standardised.WEIGHTED),
     "no_agreement": _plan(agreement=0.0),
     "no_vote": _plan(vote=1e-6),
     "one_swap_round": _plan(swap_rounds=1),
     "no_round_repair": _plan(repairs=(moves.RARE, moves.SPLIT)),
     "no_other_repairs": _plan(repairs=(moves.ROUND,)),
-    "no_challengers": _plan(least_overlap=9.0, close_fit=0),
+    "no_alternatives": _plan(least_overlap=9.0, close_fit=0),
     "no_runner_up": _plan(close_fit=0),
-    "no_point_masses": _swap(survey=survey.with_rounding),
+    "no_point_masses": _swap(describe=column_stats.with_rounding),
     "one_mode": npica.Config(density=_one_mode),
     "paper": npica.Config.paper(),
     "paper_search": npica.Config.paper(start="search"),

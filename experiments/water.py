@@ -48,7 +48,7 @@ def main(file: Path, out: Path) -> None:
         if len(theirs):
             posterior = theirs[n:].reshape(n, 3)
             rows[peer] = [*posterior.mean(0)[order], abs(posterior - ours).max()]
-    columns = ["smallest weight", "middle", "largest", "largest gap from our posteriors"]
+    columns = ["smallest weight", "middle", "largest", "largest difference from our posteriors"]
     common.show("Water-level task", pd.DataFrame(rows, columns).T, digits=4)
 
     figure, axes = plt.subplots(1, 4, figsize=(14, 3.4), layout="constrained")

@@ -1,4 +1,4 @@
-"""Settings."""
+"""`Config`, which holds the settings, and the checks on them."""
 
 import dataclasses
 import functools
@@ -22,25 +22,25 @@ Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
 Rule = Callable[[Any, Any], Any]
 MAX_GRID_SIZE = 8192
 MAX_SOURCES = 2048
-_MOST_SHRINKAGE = 1e6  # by then the rows count for nothing
+_MOST_SHRINKAGE = 1e6  # beyond this, the rows would count for nothing
 _UNPENALISED = "paper", "smoothed"
 
 
 def _plain(value: Any) -> Any:
-    """The number in a concrete array of no axes, such as `labels.max() + 1`."""
+    """Unwrap a concrete scalar array, such as `labels.max() + 1`, into a Python number."""
     scalar = getattr(value, "shape", 0) == () and not isinstance(value, Tracer)
     return value.item() if scalar and not is_key(value) else value
 
 
 def is_key(value: Any) -> bool:
-    """Whether it is one JAX random key, typed or raw."""
+    """Whether the value is a single JAX random key, typed or raw."""
     dtype, shape = getattr(value, "dtype", np.dtype(object)), getattr(value, "shape", None)
     typed = dtypes.issubdtype(dtype, dtypes.prng_key) and shape == ()
     return typed or (dtype == np.uint32 and shape in ((2,), (4,)))
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
-    """`value` as an int within the bounds, or a ValueError that names it."""
+    """Return `value` as an int within the bounds, or raise a ValueError that names it."""
     value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         hint = " Under jit, make it a static argument." if isinstance(value, Tracer) else ""
@@ -60,7 +60,7 @@ def _real(name: str, value: Any, low: float, high: float = math.inf) -> float:
 
 
 def _number(name: str, value: Any, high: float = math.inf) -> Any:
-    """A traced value is left for `has_valid_numbers` to judge."""
+    """Check a concrete number. A traced one is checked later, by `has_valid_numbers`."""
     if not isinstance(value, Tracer):
         return _real(name, value, 0, high)
     if value.shape or not jnp.isdtype(value.dtype, ("integral", "real floating")):
@@ -110,27 +110,34 @@ class Config:
     it. A bad traced value gives `Status.INVALID_INPUT`. The other settings are static.
 
     Args:
-        ica: "entropy", "fastica" or "ics"; "none" for identity unmixing in the units of X; or
-            "fixed", for steps that keep the state's matrices up to each source's scale. Or a
-            function of whitened `sources` (n, r) and their `weights` (n,) that returns a rotation
-            R (r, r), the new sources being `sources @ R.T`.
+        ica: how the unmixing matrices are found: "entropy", "fastica" or "ics". With "none" the
+            sources are the columns of X, in their own units. With "fixed" a step keeps the state's
+            matrices, apart from each source's scale. It may also be a function that takes whitened
+            `sources` (n, r) and their `weights` (n,), and returns a rotation R (r, r). The new
+            sources are then `sources @ R.T`.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
-            Or a function of `sources` and `weights` that returns one for each source (r,).
+            It may also be a function that takes `sources` and `weights`, and returns a bandwidth
+            for each source (r,).
         shrinkage: multiplies the default's penalty. The other presets have none.
-        grid_size: the number of nodes on which each marginal density is held.
-        max_iter: the most steps in a run.
-        tol: of the preset's stopping rule. Zero runs all `max_iter` steps.
-        ica_max_iter: the most ICA passes in a step. The start allows at least 20.
-        ica_tol: on 1 - cos of the largest turn in a pass.
-        nonlinearity: for FastICA: "tanh" is `tanh(alpha * s)`, and "gauss" `s * exp(-s**2 / 2)`.
-        alpha: from 1 to 2.
-        missing: "raise" refuses NaN; "marginalise" takes it for a value missing at random.
-        blocks: with `ica="none"`, an integer for each column. Equal ones share a density.
+        grid_size: the number of grid nodes at which each source's density is stored.
+        max_iter: the largest number of steps that a run may take.
+        tol: the tolerance of the preset's stopping rule. With zero, a run takes `max_iter` steps.
+        ica_max_iter: the largest number of ICA iterations in one step. The initialisation
+            allows at least 20.
+        ica_tol: ICA stops once no unmixing direction changes by more than this, measured as
+            1 - cos of the angle.
+        nonlinearity: FastICA's function g. "tanh" is `tanh(alpha * s)`, and "gauss" is
+            `s * exp(-s**2 / 2)`.
+        alpha: the factor in FastICA's "tanh", from 1 to 2.
+        missing: with "raise", NaN is an error. With "marginalise", it is missing at random.
+        blocks: with `ica="none"`, an integer for each column. Columns with equal integers share
+            one density in each component.
         n_sources: for wide data, the number k of principal components within which the mixture is
-            fitted; what they leave is Gaussian. "auto" goes by the numbers of rows, columns and
-            components. None keeps all the columns.
-        density: a function of rising `nodes` (G,), in source units, and Step 4's estimate of one
-            source's `density` (G,) at them. It returns the density to use (G,), up to a factor.
+            fitted. The residual is modelled as Gaussian. "auto" chooses k from the numbers of rows,
+            columns and components, and None keeps all the columns.
+        density: a function that takes increasing `nodes` (G,) in source units, and Step 4's
+            estimate of one source's `density` (G,) at them. It returns the density to use instead
+            (G,), up to a factor.
         start: "kmeans" is the paper's start, and "search" the default's; None means the preset's
             own. On data simulated from the model, k-means is about as accurate, and faster. On real
             tables it is clearly less accurate.
@@ -158,7 +165,7 @@ class Config:
     start: Literal["kmeans", "search"] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = "default"
-    _bound: Any = None  # a traced bandwidth, and a static bound on it
+    _bound: Any = None  # a traced bandwidth, with a static upper bound on it
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
@@ -233,7 +240,7 @@ class Config:
             _check_rule("density", self.density)
         if self.n_sources is not None:
             checked["n_sources"] = _n_sources(self)
-        # Plain Python numbers: a NumPy float64 would promote float32 arrays.
+        # Store plain Python numbers, since a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
@@ -249,7 +256,7 @@ class Config:
         return hash(self._key())
 
     def _key(self) -> tuple[Any, ...]:
-        """A number that is traced, or that varies over a batch, is equal only to itself."""
+        """What equality compares. A traced or batched number equals only itself."""
         values = settings(self).values()
         return self._preset, *(id(v) if isinstance(v, Array | np.ndarray) else v for v in values)
 
@@ -257,7 +264,7 @@ class Config:
         return {**settings(self), "_preset": self._preset}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        fields = {**settings(Config()), **fields}  # a pickle may predate some
+        fields = {**settings(Config()), **fields}  # an old pickle may lack newer settings
         if "_recipe" in fields:
             fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
         vars(self).update(fields)
@@ -269,12 +276,12 @@ jax.tree_util.register_pytree_node(
 
 
 def settings(config: Config) -> dict[str, Any]:
-    """The public ones, by name."""
+    """The public settings, by name."""
     return {k: getattr(config, k) for k in config.__dataclass_fields__ if not k.startswith("_")}
 
 
 def has_valid_numbers(config: Config) -> Bool[Array, ""]:
-    """The checks of `Config`, for numbers that may be traced."""
+    """Repeat the checks of `Config` on numbers that may be traced."""
     low, high = (1, 1) if config._preset in _UNPENALISED else (0, _MOST_SHRINKAGE)
     valid = (low <= config.shrinkage) & (config.shrinkage <= high)
     valid &= (config.tol >= 0) & jnp.isfinite(config.tol)
@@ -294,7 +301,7 @@ def allows_n_sources(config: Config) -> bool:
 
 
 def has_rules(config: Config) -> bool:
-    """Whether it holds a function of the user's that is given the rows."""
+    """Whether the settings include a function of the user's that is given all the rows."""
     return callable(config.ica) or callable(config.bandwidth)
 
 
@@ -320,14 +327,14 @@ def preset_name(config: Config) -> str:
 
 
 def preset_of_recipe(recipe: dict[str, Any]) -> str:
-    """The preset that format version 1 describes by these switches."""
+    """The name of the preset that format version 1 described by these switches."""
     if recipe["smoothed"]:
         return "smoothed"
     return "paper" if recipe["stop"] == "weights" else "default"
 
 
 def __getattr__(name: str) -> type:
-    """The class that pickles of format version 1 name."""
+    """Provide the class that pickles of format version 1 refer to."""
     if name == "Recipe":
         return types.SimpleNamespace
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -50,9 +50,8 @@ def shard_rows(
         local, weights = _checked(X, sample_weight, Config(missing=cast(Any, missing)))
         known = arrays.labels(labels, len(local), MAX_COMPONENTS)
     except ValueError:
-        multihost_utils.process_allgather(
-            np.full(3, -1, np.int32)
-        )  # do not leave the others waiting
+        # The other processes are waiting for this one.
+        multihost_utils.process_allgather(np.full(3, -1, np.int32))
         raise
     devices = jax.local_device_count()
     mine = np.array([-(-len(local) // devices), local.shape[1], local.itemsize], np.int32)
@@ -64,7 +63,8 @@ def shard_rows(
             f"The processes disagree: their X have {widths} columns of {precisions} bytes."
         )
     ordered = sorted(jax.devices(), key=lambda device: (device.process_index, device.id))
-    # On an Explicit axis, JAX could not differentiate even a sum outside `jax.set_mesh`.
+    # The axis is Auto because, on an Explicit one, JAX cannot differentiate even a sum outside
+    # `jax.set_mesh`.
     mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Auto,))
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
 
@@ -86,7 +86,7 @@ def _checked(
     table = arrays.table(X, allow_empty=True)
     local = np.asarray(table.values)
     dtype = arrays.working_dtype(local)
-    arrays.check_values(table, dtype, gaps=config.missing == "marginalise")
+    arrays.check_values(table, dtype, allow_nan=config.missing == "marginalise")
     if len(local):
         arrays.check_precision(local, dtype)
     weights = arrays.weights(sample_weight, len(local), allow_zero=True)

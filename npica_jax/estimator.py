@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from . import imputation, objective, prediction, reconstruction, resampling
 from .config import Config, Rule, UnsavedRule, integer, settings
-from .constants import OPENING_ROWS
+from .constants import FIRST_ROWS
 from .densities import pooled
 from .fitting import initial, loop, ranking
 from .fitting.fit import fit_with_restarts
@@ -39,6 +39,7 @@ __all__ = ["NPICAMixture"]
 
 _PRESETS: dict[str, Any] = {"default": Config, "paper": Config.paper, "smoothed": Config.smoothed}
 _AUTO = range(1, 7)
+_RENAMED = {"_held": "_buffer", "_opening": "_first_rows"}  # the names in older pickles
 _SAME_ROWS = 1e-5  # scores and counts of rows this close differ only by rounding
 
 
@@ -46,8 +47,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     """A nonparametric ICA mixture, used like `sklearn.mixture.GaussianMixture`.
 
     Args:
-        n_components: the number of clusters; or a list to choose from by `select_n_components`;
-            or "auto", which is 1 to 6.
+        n_components: the number of clusters. Given a list, `select_n_components` chooses from it,
+            and "auto" stands for the list from 1 to 6.
         criterion: how to choose among them: "clusters" or "density".
         preset: "default", "paper" or "smoothed".
         ica: as in `Config`. For this and the next five, None means the preset's own.
@@ -62,14 +63,16 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         density: as in `Config`.
         start: as in `Config`.
         n_init: the number of restarts; None means one.
-        warm_start: go on from the last fit. On other rows, its bandwidths and penalty are renewed.
+        warm_start: whether to continue from the last fit. If the rows have changed, the bandwidths
+            and the penalty are set afresh.
         progress: show a progress bar.
         random_state: seeds the starts and `sample`.
 
     Attributes:
-        weights_: (m,).
-        means_: (m, r).
-        covariances_: (m, r, r), of the fitted densities. With `n_sources`, formed when asked for.
+        weights_: the components' shares (m,).
+        means_: the components' means (m, r).
+        covariances_: the covariances (m, r, r) of the fitted densities. With `n_sources` they are
+            computed only when asked for.
         converged_: whether the run converged.
         n_iter_: its number of steps.
         unmixing_: as in `State`, with the sources `ordered` by `fit`.
@@ -96,9 +99,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     # How many rows a unit of `sample_weight` counted for in the last fit, and so in later batches.
     _weight_unit = 1.0
-    # What `partial_fit` holds: a stream's first few rows; or a settled state and the rows after it.
-    _opening: Any = None
-    _held: Any = None
+    # `partial_fit` keeps a stream's first rows while they are few. Later it buffers the rows that
+    # are too few for a step, together with the state from before them.
+    _first_rows: Any = None
+    _buffer: Any = None
     labels_: np.ndarray
 
     def __init__(
@@ -143,12 +147,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle may predate some parameters and attributes."""
+        """An old pickle may lack newer parameters and attributes."""
         newer = {"n_components_": len(state["weights_"])} if "weights_" in state else {}
+        state = {_RENAMED.get(name, name): value for name, value in state.items()}
         super().__setstate__({**vars(NPICAMixture()), **newer, **state})
 
     def __getattr__(self, name: str) -> Any:
-        if name == "covariances_" and "state_" in vars(self):  # too large to hold for wide data
+        if name == "covariances_" and "state_" in vars(self):  # too large to store for wide data
             return summary(self.state_).covariances
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
@@ -169,10 +174,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         init: ArrayLike | None = None,
         labels: ArrayLike | None = None,
     ) -> Self:
-        """Fit, from `init` if given: labels (n,) or memberships (n, m). `y` is ignored.
+        """Fit the mixture. `y` is ignored.
 
-        `labels` pins rows to classes of any names. None, NaN or -1 marks an unknown row. Each class
-        begins from the cluster of `init`, or of the last fit, that holds its rows.
+        `init` gives labels (n,) or memberships (n, m) to start from. `labels` pins rows to classes,
+        which may have any names; None, NaN or -1 marks a row whose class is unknown. With `init` or
+        a warm start, each class begins as the cluster that contains its labelled rows.
         """
         with self._undone_on_error():
             resume = self.warm_start and init is None and hasattr(self, "state_")
@@ -183,7 +189,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     @contextlib.contextmanager
     def _undone_on_error(self) -> Iterator[None]:
-        """A refused or interrupted fit leaves the last one usable."""
+        """Restore the attributes after an error or an interrupt, so the last fit stays usable."""
         before = dict(vars(self))
         try:
             yield
@@ -266,7 +272,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return start[:, order]
 
     def _name_the_components(self, state: State, data: Any, known: np.ndarray) -> np.ndarray:
-        """Put `classes_`, and the labels that are returned, in the order of a fit that had none."""
+        """Reorder `classes_` to match an earlier fit that had no labels. Return the new codes."""
         memberships = np.asarray(prediction.predict_proba(state, data))
         order = classes.matching(memberships, known, self.classes_, self.classes_)
         self.classes_ = self.classes_[order.argsort()]
@@ -282,27 +288,28 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     ) -> Self:
         """Learn from one more batch of rows, of any size.
 
-        The first batch is given to `fit`, so it must show every cluster; if it has under 100 rows,
-        the next ones join it. Later rows are blended in by their share of the weight seen, and
-        components and sources keep their numbers. `labels_` are the last batch's.
+        The first batch is given to `fit`, so it must contain every cluster. If it has fewer than
+        100 rows, the next batches are added to it. Later rows are blended in according to their
+        share of the weight seen so far. Components and sources keep their numbers, and `labels_`
+        describes the last batch.
         """
         with self._undone_on_error():
             settled = hasattr(self, "state_") and self.state_.status == Status.RUNNING
-            if settled and self._opening is None:
+            if settled and self._first_rows is None:
                 self._absorb(X, sample_weight, labels)
             else:
                 self._open(X, sample_weight, labels)
         return self
 
     def _open(self, X: ArrayLike, sample_weight: Any, labels: Any) -> None:
-        """Fit a stream's first rows. While they are few they are kept, even if they fail."""
-        config, earlier = self._config(), self._opening
+        """Fit a stream's first rows. While they are few, keep them even if the fit fails."""
+        config, earlier = self._config(), self._first_rows
         table = self._table(X, reset=earlier is None)
         n, missing = len(table.values), config.missing != "raise"
         validation.check_values(table, arrays.working_dtype(table.values), missing, config)
         named = np.full(n, None) if labels is None else classes.as_objects(labels, n)
         batch = batches.joined(earlier, (table.values, _weights(sample_weight, n), named))
-        few = int(np.count_nonzero(batch[1])) < OPENING_ROWS
+        few = int(np.count_nonzero(batch[1])) < FIRST_ROWS
         if earlier is not None:
             table = table._replace(values=batch[0])
             sample_weight = None if (batch[1] == 1).all() else batch[1]
@@ -319,7 +326,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                     "with a larger sample from the whole stream."
                 )
         if few:
-            self._opening = tuple(part.copy() for part in batch)
+            self._first_rows = tuple(part.copy() for part in batch)
         else:
             self._warn_unless_converged()
 
@@ -334,11 +341,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         weights = _weights(sample_weight, n) * (1 if sample_weight is None else self._weight_unit)
         used = (weights > 0) & ~np.isnan(data.values).all(1)
         if used.any():
-            settled, earlier = self._held or (state, None)
+            settled, earlier = self._buffer or (state, None)
             settled = dataclasses.replace(settled, config=state.config)
             batch: Any = data.values, weights, np.full(n, -1) if known is None else known
             batch = batches.joined(earlier, batch if used.all() else tuple(a[used] for a in batch))
-            result, self._held = batches.learn(settled, batch)
+            result, self._buffer = batches.learn(settled, batch)
             if result.status != Status.RUNNING:
                 raise ValueError(f"This batch was not learnt from: its step {_words(result)}.")
             self._adopt(result)
@@ -361,7 +368,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             self.consensus_ = p / p.sum(1, keepdims=True)
         total = np.inf if weights is None else np.asarray(weights).sum(dtype=float)
         self._weight_unit = max(float(result.state.n_rows) / float(total), 1.0)
-        for stale in ("_opening", "_held"):
+        for stale in ("_first_rows", "_buffer"):
             self.__dict__.pop(stale, None)
 
     def _label(self, data: Any, known: Any) -> None:
@@ -406,7 +413,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def score_samples(
         self, X: ArrayLike, *, given: ArrayLike | None = None
     ) -> Float[np.ndarray, " n"]:
-        """The log density (n,) of each row; or of its other columns, given those marked (r,)."""
+        """Each row's log density (n,), conditional on any columns marked in `given` (r,)."""
         return self._apply(functools.partial(prediction.log_density, given=cast(Any, given)), X)
 
     def score(
@@ -444,7 +451,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return self._apply(prediction.sources, X)
 
     def reconstruct(self, X: ArrayLike, exclude: ArrayLike) -> Float[np.ndarray, "n r"]:
-        """The rows less the sources marked in `exclude`, which is booleans (m, k)."""
+        """The rows with some sources removed: those marked in the booleans `exclude` (m, k)."""
         check_is_fitted(self)
         table = self._table(X, reset=False)
         removed = reconstruction.excluded(self.state_, self._less_offset(table), cast(Any, exclude))
@@ -458,7 +465,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         *,
         labels: ArrayLike | None = None,
     ) -> resampling.Draws:
-        """`npica_jax.bootstrap`, given what `fit` was given. Its means are in the units of X."""
+        """`npica_jax.bootstrap`, on the data that `fit` was given. Its means are in X's units."""
         data = self._centred(X)
         known = self._known(labels, len(data.values))
         given: Any = {"sample_weight": sample_weight, "labels": known, "progress": self.progress}
@@ -516,7 +523,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))
 
     def _renewed(self, state: State, data: Any, weights: Any, known: Any) -> State:
-        """On other rows than the last, a state whose bandwidths and penalty suit them."""
+        """If the rows have changed, return a state whose bandwidths and penalty suit them."""
         if self.preset == "paper":
             return state
         score = -objective.smoothed_objective(state, data, weights, labels=known)
@@ -533,7 +540,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def _table(self, X: Any, reset: bool, **checks: Any) -> Table:
         """X in float64 or float32. Its values are left for the core to check."""
-        # A frame's faulty column is named, as scikit-learn would not.
+        # A frame is read here, since scikit-learn's errors would not name the faulty column.
         X = frames.collected(X)
         if frames.is_frame(X):
             values, names = frames.read(X)
@@ -553,7 +560,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return Table(data, names)
 
     def _check_names(self, names: tuple[str, ...], reset: bool) -> None:
-        """For frames other than pandas', whose names some releases of scikit-learn do not see."""
+        """Check the names of a polars or pyarrow frame, which some scikit-learn releases miss."""
         if reset:
             self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
         elif not hasattr(self, "feature_names_in_"):
@@ -573,7 +580,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return self._less_offset(self._table(X, reset=False))
 
     def _less_offset(self, table: Table) -> Any:
-        """In float64, but rows that came in float32 and will be fitted so get no wider copy."""
+        """Subtract `offset_` in float64. Rows that can stay float32 get no float64 copy."""
         narrow = table.values.dtype == arrays.working_dtype(self.offset_)
         out = np.empty(table.values.shape, table.values.dtype if narrow else float)
         return table._replace(values=np.subtract(table.values, self.offset_, out=out))
@@ -588,15 +595,15 @@ def _words(result: Result) -> str:
 
 
 def _weights(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]:
-    """Of a batch, which may weigh nothing."""
+    """The weights of a batch, which may all be zero."""
     weights = arrays.weights(sample_weight, n, allow_zero=True)
     return np.ones(n) if weights is None else np.asarray(weights, float)
 
 
 def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray, " r"]:
-    """Of the finite values, so that the core can still say where a bad one lies.
+    """The medians of each column's finite values. Bad values are left for the core to report.
 
-    The columns of a block get the same, or they would no longer share a density.
+    The columns of a block get the same offset, or they would no longer share a density.
     """
     if np.isfinite(data).all():
         medians = np.median(data, axis=0).astype(float)

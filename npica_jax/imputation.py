@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 from . import prediction
 from .config import integer
 from .constants import PREDICTION_DRAWS
-from .e_step.expectation import each_row
-from .e_step.gaps import expected_rows
+from .e_step.missing import expected_rows
+from .e_step.rowwise import each_row
 from .e_step.terms import Terms, normalise
 from .inputs import validation
 from .inputs.placement import trim
@@ -54,7 +54,7 @@ def impute(
     """
     if (key is None) != (n_draws is None):
         raise ValueError("For draws, give both key and n_draws. For the means, give neither.")
-    view, n = validation.rows_to_score(state, X, gaps=True)
+    view, n = validation.rows_to_score(state, X, allow_nan=True)
     state = prediction.without_settings(view.state)
     if key is None:
         return trim(_means(view.rows, state), n)
@@ -64,7 +64,7 @@ def impute(
 
 @on_rows(row_axis=0)
 def _means(rows: Rows, state: State) -> Float[Array, "n r"]:
-    if not rows.gaps:
+    if not rows.max_missing:
         return rows.X
 
     def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
@@ -76,7 +76,7 @@ def _means(rows: Rows, state: State) -> Float[Array, "n r"]:
 
 @on_rows(row_axis=1)
 def _draws(rows: Rows, state: State, key: PRNGKeyArray, *, count: int) -> Float[Array, "d n r"]:
-    if not rows.gaps:
+    if not rows.max_missing:
         return jnp.broadcast_to(rows.X, (count, *rows.X.shape))
     m, r = state.means.shape
 
@@ -103,5 +103,5 @@ def _draws(rows: Rows, state: State, key: PRNGKeyArray, *, count: int) -> Float[
 
 def _filled(rows: Rows, values: Float[Array, "d n r"]) -> Float[Array, "d n r"]:
     """A traced row that would have been refused is left as it is."""
-    wanted = jnp.isnan(rows.X) & (rows.flaws() == 0)[:, None]
+    wanted = jnp.isnan(rows.X) & (rows.nan_if_invalid() == 0)[:, None]
     return jnp.where(wanted[None], values, rows.X[None])

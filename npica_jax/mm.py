@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import presets
 from .config import Config, has_valid_numbers
-from .e_step import expectation
-from .e_step.expectation import Expected
+from .e_step import rowwise
+from .e_step.expectation import expect
 from .e_step.terms import normalise
 from .inputs import validation
 from .inputs.placement import trim
@@ -23,43 +23,49 @@ _EMPTY = 1e-3  # a component with fewer rows' worth of responsibility than this 
 
 
 class Info(NamedTuple):
-    """What `step_with_info` saw on its way."""
+    """What `step_with_info` returns beside the state."""
 
-    objective: Float[Array, ""]  # the preset's own, at the state that went in
-    accepted: Bool[Array, " m"]  # whether each component took the rotation proposed to it
+    objective: Float[Array, ""]  # the preset's objective, at the state before the step
+    accepted: Bool[Array, " m"]  # whether each component accepted the matrix proposed to it
 
 
 def iterate(
-    rows: Rows, state: State, held: Bool[Array, ""] | bool = False, lenient: bool = False
+    rows: Rows,
+    state: State,
+    posterior: Float[Array, "n m"] | None = None,
+    use_posterior: Bool[Array, ""] | bool = True,
+    lenient: bool = False,
 ) -> tuple[State, Info]:
-    """The algorithm.
+    """Steps 1 to 4 of the paper's algorithm.
 
-    If `held`, the responsibilities that came with the rows replace Step 1's. If `lenient`, a
-    component that empties or goes singular stays as it was, and the others go on.
+    A given `posterior` replaces the responsibilities of Step 1, unless `use_posterior` is false. If
+    `lenient`, a component that empties or goes singular stays as it was, and the others go on.
     """
     preset = presets.of(state.config)
 
     # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
-    marginals = preset.marginals(state)
-    log_likelihood, n, expected = expectation.expect(
-        rows, state, marginals, preset.statistic, held, preset.charge
+    marginals = preset.objective.marginals(state)
+    log_likelihood, n, members = expect(
+        rows,
+        state,
+        marginals,
+        preset.statistic,
+        preset.objective.row_penalty,
+        posterior,
+        use_posterior,
     )
-    objective = preset.objective(state, marginals, log_likelihood / n)
-    objective += expectation.mean_log_scale(rows, state)
+    objective = preset.objective.value(state, marginals, log_likelihood / n)
+    objective += rowwise.mean_log_scale(rows, state)
 
     # Step 2: the mixing weights.
-    n_rows = expected.mass.sum()
-    weights = expected.mass / n_rows
+    mass, n_rows = members.mass, members.n_rows
+    weights = mass / n_rows
 
     # Steps 3 and 4: each component's unmixing matrix and densities.
-    def update(c: Component, own: Expected, tables: Float[Array, "r G"]) -> tuple:
-        return preset.update(own.members(rows, state, n_rows), c, own, tables)
-
-    updated, accepted = jax.vmap(update)(components(state), expected, marginals)
-    mass = expected.mass
+    updated, accepted = members.for_each(preset.update, components(state), marginals)
     if lenient:
-        sound = (mass >= _EMPTY) & jax.vmap(_is_finite)(updated)
-        updated, mass = jax.vmap(choose)(sound, updated, components(state)), mass + _EMPTY
+        ok = (mass >= _EMPTY) & jax.vmap(_is_finite)(updated)
+        updated, mass = jax.vmap(choose)(ok, updated, components(state)), mass + _EMPTY
 
     refitted = (updated.log_density != state.densities.log_density).any((1, 2))
     solver = state.solver._replace(last_objective=objective)
@@ -67,9 +73,9 @@ def iterate(
     new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     status = status_of(new, state, mass, valid=jnp.isfinite(n))
-    sound = status == Status.RUNNING  # or else the old state stays, frozen
-    new = dataclasses.replace(choose(sound, new, state), status=status)
-    return new, Info(objective, accepted & sound)
+    ok = status == Status.RUNNING  # otherwise the old state is kept
+    new = dataclasses.replace(choose(ok, new, state), status=status)
+    return new, Info(objective, accepted & ok)
 
 
 @public
@@ -80,7 +86,7 @@ def step(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """One whole iteration: `m_step` on the softmax of `log_joint`, in one pass less.
+    """One whole iteration. It equals `m_step` on the softmax of `log_joint`, but saves a pass.
 
     Args:
         state: from `init`, `init_from`, an earlier step or a result.
@@ -111,7 +117,7 @@ def step_with_info(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> tuple[State, Info]:
-    """`step`, and what it saw on its way, at no further cost.
+    """`step`, which also returns the objective and what was accepted, at no extra cost.
 
     Args:
         state: from `init`, `init_from`, an earlier step or a result.
@@ -120,8 +126,8 @@ def step_with_info(
         labels: each row's component, or -1 where that is unknown.
 
     Returns:
-        The next state, and an `info`. `info.objective` is the preset's own, at the state that went
-        in. `info.accepted` (m,) says whether each component took the rotation proposed to it.
+        The next state, and an `info`. `info.objective` is the preset's objective before the step.
+        `info.accepted` (m,) says whether each component accepted the matrix proposed to it.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -176,18 +182,18 @@ def m_step(
     *,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """Steps 2-4 on responsibilities from anywhere, going on from `state`.
+    """Steps 2-4 on any responsibilities, continuing from `state`.
 
     Args:
         state: its matrices are the warm start, and its bandwidths and penalty carry on.
         X: the rows.
-        posterior: each row's responsibilities. They may sum to less than one: the rest of the row
-            is not the mixture's, and the new weights sum to one without it.
+        posterior: each row's responsibilities. They may sum to less than one. The rest of that row
+            then belongs to no component, and the new weights still sum to one.
         sample_weight: how many rows each counts for.
         labels: a labelled row's responsibilities all go to its own component.
 
     Returns:
-        The next state, or as in `step` the same with a failure's `status`.
+        The next state. If the step fails, it is the same state with a new `status`, as in `step`.
 
     Example:
         >>> import jax, numpy as np, npica_jax as npica
@@ -198,7 +204,7 @@ def m_step(
         True
     """
     view = validation.rows_to_refit(state, X, sample_weight, labels, posterior)
-    return view.outward(_m_step(view.rows, view.state))
+    return view.outward(_m_step(view.rows, view.posterior, view.state))
 
 
 def counted(
@@ -224,9 +230,9 @@ def _is_finite(c: Component) -> Bool[Array, ""]:
 def status_of(
     new: State, old: State, mass: Float[Array, " m"], valid: Bool[Array, ""]
 ) -> Int[Array, ""]:
-    """The first failure, if there has been one.
+    """The status after a step, which is the first failure if there has been one.
 
-    A component that had no weight in `old` is unused, and may stay empty if that does no harm.
+    A component that had no weight in `old` is unused. It may stay empty as long as it stays finite.
     """
     broken = ~is_finite(new)
     emptied = ((mass < _EMPTY) & (broken | (old.weights > 0))).any()
@@ -242,24 +248,22 @@ def step_rows(rows: Rows, state: State) -> tuple[State, Info]:
     return iterate(rows, state)
 
 
-@on_rows()
-def _m_step(rows: Rows, state: State) -> State:
-    return iterate(rows, state, held=True)[0]
+@on_rows(per_row=1)
+def _m_step(rows: Rows, posterior: Float[Array, "n m"], state: State) -> State:
+    return iterate(rows, state, posterior)[0]
 
 
 @on_rows(row_axis=0)
 def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
-    return _log_joint(rows, state).T + rows.flaws()[:, None]
+    return _log_joint(rows, state).T + rows.nan_if_invalid()[:, None]
 
 
-def posterior(rows: Rows, state: State) -> Float[Array, "n m"]:
+@on_rows(row_axis=0)
+def row_posteriors(rows: Rows, state: State) -> Float[Array, "n m"]:
     """Step 1 alone."""
     return normalise(_log_joint(rows, state))[0].T
 
 
 def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
-    preset = presets.of(state.config)
-    return expectation.log_joint(rows, state, preset.marginals(state), preset.charge)
-
-
-row_posteriors = on_rows(row_axis=0)(posterior)
+    marginals, _, row_penalty = presets.of(state.config).objective
+    return rowwise.log_joint(rows, state, marginals(state), row_penalty)

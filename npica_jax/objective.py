@@ -9,17 +9,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from . import mm, presets
 from .config import has_valid_numbers, integer
 from .densities import grid
-from .e_step.expectation import expect, mean_log_likelihood, mean_log_scale
+from .e_step.expectation import expect
+from .e_step.rowwise import mean_log_likelihood, mean_log_scale
 from .e_step.terms import Sources
 from .inputs import validation
-from .presets.base import Preset
+from .presets.base import Objective
 from .runtime import loops
 from .runtime.compiling import on_rows, public
 from .runtime.linalg import TINY, inverse
 from .runtime.rows import Rows
 from .state import State, Status
 
-_ROUNDING = 4  # errors in the last place, of each term of the objective
+_ROUNDING = 4  # the rounding errors that are allowed in each term of the objective
 _LEAST_SLACK = 1e-10
 
 
@@ -53,7 +54,7 @@ def smoothed_objective(
         labels: each row's component, or -1 where that is unknown.
 
     Returns:
-        The objective, lower being better. NaN if traced input is invalid.
+        The objective, where lower is better. It is NaN if traced input is invalid.
 
     Example:
         >>> import dataclasses, jax, npica_jax as npica
@@ -108,22 +109,21 @@ def check_descent(
     return found._replace(objective=view.objective(found.objective))
 
 
-def evaluate(rows: Rows, state: State, preset: Preset) -> Float[Array, ""]:
-    """A preset's objective at any state."""
-    marginals = preset.marginals(state)
-    log_likelihood = mean_log_likelihood(rows, state, marginals, preset.charge)
-    return preset.objective(state, marginals, log_likelihood) + mean_log_scale(rows, state)
+def evaluate(rows: Rows, state: State, objective: Objective) -> Float[Array, ""]:
+    """The value of one of a preset's objectives at any state."""
+    marginals = objective.marginals(state)
+    log_likelihood = mean_log_likelihood(rows, state, marginals, objective.row_penalty)
+    return objective.value(state, marginals, log_likelihood) + mean_log_scale(rows, state)
 
 
-def _smoothed(state: State) -> Preset:
-    preset = presets.of(state.config)
-    return preset.smoothed or preset
+def _smoothed(state: State) -> Objective:
+    return presets.of(state.config).smoothed_objective
 
 
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    value = evaluate(rows, state, _smoothed(state)) + rows.total(rows.flaws().sum())
-    # Written with no NaN of its own, which `jax.debug_nans` would take for a fault.
+    value = evaluate(rows, state, _smoothed(state)) + rows.total(rows.nan_if_invalid().sum())
+    # This makes a NaN only for bad settings, since `jax.debug_nans` would report any other.
     return value + 0 * jnp.where(has_valid_numbers(state.config), 0, jnp.inf).astype(value.dtype)
 
 
@@ -138,7 +138,7 @@ def _check_descent(rows: Rows, state: State, n_steps: int) -> Descent:
 @on_rows()
 def _verdict(rows: Rows, last: State, earlier: tuple, latest: tuple) -> Descent:
     values, errors = map(jnp.append, earlier, latest)
-    # Against the lowest value so far, so that small rises add up.
+    # Each value is compared with the lowest before it, so that small rises add up.
     level = (values - errors <= lax.cummin(values + errors) + _LEAST_SLACK).all()
     holds = level & (last.status == Status.RUNNING)
     return Descent(values + mean_log_scale(rows, last), jnp.diff(values).max(), holds, last.status)
@@ -146,28 +146,28 @@ def _verdict(rows: Rows, last: State, earlier: tuple, latest: tuple) -> Descent:
 
 @on_rows()
 def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The objective for standardised columns, and how far rounding may have moved it.
+    """The objective for standardised columns, and a bound on its rounding error.
 
-    A source is a sum of terms, each an entry of the matrix times a column. Where columns are nearly
-    collinear these are large and cancel. Their error reaches the objective through the determinant,
-    and through the slope of the log density. The penalty's rows count as the others do.
+    A source is a sum of terms, each an entry of the matrix times a column. If columns are nearly
+    collinear, these terms are large and cancel. Their rounding error reaches the objective through
+    the determinant, and through the slope of the log density. The penalty's pseudo-observations
+    count like other rows.
     """
-    preset, penalty, active = _smoothed(state), state.solver.penalty, state.columns.active
+    objective, penalty, active = _smoothed(state), state.solver.penalty, state.columns.active
 
     def squares(sources: Sources, weights: Float[Array, " k"], _: State) -> Float[Array, "r r"]:
         tails = grid.TAIL_POWER / jnp.maximum(abs(sources.on_grid), grid.REACH)
         return (sources.scores**2 + tails**2) * weights[None] @ (sources.centred**2).T
 
-    marginals = preset.marginals(state)
-    total, n, expected = expect(rows, state, marginals, squares, charge=preset.charge)
-    value = preset.objective(state, marginals, total / n)
+    marginals = objective.marginals(state)
+    total, n, members = expect(rows, state, marginals, squares, objective.row_penalty)
+    value = objective.value(state, marginals, total / n)
 
     unmixing = state.to_grid * state.columns.scale[None, None]
-    terms = unmixing**2 @ inverse(unmixing) ** 2  # of each source, per unit of each other
-    volumes = jnp.sqrt(jnp.where(active[None, :, None] & active[None, None], terms, 0).sum(2)).sum(
-        1
-    )
-    densities = jnp.sqrt((terms * expected.sums).sum(2) / (expected.mass[:, None] + TINY)).sum(1)
+    terms = unmixing**2 @ inverse(unmixing) ** 2  # the squared size of the terms in each source
+    both_active = active[None, :, None] & active[None, None]
+    volumes = jnp.sqrt(jnp.where(both_active, terms, 0).sum(2)).sum(1)
+    densities = jnp.sqrt((terms * members.sums).sum(2) / (members.mass[:, None] + TINY)).sum(1)
     prior = state.config.shrinkage * (penalty.share + penalty.reference_share)
     size = state.weights @ (volumes + densities) + prior @ (volumes + abs(penalty.level))
     return value, _ROUNDING * jnp.finfo(n.dtype).eps * (abs(value) + size)

@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, Shaped
 
-from . import presets, tunable
-from .config import Config, integer, settings, unmixes
+from . import presets
+from .config import integer
 from .constants import PREDICTION_DRAWS
 from .densities import grid
-from .e_step.expectation import each_row, log_scales
-from .e_step.gaps import expected_rows
+from .e_step.missing import expected_rows
+from .e_step.rowwise import each_row, log_scales
 from .e_step.terms import normalise
 from .inputs import arrays, subspace, validation
 from .inputs.placement import trim
-from .presets.base import log_marginals
 from .runtime import control
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
@@ -27,12 +26,11 @@ from .runtime.rows import Rows
 from .state import Densities, State
 
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
-_DEFAULTS = {k: v for k, v in settings(Config()).items() if k not in ("shrinkage", "tol")}
 
 
 @public
 def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"]:
-    """Each row's memberships, under the fitted density, or under N_h for the smoothed preset.
+    """Each row's memberships under the fitted density. The smoothed preset uses N_h q instead.
 
     Args:
         state: a fitted mixture.
@@ -76,9 +74,9 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
 def log_density(
     state: State, X: Real[ArrayLike, "n r"], *, given: Bool[ArrayLike, " r"] | None = None
 ) -> Float[Array, " n"]:
-    """The log of the fitted density, which integrates to one. Differentiable in X.
+    """The log of the fitted density, which integrates to one. It is differentiable in X.
 
-    With `n_sources` it is still a density of all the columns: what the sources leave is Gaussian.
+    With `n_sources` it is still a density of all the columns, and the residual is Gaussian.
 
     Args:
         state: a fitted mixture.
@@ -100,7 +98,7 @@ def log_density(
     view, n = validation.rows_to_score(state, X)
     logs = view.log_densities(row_log_densities(view.rows, without_settings(view.state)))
     if given is not None:
-        view, _ = validation.rows_to_score(state, _only(given, state, X), gaps=True)
+        view, _ = validation.rows_to_score(state, _only(given, state, X), allow_nan=True)
         logs = logs - row_log_densities(view.rows, without_settings(view.state))
     return trim(logs, n)
 
@@ -122,8 +120,8 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n k"]:
         X: any rows, seen or new.
 
     Returns:
-        An array (m, n, k), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A gap is
-        taken at its conditional mean in component j.
+        An array (m, n, k), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A missing
+        value is replaced by its conditional mean in component j.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -191,30 +189,24 @@ def _each_row(
 
 
 def without_settings(state: State) -> State:
-    """With only the settings that predictions read, so that all fits share their programs.
-
-    They read none, but for the smoothed preset's kernel.
-    """
-    config, plain = state.config, {**_DEFAULTS, "_preset": "default"}
-    if presets.of(config).predictive is not log_marginals:
-        plain["ica"] = "entropy" if unmixes(config) else "none"
-        del plain["_preset"], plain["grid_size"], plain["bandwidth"]
-    return dataclasses.replace(state, config=tunable.changed(config, **plain))
+    """The state with only the settings that predictions read, so that fits share their programs."""
+    config = presets.of(state.config).prediction.config(state.config)
+    return dataclasses.replace(state, config=config)
 
 
 def evaluate(
     rows: Rows, state: State, tables: Float[Array, "m r G"]
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
-    """Responsibilities and log densities. A flawed row gets NaN."""
-    unlabelled, flaws = dataclasses.replace(rows, labels=None), rows.flaws()
+    """Each row's responsibilities and log density. An invalid row gets NaN."""
+    unlabelled, invalid = dataclasses.replace(rows, labels=None), rows.nan_if_invalid()
     p, logs = each_row(
         unlabelled, state, tables, PREDICTION_DRAWS, lambda _, terms: normalise(terms.joint)
     )
-    return p + flaws[None], logs - log_scales(rows, state) + flaws
+    return p + invalid[None], logs - log_scales(rows, state) + invalid
 
 
 def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
-    memberships, _ = evaluate(rows, state, presets.of(state.config).predictive(state))
+    memberships, _ = evaluate(rows, state, presets.of(state.config).prediction.marginals(state))
     return memberships.T
 
 
@@ -223,7 +215,7 @@ row_responsibilities = on_rows(row_axis=0)(responsibilities)
 
 @on_rows(row_axis=0)
 def _predict(rows: Rows, state: State) -> Int[Array, " n"]:
-    return jnp.where(rows.flaws() == 0, responsibilities(rows, state).argmax(1), -1)
+    return jnp.where(rows.nan_if_invalid() == 0, responsibilities(rows, state).argmax(1), -1)
 
 
 @on_rows(row_axis=0)
@@ -234,11 +226,11 @@ def row_log_densities(rows: Rows, state: State) -> Float[Array, " n"]:
 
 def each_source(rows: Rows, state: State) -> Float[Array, "m n r"]:
     X = rows.X[None]
-    if rows.gaps:
+    if rows.max_missing:
         filled = functools.partial(expected_rows, state)
         X = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, filled).mT
     found = (X - state.means[:, None]) @ state.unmixing.mT
-    return found + rows.flaws()[None, :, None]
+    return found + rows.nan_if_invalid()[None, :, None]
 
 
 _sources = on_rows(row_axis=1)(each_source)

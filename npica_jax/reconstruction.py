@@ -9,6 +9,7 @@ from .config import unmixes
 from .densities import grid
 from .inputs import arrays, placement, subspace, validation
 from .runtime.compiling import compiled, on_rows, public
+from .runtime.linalg import largest_is_negative
 from .runtime.rows import Rows
 from .state import State
 
@@ -17,9 +18,10 @@ from .state import State
 def ordered(state: State) -> State:
     """The same model, with its sources in a standard order and with standard signs.
 
-    In each component they go by falling variance explained, in the units of X, and the largest
-    entry of each column of `mixing` is positive. A source that was set aside, for a constant or
-    redundant column, keeps its place. With `ica="none"` all do, since they are the columns.
+    In each component the sources are sorted by the variance that they explain in the units of X,
+    the largest first. The largest entry in each column of `mixing` is made positive. A source that
+    stands for a constant or redundant column keeps its place. With `ica="none"` the sources are the
+    columns, so nothing changes.
 
     Args:
         state: a fitted mixture.
@@ -40,11 +42,11 @@ def ordered(state: State) -> State:
 
 @compiled
 def _ordered(state: State, mixing: Float[Array, "m r k"]) -> State:
-    mixing, active = mixing / jnp.abs(mixing).max(), state.columns.active  # lest squares overflow
+    mixing, active = mixing / jnp.abs(mixing).max(), state.columns.active  # so squares stay finite
     variances = grid.moments(state.densities.log_density)[1] * state.densities.scale**2
     falling = jnp.argsort(jnp.where(active[None], -variances * (mixing**2).sum(1), jnp.inf), 1)
     order = jnp.zeros_like(falling).at[:, jnp.argsort(~active)].set(falling)
-    negative = (mixing.max(1) < -mixing.min(1)) & active[None]
+    negative = largest_is_negative(mixing, 1) & active[None]
     return rearranged(state, order, jnp.take_along_axis(negative, order, 1))
 
 
@@ -52,12 +54,14 @@ def _ordered(state: State, mixing: Float[Array, "m r k"]) -> State:
 def reconstruct(
     state: State, X: Real[ArrayLike, "n r"], exclude: Bool[ArrayLike, "m k"]
 ) -> Float[Array, "n r"]:
-    """The rows less some of their sources, such as an artefact's.
+    """The rows with some of their sources removed, such as those of an artefact.
 
-    Each component counts by the row's membership. What lies off the sources' subspace stays, and
-    so does a gap. The exception is a glitch, which lies more than sqrt(n) deviations out along the
-    marked sources of a component of n rows. The rest of such a row is mostly error, and is drawn
-    toward the component's mean.
+    Each component contributes in proportion to the row's membership. Any residual outside the
+    sources' subspace is kept, and a missing value stays missing.
+
+    Gross outliers are treated differently. If a row lies more than sqrt(n) standard deviations out
+    along the marked sources of a component of n rows, the rest of it is mostly error. It is then
+    drawn toward the component's mean.
 
     Args:
         state: a fitted mixture.
@@ -81,12 +85,12 @@ def reconstruct(
 
 
 def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> Float[Array, "n r"]:
-    """What `reconstruct` takes out."""
+    """The part of each row that `reconstruct` removes."""
     marks = arrays.booleans(exclude, "exclude", state.bandwidths.shape, "source of each component")
     rows, n = validation.whole_rows(state, X)
     view = subspace.of(rows, state)
     found = _excluded(view.rows, prediction.without_settings(view.state), state.mixing, marks)
-    return placement.trim(_with_glitches(rows.with_posterior(found), state.means), n)
+    return placement.trim(_with_outliers(rows, *found, state.means), n)
 
 
 @on_rows(row_axis=0)
@@ -95,8 +99,9 @@ def _excluded(
 ) -> tuple[Float[Array, "n width"], Float[Array, "n m"]]:
     """The marked sources' part of each row, and the share of the row that each mean replaces.
 
-    From n rows a source's direction is known to about 1 / sqrt(n). So beyond sqrt(n) deviations,
-    more of it leaks into the other sources, and off the subspace, than they hold of their own.
+    From n rows, a source's direction is known to about 1 / sqrt(n). So beyond sqrt(n) standard
+    deviations, what leaks from it into the other sources and the residual outweighs their own
+    values.
     """
     p = prediction.responsibilities(rows, state).T
     marked = jnp.where(marks[:, None], prediction.each_source(rows, state), 0)
@@ -107,7 +112,8 @@ def _excluded(
     return jnp.einsum("jn,jnk,jak->na", p * kept, marked, mixing), (p * (1 - kept)).T
 
 
-@on_rows(row_axis=0)
-def _with_glitches(rows: Rows, means: Float[Array, "m r"]) -> Float[Array, "n r"]:
-    marked, shares = rows.posterior
+@on_rows(row_axis=0, per_row=2)
+def _with_outliers(
+    rows: Rows, marked: Float[Array, "n r"], shares: Float[Array, "n m"], means: Float[Array, "m r"]
+) -> Float[Array, "n r"]:
     return marked + shares.sum(1, keepdims=True) * jnp.nan_to_num(rows.X) - shares @ means

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
-from . import ica, mm
+from . import mm
 from .alignment import aligned
 from .config import integer
 from .constants import AGREEING
 from .diagnostics import overlap, separation
 from .fitting.loop import run_rows
+from .ica import methods
 from .inputs import validation
 from .runtime import loops
 from .runtime.compiling import compiled, is_traced, on_rows, public
@@ -22,12 +23,13 @@ from .runtime.messages import Report, progress_bar, warn
 from .runtime.rows import Rows
 from .state import Densities, State, Subspace, ended_well
 
-# A refit would leave sources that the data do not determine wherever it found them. So they are
-# first turned at random, by about this many radians, and only the data can turn them back.
+# If the data do not determine a source, a refit would leave it where it was, and it would look
+# stable. So the sources are first rotated at random by about this many radians, and only the data
+# can rotate them back.
 _TURN = 0.5
 # Once a component loses this share of its rows to the others, 90% intervals cover under 85%.
 _OVERLAP = 0.01
-_MANY = 50  # replicates: enough to repay compiling with optimisation
+_MANY = 50  # with this many replicates, it pays to compile with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _MOST_REFITS = 0.9  # stability is judged by the angle within which this share of the refits fall
 
@@ -60,7 +62,7 @@ def check_draws(draws: Any, state: State) -> None:
 def percentiles(values: Any, level: float) -> Any:
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.9; got {level}.")
-    if not is_traced(values):  # on the host, where an estimator's means keep their precision
+    if not is_traced(values):  # NumPy keeps the precision of an estimator's means
         kept = np.asarray(values)[np.isfinite(values).reshape(len(values), -1).all(1)]
         shares = (1 - level) / 2, (1 + level) / 2
         return np.quantile(kept if len(kept) else np.asarray(values), shares, 0, method="weibull")
@@ -69,7 +71,7 @@ def percentiles(values: Any, level: float) -> Any:
 
 @compiled
 def _quantiles(values: Float[Array, " replicates *rest"], shares: Any) -> Float[Array, "..."]:
-    """At rank share * (count + 1): the usual rule is too narrow with few values."""
+    """The quantiles at rank share * (count + 1). With few values the usual rule is too narrow."""
     count = jnp.isfinite(values).sum(0).max().astype(values.dtype)
     ranks = (jnp.asarray(shares, values.dtype) * (count + 1) - 1) / jnp.maximum(count - 1, 1)
     return jnp.nanquantile(values, jnp.clip(ranks, 0, 1), axis=0)
@@ -86,7 +88,7 @@ def bootstrap(
     labels: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Draws:
-    """Refit from `state` under random weights, one replicate at a time: Rubin's Bayesian bootstrap.
+    """Rubin's Bayesian bootstrap: refit from `state` under random weights, many times.
 
     Args:
         key: a JAX random key.
@@ -98,11 +100,11 @@ def bootstrap(
         progress: show a progress bar; not under jit.
 
     Returns:
-        Each replicate's `weights`, `means`, `unmixing` and `status`, matched to `state` by
-        `align`; `n_failed`; `source_stability` (m, k), from 0 to 1; a
-        method `interval(name, level=0.9)`, which leaves failed replicates out; and `too_narrow`,
-        which is true where intervals are likely to cover less often than they claim: a replicate
-        failed, the clusters overlap or may be chance, or the fit's restarts disagreed.
+        A record with each replicate's `weights`, `means`, `unmixing` and `status`, matched to
+        `state` by `align`. `n_failed` counts the replicates that failed, and the method
+        `interval(name, level=0.9)` leaves them out. `source_stability` (m, k) runs from 0 to 1.
+        `too_narrow` is true if intervals are likely to cover less often than they claim: when a
+        replicate failed, the clusters overlap or may be chance, or the fit's restarts disagreed.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -135,23 +137,23 @@ def _in_all_columns(draws: Any, subspace: Subspace) -> Draws:
 
 
 def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    rows = rows.with_posterior(mm.row_posteriors(rows, state))
+    posterior = mm.row_posteriors(rows, state)
 
     def replicate(index: Any) -> Any:
         weights, start = _disturb(rows, key, index, state)
-        result = run_rows(rows.reweighted(weights), start)
+        result = run_rows(rows.reweighted(weights), start, posterior)
         report("replicates", index + 1, None)
         return _match(result.state, result.status, state)
 
-    return _gather(loops.stacked(replicate, count), _in_doubt(rows, state))
+    return _gather(loops.stacked(replicate, count), _in_doubt(rows, posterior, state))
 
 
-@on_rows()
-def _in_doubt(rows: Rows, state: State) -> Bool[Array, ""]:
+@on_rows(per_row=1)
+def _in_doubt(rows: Rows, posterior: Float[Array, "n m"], state: State) -> Bool[Array, ""]:
     """Whether the clusters overlap, may be chance, or differed between restarts."""
-    lost = overlap.misassigned(dataclasses.replace(rows, mesh=None))
+    lost = overlap.misassigned(dataclasses.replace(rows, mesh=None), posterior)
     doubted = (lost.max() > _OVERLAP) | (state.solver.agreement < AGREEING)
-    if rows.labels is not None:  # known classes are no chance
+    if rows.labels is not None:  # classes that the user gave cannot be chance
         return doubted
     return doubted | (separation.separations(state).min() < separation.ONE_CLUSTER)
 
@@ -160,7 +162,7 @@ def _in_doubt(rows: Rows, state: State) -> Bool[Array, ""]:
 def _disturb(
     rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State
 ) -> tuple[Float[Array, " n"], State]:
-    """Weights whose mean and variance are the given ones, and the state with its sources turned."""
+    """Random weights whose means and variances are the given weights, and a rotated state."""
     for_rows, for_turns = jax.random.split(jax.random.fold_in(key, index))
     w, (m, r) = rows.weights, state.means.shape
     # A key for each row, so that neither padding nor sharding changes its draw.
@@ -172,7 +174,7 @@ def _disturb(
     weights *= jnp.divide(*rows.total((w.sum(), weights.sum())))
 
     noise = jax.random.normal(for_turns, (m, r, r), w.dtype) * (_TURN / max(2 * r - 2, 1) ** 0.5)
-    allowed, active = ica.of(state.config).allowed, state.columns.active
+    allowed, active = methods.of(state.config).allowed, state.columns.active
     turns = jax.vmap(lambda a: exponential(restrict(allowed(a - a.T), active, 0)))(noise)
     solver = state.solver._replace(step_size=jnp.ones_like(state.weights))
     return weights, dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)

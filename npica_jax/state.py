@@ -36,7 +36,7 @@ class Status(enum.IntEnum):
 
 
 class Columns(NamedTuple):
-    """What the start learnt about the columns of X."""
+    """What the initialisation measured about the columns of X."""
 
     scale: Float[Array, " r"]  # standard deviation, or a tiny stand-in for a constant column
     rounding: Float[Array, " r"]  # standard deviation of the error that all its cells carry
@@ -60,11 +60,11 @@ class Densities(NamedTuple):
 
 
 class Penalty(NamedTuple):
-    """The default's penalty, as its start settled it. Shares are of all the rows."""
+    """The default's penalty, as the initialisation set it. Shares are of all the rows."""
 
     share: Float[Array, "..."]  # what the prior covariance counts for
     root: Float[Array, "... r r"]  # a square root of the prior's scatter, in standard units
-    level: Float[Array, "..."]  # a constant, by which the prior costs nothing at best
+    level: Float[Array, "..."]  # a constant that makes the prior's lowest penalty zero
     reference_share: Float[Array, "..."]  # what the reference density counts for
 
 
@@ -73,7 +73,7 @@ class Solver(NamedTuple):
 
     step_size: Float[Array, " m"]  # the share of a Newton step to take
     penalty: Penalty
-    last_objective: Float[Array, ""]  # of the state before this one, as Step 1 met it
+    last_objective: Float[Array, ""]  # the previous state's, as Step 1 computed it
     agreement: Float[Array, ""]  # mean adjusted Rand index between restarts
     rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
     density_taken: Float[Array, ""]  # and how many densities
@@ -85,8 +85,8 @@ class Subspace(NamedTuple):
 
     centre: Float[Array, "... columns"]
     projection: Float[Array, "... sources columns"]
-    basis: Float[Array, "... columns sources"]  # the way back
-    # Deviations of a Gaussian, whose part off the subspace is the rest of a row.
+    basis: Float[Array, "... columns sources"]  # maps coordinates back to columns
+    # The standard deviations of a Gaussian, whose part off the subspace is a row's residual.
     noise: Float[Array, "... columns"]
 
 
@@ -101,12 +101,12 @@ class State:
 
     Attributes:
         config: the settings.
-        weights: (m,) the components' shares.
-        means: (m, r).
-        unmixing: (m, k, r).
-        mixing: (m, r, k) the way back from sources to rows; derived, so it cannot be replaced.
-        bandwidths: (m, k) in source units, of the kernel in N_h and in the last density estimates.
-        status: `Status.RUNNING`, or the failure that froze this state.
+        weights: the components' shares (m,).
+        means: their means (m, r).
+        unmixing: their unmixing matrices (m, k, r).
+        mixing: the mixing matrices (m, r, k). They are derived, so they cannot be replaced.
+        bandwidths: the bandwidths (m, k), in source units, of N_h and of the last kernel estimates.
+        status: `Status.RUNNING`, or the failure after which steps leave this state unchanged.
     """
 
     config: Config
@@ -151,13 +151,13 @@ class State:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
-    """One run.
+    """The outcome of one run.
 
     Attributes:
         state: the last finite state.
         status: a `Status` code.
         n_iter: the number of steps that succeeded.
-        history: (max_iter,) the preset's objective after each step, lower being better. Entries
+        history: the preset's objective after each step (max_iter,), where lower is better. Entries
             past `n_iter` repeat the last.
         score: minus the last objective, by which restarts are ranked.
     """
@@ -238,7 +238,7 @@ class _Fields(tuple):
 
 
 def __getattr__(name: str) -> type:
-    """The named tuples that pickles of format version 1 name."""
+    """Provide the named tuples that pickles of format version 1 refer to."""
     if name in ("Marginals", "Prior", "Search"):
         return _Fields
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -27,12 +27,12 @@ class Leaves(NamedTuple):
     bandwidth: Any  # None, unless it is a number
     shrinkage: Any
     tol: Any
-    # (3, 2): what float32 leaves of each Python float, so that a `Config` comes back equal.
+    # (3, 2): what each Python float loses in float32, so that a `Config` comes back equal.
     remainders: Any
 
 
 class Number:
-    """A field of `Config`, read from its leaf when first asked for, so that no call has to wait."""
+    """A field of `Config` that is read from its leaf on first use, so that no call waits for it."""
 
     def __init__(self, default: float | None) -> None:
         self.default = default
@@ -48,7 +48,7 @@ class Number:
 
 
 def _read(leaves: Leaves, name: str) -> Any:
-    """A Python float, unless the leaf is traced or differs between the states of a batch."""
+    """The setting as a Python float, unless it is traced or differs within a batch."""
     leaf = getattr(leaves, name)
     if not _is_concrete(leaf):
         return leaf
@@ -66,17 +66,17 @@ def _is_concrete(leaf: Any) -> bool:
 
 
 def _split(value: Any, dtype: Any) -> tuple[Any, list[float]]:
-    """A leaf and its remainders. Three float32 numbers hold a Python float exactly."""
+    """A number as a leaf and two remainders. Three float32 numbers hold a Python float exactly."""
     if not isinstance(value, float):
         return value, [0, 0]
-    if value > 0:  # and it must stay so, and finite
+    if value > 0:  # a positive number must stay positive and finite in float32
         value = min(max(value, float(_FLOAT32.tiny)), float(_FLOAT32.max))
     rest = value - float(np.float32(value))
     return np.asarray(value, dtype), [float(np.float32(rest)), rest - float(np.float32(rest))]
 
 
 def flatten(config: Any, dtype: Any = None) -> tuple[Leaves, Static]:
-    """The leaves that it was built from, or else new ones."""
+    """The leaves that the config was built from, or else new ones, and its static settings."""
     if "_flat" in vars(config):
         return config._flat
     static = {k: getattr(config, k) for k in config.__dataclass_fields__ if k != "_bound"}
@@ -90,7 +90,7 @@ def flatten(config: Any, dtype: Any = None) -> tuple[Leaves, Static]:
 
 
 def unflatten(kind: type, static: Static, leaves: Any) -> Any:
-    """With no checks, as JAX also puts placeholders in the leaves."""
+    """Rebuild a config without checks, since JAX also puts placeholders in the leaves."""
     config: Any = object.__new__(kind)
     fields, leaves = dict(static), Leaves(*leaves)
     bound = fields.pop("_bound")
@@ -118,7 +118,7 @@ def bandwidth_bound(config: Any) -> Any:
 
 
 def changed(config: Any, **settings: Any) -> Any:
-    """With other static settings, unchecked. `bandwidth=None` drops a number too."""
+    """The config with other static settings, unchecked. `bandwidth=None` also drops a number."""
     leaves, static = flatten(config)
     fields = {**dict(static), **settings}
     if "bandwidth" in settings:
@@ -128,7 +128,7 @@ def changed(config: Any, **settings: Any) -> Any:
 
 
 def like(config: Any, array: Any) -> Any:
-    """With leaves of the precision of `array`, and of its shape, which is that of a batch."""
+    """The config with leaves in the precision of `array`, and in its shape, which is a batch's."""
     if not isinstance(array, _ARRAY):
         return config
     if "_flat" in vars(config):
@@ -150,7 +150,7 @@ def like(config: Any, array: Any) -> Any:
 
 
 def _copy(config: Any) -> Any:
-    """By its values, with no leaves."""
+    """A copy of the config's values, without its leaves."""
     copy: Any = object.__new__(type(config))
     vars(copy).update({name: getattr(config, name) for name in config.__dataclass_fields__})
     return copy

@@ -73,7 +73,7 @@ def presets():
 
 
 def features():
-    """Labels, gaps and the bootstrap together."""
+    """Labels, missing values and the bootstrap together."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     sim, key = npica.simulate(0, 203, 2, 2), jax.random.key(0)
@@ -214,6 +214,6 @@ def restarts():
         text = function.lower(X).as_text()
         return set(re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text))
 
-    # Each device takes its lanes in turn, so its batches of matrices are those of a single fit.
+    # Each device takes its runs in turn, so its batches of matrices are those of a single fit.
     assert factorised(fits, data) == factorised(jax.jit(fit), data[0]) != set()
     print("equal", flush=True)

@@ -132,7 +132,7 @@ def test_the_verdict_depends_on_neither_units_nor_origin(unit, origin):
 
 
 def test_rises_below_rounding_error_add_up():
-    def creep(members, c, expected, marginals):
+    def creep(members, c, marginals):
         return c._replace(unmixing=c.unmixing * (1 - 1e-6)), np.True_
 
     config = dataclasses.replace(COARSE, _preset=smoothed.PRESET._replace(update=creep))
@@ -182,13 +182,13 @@ def test_a_frozen_state_does_not_pass(x64):
 
 
 def test_agrees_with_quadrature(x64):
-    start, gaps = noisy(SIM.labels, 0.1), []
+    start, differences = noisy(SIM.labels, 0.1), []
     for size in (128, 512, 2048):
         state = npica.init_from(SIM.X, start, npica.Config.paper(grid_size=size))
         exact = reference.smoothed_objective(reference.from_state(state, SIM.X, start), SIM.X)
-        gaps.append(abs(npica.smoothed_objective(state, SIM.X) - exact))
-    assert gaps[0] > gaps[1] > gaps[2]
-    assert gaps[2] < 1e-4
+        differences.append(abs(npica.smoothed_objective(state, SIM.X) - exact))
+    assert differences[0] > differences[1] > differences[2]
+    assert differences[2] < 1e-4
 
 
 def test_weights_are_repeats(x64):

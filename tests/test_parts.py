@@ -13,7 +13,7 @@ from .common import PRESETS, SIM, near, noisy, pick
 
 START, WEIGHTS = noisy(SIM.labels, 0.2), 1.0 + np.arange(300) % 3
 LABELS = np.where(np.arange(300) % 7, -1, SIM.labels)
-GAPPY = np.where(np.random.default_rng(0).random(SIM.X.shape) < 0.1, np.nan, SIM.X)
+INCOMPLETE = np.where(np.random.default_rng(0).random(SIM.X.shape) < 0.1, np.nan, SIM.X)
 
 
 def composed(state, X, *weights, **labels):
@@ -30,11 +30,13 @@ def test_composed_they_are_the_step(x64, preset):
 
 
 @pytest.mark.parametrize("ica", ["entropy", "none"])
-def test_composed_with_gaps(x64, ica):
+def test_composed_with_missing_values(x64, ica):
     state = npica.init_from(
-        GAPPY, START, npica.Config(ica=ica, grid_size=128, missing="marginalise")
+        INCOMPLETE, START, npica.Config(ica=ica, grid_size=128, missing="marginalise")
     )
-    chex.assert_trees_all_close(composed(state, GAPPY), npica.step(state, GAPPY), atol=1e-9)
+    chex.assert_trees_all_close(
+        composed(state, INCOMPLETE), npica.step(state, INCOMPLETE), atol=1e-9
+    )
 
 
 def test_composed_under_jit_vmap_and_scan():

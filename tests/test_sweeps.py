@@ -31,17 +31,17 @@ def sweep():
     return fit(jnp.array(GOOD + BAD))
 
 
-def test_each_lane_is_the_fit_at_its_own_numbers(sweep):
+def test_each_member_is_the_fit_at_its_own_numbers(sweep):
     for i, numbers in enumerate(GOOD):
-        lane, alone = pick(sweep, i), npica.fit(KEY, X, 2, config_of(numbers))
-        assert lane.status == alone.status == Status.CONVERGED
-        assert lane.score == near(alone.score, abs=1e-3)
-        np.testing.assert_allclose(lane.state.bandwidths, numbers[0], rtol=1e-6)
+        member, alone = pick(sweep, i), npica.fit(KEY, X, 2, config_of(numbers))
+        assert member.status == alone.status == Status.CONVERGED
+        assert member.score == near(alone.score, abs=1e-3)
+        np.testing.assert_allclose(member.state.bandwidths, numbers[0], rtol=1e-6)
     assert sweep.n_iter[1] < sweep.n_iter[0]
     assert np.ptp(sweep.score[:3]) > 0.1
 
 
-def test_a_bad_number_spoils_only_its_own_lane(sweep):
+def test_a_bad_number_spoils_only_its_own_member(sweep):
     assert list(sweep.status[3:]) == [Status.INVALID_INPUT] * len(BAD)
     assert np.isneginf(sweep.score[3:]).all()
     assert is_finite((sweep.state.means, sweep.state.unmixing, sweep.state.densities))
@@ -53,12 +53,12 @@ def test_a_bad_number_spoils_only_its_own_lane(sweep):
         npica.fit(KEY, X, 2, sweep.state.config)
 
 
-def test_a_lane_predicts_goes_on_and_saves(sweep):
-    lane = pick(sweep.state, 1)
-    assert {lane.config} == {config_of(np.float32(GOOD[1]))}
-    npica.save(file := io.BytesIO(), lane)
-    for copy in (lane, npica.load(file), pick(pickle.loads(pickle.dumps(sweep)).state, 1)):
-        assert copy.config == lane.config
+def test_a_member_predicts_goes_on_and_saves(sweep):
+    member = pick(sweep.state, 1)
+    assert {member.config} == {config_of(np.float32(GOOD[1]))}
+    npica.save(file := io.BytesIO(), member)
+    for copy in (member, npica.load(file), pick(pickle.loads(pickle.dumps(sweep)).state, 1)):
+        assert copy.config == member.config
         assert npica.error_rate(SIM.labels, npica.predict(copy, X)) < 0.02
         assert npica.run(copy, X).score == near(sweep.score[1], abs=0.01)
     assert "converged" in str(npica.summary(sweep))

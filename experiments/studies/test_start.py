@@ -56,9 +56,9 @@ def test_challengers_help_where_clusters_overlap_and_are_not_tried_elsewhere():
             sim.labels, npica.predict(fitted(sim.X, 2, config=config), sim.X)
         )
 
-    both = npica.Config(), VARIANTS["no_challengers"]
-    challenged, alone = (np.mean([accuracy(seed, config) for seed in range(12)]) for config in both)
-    assert challenged - alone > 0.02
+    both = npica.Config(), VARIANTS["no_alternatives"]
+    offered, alone = (np.mean([accuracy(seed, config) for seed in range(12)]) for config in both)
+    assert offered - alone > 0.02
     starts = [npica.init(KEY, two_clusters(0, 6)[0], 2, config).unmixing for config in both]
     np.testing.assert_allclose(*starts, atol=1e-3)
 

@@ -32,10 +32,10 @@ def test_duplicate_rows(clean):
     assert mistakes(clean, cluster(np.tile(IRIS, (2, 1)), 3)[:150]) <= 3
 
 
-@pytest.mark.parametrize("small,gap", [(6, 5), (6, 100), (10, 3)], ids=["few", "far", "95:5"])
-def test_a_small_cluster(small, gap):
+@pytest.mark.parametrize("small,apart", [(6, 5), (6, 100), (10, 3)], ids=["few", "far", "95:5"])
+def test_a_small_cluster(small, apart):
     labels = (np.arange(200) < small).astype(int)
-    X = np.random.default_rng(small).normal(size=(200, 10)) + gap * labels[:, None]
+    X = np.random.default_rng(small).normal(size=(200, 10)) + apart * labels[:, None]
     assert mistakes(labels, cluster(X, 2)) == 0
 
 

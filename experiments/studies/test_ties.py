@@ -39,8 +39,8 @@ def test_density_memberships_and_score_hardly_change(seed, step):
     exact, found = (npica.fit(KEY, rows, 2) for rows in (X, rounded))
     assert -0.05 < (found.score - exact.score) / 3 < 0.01  # rounding can only lose detail
     for rows in (X, rounded):  # between the recorded values, and on them
-        gaps = npica.log_density(found.state, rows) - npica.log_density(exact.state, rows)
-        assert abs(gaps.mean()) < 0.1
+        differences = npica.log_density(found.state, rows) - npica.log_density(exact.state, rows)
+        assert abs(differences.mean()) < 0.1
     p, q = (np.sort(npica.predict_proba(fit.state, X)) for fit in (exact, found))
     assert abs(p - q).mean() < 0.01
     assert npica.error_rate(*(npica.predict(fit.state, X) for fit in (exact, found))) < 0.01

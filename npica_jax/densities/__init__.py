@@ -1,6 +1,6 @@
-"""Step 4: the sources' densities, as tables of logs on a grid.
+"""Step 4: the sources' densities, stored as tables of logs on a grid.
 
-A preset reaches them by an `Estimator`: the paper's in `kernels`, or the default's in `shrunk`.
+A preset uses them through a `Kde`. The paper's is in `kernels`, and the default's in `shrunk`.
 """
 
 from collections.abc import Callable
@@ -16,17 +16,17 @@ T = TypeVar("T")
 Table = Float[Array, "r G"]  # a value at each node, for each source of one component
 
 
-class Estimator(NamedTuple):
-    """For one component, at its bandwidths."""
+class Kde(NamedTuple):
+    """Kernel density estimation for the sources of one component, at its bandwidths."""
 
     estimate: Callable[[Table], Table]  # from the binned sources to log q
     log_smoothed: Callable[[Table], Table]  # from log q to log N_h q
 
 
 def pooled(sums: T, config: Config) -> T:
-    """Each column's entry, along the first axis of each array, replaced by its block's mean.
+    """Replace each column's entry, on the first axis of each array, by the mean over its block.
 
-    Columns that share a density share its grid too, so that is all that sharing takes.
+    Columns that share a density also share its grid, so pooling their sums is all that is needed.
     """
     if config.blocks is None:
         return sums

@@ -1,9 +1,11 @@
-"""The grid that every marginal density lives on, and the passage between rows and nodes.
+"""The grid on which every source density is stored, with binning and interpolation.
 
-Nodes are `BEND * sinh(z)` for evenly spaced `z`: nearly even across the bulk of a unit-variance
-source, and wider in its tails. Tables hold logs and are interpolated linearly in `z`. Past the
-last node they go on falling linearly in `z`, which is a power law in the source.
-`bin_rows` is the exact adjoint of `interpolate`; the proof of descent rests on that.
+The nodes are `BEND * sinh(z)` for evenly spaced `z`. They are nearly evenly spaced across the bulk
+of a source of unit variance, and further apart in its tails. Tables hold log densities, and are
+interpolated linearly in `z`. Beyond the last node they keep falling linearly in `z`, which is a
+power law in the source.
+
+`bin_rows` is the exact adjoint of `interpolate`. The proof of descent depends on that.
 """
 
 import math
@@ -13,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-# Saved tables depend on the first three.
+# Changing any of the first three would change the meaning of saved models.
 BEND = 2.0  # the nodes are nearly even out to here, which holds 95% of a Gaussian
 REACH = 64.0  # the last node: no row of a component of 4,096 can lie further out
 TAIL_POWER = 4.0  # the heaviest whole power that leaves the variance finite
@@ -27,17 +29,17 @@ def nodes(size: int) -> Float[np.ndarray, " G"]:
 
 
 def cell(size: int) -> float:
-    """The distance between neighbours in z."""
+    """The distance in z between neighbouring nodes."""
     return 2 * _Z_MAX / (size - 1)
 
 
 def spacing(size: int) -> Float[np.ndarray, " G"]:
-    """The distance between neighbours, at each node."""
+    """The distance between neighbouring nodes, at each node."""
     return np.hypot(nodes(size), BEND) * cell(size)
 
 
 def quadrature(size: int) -> Float[np.ndarray, " G"]:
-    """Trapezoid weights, each end node standing also for the tail beyond it."""
+    """The trapezoid rule's weights. Each end node also carries the tail beyond it."""
     weights = spacing(size)
     weights[[0, -1]] = weights[0] / 2 + REACH / (TAIL_POWER - 1)
     return weights
@@ -46,7 +48,11 @@ def quadrature(size: int) -> Float[np.ndarray, " G"]:
 def _locate(
     v: Float[Array, "*each"], size: int
 ) -> tuple[Int[Array, "*each"], Float[Array, "*each"], Float[Array, "*each"]]:
-    """For each value: the flat index of the node below, the fraction on, the tail's drop."""
+    """Find each value's cell.
+
+    Returns the flat index of the node below, the fraction of the way to the next node, and how far
+    the log density has dropped if the value lies beyond the grid.
+    """
     # With `jnp.arcsinh` a large step takes 60% longer. This form has the right gradient at zero.
     half = v / BEND
     far = jnp.where(v < 0, -half, half) + jnp.sqrt(half * half + 1)
@@ -61,7 +67,10 @@ def _locate(
 def _linear(
     tables: list[Float[Array, "*batch G"]], v: Float[Array, "*batch k"]
 ) -> tuple[list[Float[Array, "*batch k"]], Float[Array, "*batch k"]]:
-    """Each kind of table at v, and the tail's drop. One flat gather beats a vmapped one."""
+    """Interpolate several kinds of table at v. Also return the drop beyond the grid.
+
+    One gather from a flat array is faster than a vmapped gather.
+    """
     (index, fraction, drop), count = _locate(v, tables[0].shape[-1]), len(tables)
     flat = jnp.stack(tables, -1).ravel()
 
@@ -85,9 +94,10 @@ def interpolate(
 def interpolate_with_slopes(
     tables: Float[Array, "*batch G"], v: Float[Array, "*batch k"]
 ) -> tuple[Float[Array, "*batch k"], Float[Array, "*batch k"]]:
-    """The slopes are central differences, interpolated, and zero past the ends.
+    """Evaluate each table and its slope. Beyond the grid the slope is taken as zero.
 
-    The interpolant's own slope jumps at each node, which would make Newton's method chaotic.
+    The slopes are interpolated central differences. The interpolant's own slope jumps at each node,
+    which would make Newton's method erratic.
     """
     at, leading = nodes(tables.shape[-1]), v.ndim - 1
     spans = (at[2:] - at[:-2]).astype(tables.dtype).reshape((1,) * leading + (-1,))
@@ -99,9 +109,9 @@ def interpolate_with_slopes(
 def bin_rows(
     v: Float[Array, "r k"], weights: Float[Array, "#r k"], size: int
 ) -> tuple[Float[Array, "r G"], Float[Array, ""]]:
-    """Share each value's weight between its two nodes.
+    """Share each value's weight between the two nodes beside it.
 
-    Returns the bins, and the tails' drop summed over r and k.
+    Returns the bins, and the weighted sum of the drops of the values that lie beyond the grid.
     """
     index, fraction, drop = _locate(v, size)
     upper = weights * fraction
@@ -119,8 +129,8 @@ def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:
     """Integrals of the interpolated density: the left tail, the G - 1 cells, the right tail."""
     size = log_density.shape[-1]
     logs = log_density + jnp.asarray(np.log(spacing(size)), log_density.dtype)[None]
-    gap = jnp.maximum(jnp.abs(logs[:, 1:] - logs[:, :-1]), _FLAT)
-    cells = jnp.exp(jnp.maximum(logs[:, 1:], logs[:, :-1])) * -jnp.expm1(-gap) / gap
+    change = jnp.maximum(jnp.abs(logs[:, 1:] - logs[:, :-1]), _FLAT)
+    cells = jnp.exp(jnp.maximum(logs[:, 1:], logs[:, :-1])) * -jnp.expm1(-change) / change
     tails = jnp.exp(log_density[:, :: size - 1]) * REACH / (TAIL_POWER - 1)
     return jnp.concatenate([tails[:, :1], cells, tails[:, 1:]], axis=1)
 
@@ -149,7 +159,8 @@ def quantile(
     masses = cell_masses(log_density[None])[0]
     upto = lax.cummax(jnp.cumsum(masses)) / masses.sum()
     v = jnp.asarray(nodes(len(log_density)), log_density.dtype)
-    # The share of a tail that lies beyond the point; one within the grid.
+    # For a point in a tail, this is the share of that tail that lies beyond it. Within the grid it
+    # exceeds one.
     beyond = jnp.minimum(probabilities / masses[0], (1 - probabilities) / masses[-1])
     stretch = jnp.clip(beyond, _THINNEST_TAIL, 1) ** (-1 / (TAIL_POWER - 1))
     return jnp.interp(probabilities, upto[:-1], v) * stretch

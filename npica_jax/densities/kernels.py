@@ -1,9 +1,9 @@
-"""The paper's kernel estimate and N_h, on the grid.
+"""The paper's kernel estimate and its smoother N_h, on the grid.
 
-Row g of the G x G matrix of S_h is a Gaussian bell around node g. The matrix is banded, and equals
-itself turned half a circle. So only the band of its first half is built, as a few strips of equal
-shape, and each table passes through it twice, once reversed. With the whole matrix, a smoothed step
-takes over twice as long.
+S_h is a G x G matrix whose row g is a Gaussian kernel around node g. The matrix is banded, and is
+unchanged when its rows and columns are both reversed. So only the band of its first half is built,
+as a few strips of equal shape, and each table is multiplied by it twice: once as it is, and once
+reversed. With the whole matrix, a step of the smoothed preset takes over twice as long.
 """
 
 import functools
@@ -18,28 +18,32 @@ from jaxtyping import Array, Float, Int
 
 from .. import tunable
 from ..config import Config, unmixes
-from . import Estimator, Table, grid
+from . import Kde, Table, grid
 
-# Keeps logs finite, and moves the objective by far less than its rounding error.
+# This share of a Student's t density keeps the logs finite. It changes the objective by far less
+# than its rounding error.
 NEGLIGIBLE_SHARE = 1e-20
-# In npEM a row's own kernel can raise a density from far less than that, step by step.
+# The share that is used to match npEM, where a row's own kernel can raise a far smaller density
+# step by step until it matters.
 _DEEP_SHARE = 1e-290
-# Under the paper's rule a bell ends this many deviations of its source away. That is eight
-# bandwidths for a component of one row, and past its own end for seven rows or more.
+# Under the paper's bandwidth rule, a kernel is cut off this many standard deviations of its source
+# from its centre. That is eight bandwidths for a component of one row. With seven rows or more, the
+# kernel has already fallen to zero.
 _RULE_REACH = 4.0
-NARROWEST = 0.6  # in cells: a narrower bell would fall between the nodes
+NARROWEST = 0.6  # in cells; a narrower kernel would fall between the nodes
 _BINNING_VARIANCE = 1 / 6  # in squared cells: what linear binning has already added
-_LARGEST_EXPONENT = 70  # bells end here, before float32 turns to slow subnormal numbers
+_LARGEST_EXPONENT = 70  # kernels end here, before float32 turns to slow subnormal numbers
 SPAN = math.sqrt(2 * _LARGEST_EXPONENT)  # which is this many bandwidths out
-_LARGEST_IN_64 = 660  # the same for float64, where a kernel of endless reach is asked for
-_STRIPS = 4  # more would hardly narrow the widest
+_LARGEST_IN_64 = 660  # the same in float64, for kernels that are not cut off
+_STRIPS = 4  # more strips would hardly make the band narrower
 
-# Applies S_h, or if the second argument is true its adjoint, to tables (r, G) or to one for all.
+# Applies S_h to each table, or its adjoint if the second argument is true. A single table may stand
+# for all the sources.
 Smoother = Callable[[Float[Array, "r G"], bool], Float[Array, "r G"]]
 
 
-def estimator(widths: Float[Array, " r"], config: Config) -> Estimator:
-    """Of these bandwidths, in the units of the grids."""
+def kde(widths: Float[Array, " r"], config: Config) -> Kde:
+    """The paper's estimate, for these bandwidths in the units of the grids."""
     size, dtype, smooth = config.grid_size, widths.dtype, smoother(widths, config)
     area = jnp.asarray(grid.quadrature(size), dtype)
     floor = _DEEP_SHARE if _is_deep(_reach(config), dtype) else NEGLIGIBLE_SHARE
@@ -52,7 +56,7 @@ def estimator(widths: Float[Array, " r"], config: Config) -> Estimator:
     def log_smoothed(log_density: Table) -> Table:
         return smooth(log_density - jnp.log(jnp.exp(log_density) @ area)[:, None], True)
 
-    return Estimator(estimate, log_smoothed)
+    return Kde(estimate, log_smoothed)
 
 
 def floored_logs(densities: Table, share: float = NEGLIGIBLE_SHARE) -> Table:
@@ -81,21 +85,21 @@ def _reach(config: Config) -> float:
 
 
 class _Band(NamedTuple):
-    rows: Int[np.ndarray, "strips height"]  # these may run on past the middle node
+    rows: Int[np.ndarray, "strips height"]  # the last strip may run past the middle node
     columns: Int[np.ndarray, "strips width"]
-    shares: Float[np.ndarray, "strips height"]  # of each row that belongs to the first half
+    shares: Float[np.ndarray, "strips height"]  # the share of each row that is in the first half
 
 
-def bells(offsets: Any, gaps: Any, width: Any, largest: int = _LARGEST_EXPONENT) -> Any:
-    """Heights at `offsets` from the bells' centres, for nodes whose neighbours are `gaps` away."""
-    variance = jnp.maximum(width**2 - gaps**2 * _BINNING_VARIANCE, (NARROWEST * gaps) ** 2)
+def gaussian(offsets: Any, spacing: Any, width: Any, largest: int = _LARGEST_EXPONENT) -> Any:
+    """The kernel's heights at `offsets` from its centre, where the nodes are `spacing` apart."""
+    variance = jnp.maximum(width**2 - spacing**2 * _BINNING_VARIANCE, (NARROWEST * spacing) ** 2)
     exponent = offsets**2 * (0.5 / variance)
     heights = jnp.exp(-jnp.minimum(exponent, largest))
     return jnp.where(exponent < largest, heights, 0)
 
 
 def _is_deep(reach: float, dtype: Any) -> bool:
-    """Whether bells go on as far as float64 can follow them."""
+    """Whether kernels extend as far as float64 can represent them."""
     return reach == math.inf and dtype == np.float64
 
 
@@ -111,9 +115,9 @@ def _band(size: int, reach: float) -> _Band:
 
 
 def banded(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
-    """S_h for each source's width in grid units, or for a scalar that all share.
+    """S_h for each source's bandwidth in grid units, or for one bandwidth that all share.
 
-    Every bell is whole out to `reach`.
+    No kernel is cut off within `reach` of its centre.
     """
     if widths.ndim:
         return lambda tables, adjoint: lax.map(
@@ -122,12 +126,12 @@ def banded(widths: Float[Array, "*r"], size: int, reach: float) -> Smoother:
         )[:, 0]
 
     band = _band(size, reach)
-    v, gaps, area = (
+    v, spacing, area = (
         f(size).astype(widths.dtype) for f in (grid.nodes, grid.spacing, grid.quadrature)
     )
     offsets = jnp.asarray(v[band.columns][:, None]) - v[band.rows][..., None]
     largest = _LARGEST_IN_64 if _is_deep(reach, widths.dtype) else _LARGEST_EXPONENT
-    strips = bells(offsets, gaps[band.rows][..., None], widths, largest)
+    strips = gaussian(offsets, spacing[band.rows][..., None], widths, largest)
     # Scaling the tables, not the matrix, saves two passes over it.
     integrals = jnp.einsum("shw,sw->sh", strips, area[band.columns])
     factors = (band.shares.astype(widths.dtype) / integrals)[:, None]

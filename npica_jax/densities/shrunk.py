@@ -1,8 +1,10 @@
-"""Kernel estimates shrunk toward a reference density, and N_h relative to that reference.
+"""The default's kernel estimate, which is shrunk toward a reference density, and its N_h.
 
-Only the ratio to the reference is smoothed, so a source of that shape suffers no bias and pays
-nothing, while each further bump or edge makes N_h q integrate to less. No source resolves the
-columns' errors: its kernel bridges their steps, and it pays for being narrow beside them.
+Only the ratio of a density to the reference is smoothed. So a source that is shaped like the
+reference has no smoothing bias, while each further bump or edge makes N_h q integrate to less.
+
+Rounding is handled here too. A source's kernel is wide enough to bridge the columns' rounding
+steps, and a source is penalised for being narrow compared with its rounding error.
 """
 
 from typing import Any
@@ -15,20 +17,21 @@ from ..config import Config
 from ..constants import REFERENCE_FREEDOM, ROUNDING_BANDWIDTH, WIDEST_ERROR
 from ..runtime.linalg import TINY
 from ..state import Columns, Component
-from . import Estimator, Table, grid, kernels
+from . import Kde, Table, grid, kernels
 from .kernels import Smoother
 
 _FEWEST_ROWS = 1e-12  # keeps the logs finite where there is no penalty
-_BLOCKS = 8  # a bell reaches one block each way: four bandwidths at h = 0.5, the rule's widest
+_BLOCKS = 8  # a kernel reaches one block each way: four bandwidths at the rule's widest, 0.5
 
 
-def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) -> Estimator:
-    """With this many rows' worth of the reference, tau.
+def kde(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) -> Kde:
+    """The estimate with this many pseudo-observations from the reference density, tau.
 
-    A column that was set aside keeps the reference, and so says nothing of any component.
+    A constant or redundant column keeps the reference density in every component, so it has no
+    effect on the memberships.
     """
     (_, errors, active), widths = columns, c.bandwidths / c.scale
-    blur = ((c.to_grid * errors[None]) ** 2).sum(1, keepdims=True) / 2
+    rounding_penalty = ((c.to_grid * errors[None]) ** 2).sum(1, keepdims=True) / 2
     size, dtype = config.grid_size, widths.dtype
     (logs, masses), area = reference(size, dtype), grid.quadrature(size).astype(dtype)
     if config.bandwidth is None:
@@ -42,26 +45,27 @@ def estimator(c: Component, columns: Columns, config: Config, rows: Float[Array,
         return grid.normalised(jnp.where(active[:, None], jnp.log(counts / area[None]), logs[None]))
 
     def log_smoothed(log_density: Table) -> Table:
-        """log tau + S_h* log(q / S_h tau), less what the errors take from log tau on average."""
+        """log tau + S_h* log(q / S_h tau), less the mean loss that rounding causes in log tau."""
         q = jnp.exp(log_density)
         ratios = q * area[None] / (q @ area)[:, None] / smooth(jnp.asarray(masses[None]), False)
         smoothed = smooth(jnp.log(jnp.maximum(ratios, kernels.NEGLIGIBLE_SHARE)), True)
-        return logs[None] + jnp.where(active[:, None], smoothed - blur, 0)
+        return logs[None] + jnp.where(active[:, None], smoothed - rounding_penalty, 0)
 
-    return Estimator(estimate, log_smoothed)
+    return Kde(estimate, log_smoothed)
 
 
 def least_kernel(c: Component, columns: Columns) -> Float[Array, "r r"]:
-    """The narrowest that bridges the columns' steps: each row's length is a source's bandwidth.
+    """A matrix whose row lengths are the smallest bandwidths that bridge the rounding steps.
 
-    It follows the matrix, or a source could stretch until its values stood apart.
+    It depends on the unmixing matrix. Otherwise a source could stretch until its rounded values
+    stood apart.
     """
     errors = jnp.minimum(columns.rounding, WIDEST_ERROR * columns.scale)
     return ROUNDING_BANDWIDTH * c.to_grid * errors[None]
 
 
 def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:
-    """The reference, of unit variance: its log density at the nodes, and its mass on each."""
+    """The reference density, of unit variance: its log at the nodes, and its mass on each."""
     density = (1 + grid.nodes(size) ** 2 / (REFERENCE_FREEDOM - 2)) ** (
         -(REFERENCE_FREEDOM + 1) / 2
     )
@@ -72,16 +76,16 @@ def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.
 def _widening(widths: Float[Array, " r"], size: int) -> Smoother:
     """S_h for a Gaussian kernel that widens in the tails, as the grid's cells do.
 
-    Its standard deviation at v is h * sqrt(1 + (v / 2)**2). Counted in cells that is the same
-    everywhere, so one small block stands for a source's whole matrix. The grid's ends reflect it,
-    and so it is its own adjoint.
+    Its standard deviation at v is h * sqrt(1 + (v / 2)**2). Measured in cells, that is the same
+    everywhere, so one small block stands for a source's whole matrix. The kernel is reflected at
+    the ends of the grid, which makes S_h its own adjoint.
     """
     length = -(-size // _BLOCKS)
     offsets = np.arange(-length, 2 * length)[:, None] - np.arange(length)
     cells = widths[:, None] / (grid.BEND * grid.cell(size))
-    bells = kernels.bells(jnp.arange(length + 1, dtype=widths.dtype)[None], 1, cells)
-    bells /= 2 * bells.sum(1, keepdims=True) - bells[:, :1]
-    blocks = jnp.pad(bells, ((0, 0), (0, length)))[:, abs(offsets)]
+    kernel = kernels.gaussian(jnp.arange(length + 1, dtype=widths.dtype)[None], 1, cells)
+    kernel /= 2 * kernel.sum(1, keepdims=True) - kernel[:, :1]
+    blocks = jnp.pad(kernel, ((0, 0), (0, length)))[:, abs(offsets)]
 
     def convolve(tables: Float[Array, "#r G"], adjoint: bool) -> Float[Array, "r G"]:
         """Each block of nodes gathers from itself and its two neighbours."""

@@ -9,18 +9,19 @@ from ..e_step import point_masses
 from ..runtime.linalg import TINY
 from ..state import State
 
-# A deeper valley parts two modes. It lies between equal Gaussians some five deviations apart.
+# in standard deviations
 DEEP_VALLEY = 0.1
 
 _STEP = 0.05  # deviations
 _EDGES = np.arange(-240, 241) * _STEP  # under 1% of any source lies further out
-_BLUR = 2  # times a source's error: enough to close the gaps between tied values
+_BLUR = 2  # smoothing by this many times a source's error joins up its tied values
 
 
 def valleys(state: State) -> Float[np.ndarray, "m r"]:
-    """For each source, the divergence of its density from the same with its valleys filled.
+    """For each source, the divergence of its density from that density with its valleys filled in.
 
-    That is in nats, and zero for any density of one mode, however skewed, flat or heavy-tailed.
+    The result is in nats. It is zero for any density with one mode, however skewed, flat or
+    heavy-tailed.
     """
     state = jax.device_get(state)
     tables, (scale, _, active) = state.densities.log_density, state.columns
@@ -31,8 +32,8 @@ def valleys(state: State) -> Float[np.ndarray, "m r"]:
     upto, centres = masses.cumsum(2) - masses / 2, _EDGES[1:-1]
     for j, k in np.argwhere(np.broadcast_to(active, errors.shape)):
         q = np.diff(np.interp(_EDGES, grid.nodes(size), upto[j, k]))
-        bell = np.exp(-0.5 * (centres / max(_BLUR * errors[j, k], _STEP / 10)) ** 2)
-        q = np.maximum(np.convolve(q, bell, "same"), TINY)
+        gaussian = np.exp(-0.5 * (centres / max(_BLUR * errors[j, k], _STEP / 10)) ** 2)
+        q = np.maximum(np.convolve(q, gaussian, "same"), TINY)
         q /= q.sum()
         filled = np.minimum(np.maximum.accumulate(q), np.maximum.accumulate(q[::-1])[::-1])
         found[j, k] = q @ np.log(q * filled.sum() / filled)

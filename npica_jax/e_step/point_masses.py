@@ -1,8 +1,8 @@
-"""What the default charges a row for lying on a point mass, such as a detector's floor.
+"""The default's penalty on rows that lie on a point mass, such as a detector's floor.
 
-A component could gain without bound by closing in on such rows. So each cell on a point mass is
-taken to carry an error, and its row pays for being narrow beside that. Other rows pay nothing.
-Errors here are in standard units.
+A component could raise the likelihood without bound by closing in on such rows. So each cell on a
+point mass is taken to carry an error, and its row is penalised in any component that is narrow
+compared with that error. Other rows are not penalised. Errors here are in standard units.
 """
 
 import jax
@@ -13,30 +13,31 @@ from jaxtyping import Array, Float
 from ..runtime.linalg import fold
 from ..state import Columns, PointMasses, State
 
-# A value is on a point mass within this many deviations of its column, and this many rounding
-# errors. Coordinates in a subspace are computed, and so are not always equal to the last bit.
+# A value is on a point mass if it is within the first number of standard deviations, plus the
+# second number of float rounding errors. Coordinates in a subspace are computed, so equal ones may
+# differ in their last bits.
 _NEAR, _ROUNDING = 1e-5, 2
 
 
 def variances(x: Float[Array, "r k"], masses: PointMasses, columns: Columns) -> Float[Array, "r k"]:
-    """Of each cell's error beyond its column's rounding: zero, unless it is on a point mass."""
+    """The variance of each cell's error beyond rounding. It is zero except on a point mass."""
     reach = _NEAR * columns.scale[None] + _ROUNDING * jnp.finfo(x.dtype).eps * abs(masses.values)
     on = abs(x[None] - masses.values[..., None]) <= reach[..., None]
     return fold(lax.max, jnp.where(on, masses.variances[..., None], 0))
 
 
-def prices(to_grid: Float[Array, "r r"], columns: Columns) -> Float[Array, " r"]:
-    """The nats that a component charges for a unit of error variance in each column."""
+def unit_penalties(to_grid: Float[Array, "r r"], columns: Columns) -> Float[Array, " r"]:
+    """One component's penalty, in nats, for a unit of error variance in each column."""
     standard = jnp.where(columns.active[:, None], to_grid * columns.scale[None], 0)
     return (standard**2).sum(0) / 2
 
 
-def charges(state: State, errors: Float[Array, "r k"]) -> Float[Array, "m k"]:
-    """What each component charges each row, whose cells have these `variances`."""
-    each = jax.vmap(prices, (0, None))(state.to_grid, state.columns)
+def row_penalties(state: State, errors: Float[Array, "r k"]) -> Float[Array, "m k"]:
+    """Each component's penalty on each row, given the `variances` of its cells."""
+    each = jax.vmap(unit_penalties, (0, None))(state.to_grid, state.columns)
     return each @ errors
 
 
 def largest_errors(masses: PointMasses, columns: Columns) -> Float[Array, " r"]:
-    """The greatest deviation that the error of any cell in each column has."""
+    """The largest standard deviation that any cell's error has, in each column."""
     return ((columns.rounding / columns.scale) ** 2 + masses.variances.max(0)) ** 0.5

@@ -1,7 +1,7 @@
-"""The mixture's terms on a block of rows, in the parts that fitting and prediction share.
+"""The mixture's terms for a block of rows. Fitting and prediction both use these.
 
-Densities here are those of standardised columns, so that their rounding error does not depend on
-the units of X.
+The densities are those of standardised columns, so that their floating-point error does not depend
+on the units of X.
 """
 
 from collections.abc import Callable
@@ -23,22 +23,22 @@ class Sources(NamedTuple):
     centred: Float[Array, "... r k"]
     on_grid: Float[Array, "... r k"]
     logs: Float[Array, "... k"]  # the sum of their log densities
-    scores: Float[Array, "... r k"]  # minus the slopes of those
-    seen: Any  # (..., r, k): zero at a gap that is left out, and otherwise one; or None
+    scores: Float[Array, "... r k"]  # minus the slopes of the log densities
+    seen: Any  # (..., r, k): one where observed, if missing values are left out; or None
 
 
 class Terms(NamedTuple):
-    """Of k rows. Where gaps are drawn, each has D completions."""
+    """The terms of k rows. If missing values are drawn, each row has D completions."""
 
-    joint: Float[Array, "m k"]  # the log of each weight times its density of what was observed
+    joint: Float[Array, "m k"]  # log(weight * density of the row's observed values)
     sources: Any  # each component's `Sources`, of the rows or of their completions
     shares: Any = None  # (m, D, k): each completion's share of its row
-    completed: Any = None  # (m, r, D, k)
+    completed: Any = None  # (m, r, D, k): the completions
     errors: Any = None  # (r, k): the error variances of cells that lie on point masses
 
 
 def complete(state: State, tables: Float[Array, "m r G"]) -> Callable[..., Terms]:
-    """From a block of rows with no gaps to its terms. `tables` are the sources' log densities."""
+    """The function from a block of complete rows to its terms, given the log density `tables`."""
     factors, at = log_factors(state), look_up(tables, state.densities.origin)
 
     def terms(x: Float[Array, "r k"]) -> Terms:
@@ -54,7 +54,7 @@ def log_factors(state: State) -> Float[Array, " m"]:
 
 
 def look_up(tables: Float[Array, "*m r G"], origin: Float[Array, "*m r"]) -> Callable[..., Sources]:
-    """From sources about their means, and which of them were seen, to their densities."""
+    """The function from centred sources, and which of them were observed, to their `Sources`."""
 
     def at(centred: Float[Array, "*m r k"], seen: Any = None) -> Sources:
         on_grid = centred + origin[..., None]
@@ -72,7 +72,7 @@ def look_up(tables: Float[Array, "*m r G"], origin: Float[Array, "*m r"]) -> Cal
 
 
 def pinned(joint: Float[Array, "m k"], labels: Int[Array, " k"] | None) -> Float[Array, "m k"]:
-    """The logs, with every component but its own ruled out for a labelled row."""
+    """Rule out every component but its own for a labelled row."""
     if labels is None:
         return joint
     allowed = (labels[None] < 0) | (labels[None] == jnp.arange(len(joint))[:, None])

@@ -18,7 +18,8 @@ from ..presets.base import paper_bandwidth
 from ..runtime.compiling import compiled, public
 from ..runtime.linalg import inverse
 from ..runtime.loops import choose
-from ..starts import moments, survey
+from ..starts import column_stats
+from ..starts.blank import blank_state
 from ..state import Columns, State, Status
 from .families import FAMILIES
 
@@ -40,14 +41,14 @@ def from_parameters(
     A row of component j is `means[j] + mixing[j] @ sources`. `sample` draws such rows, `predict`
     is the Bayes classifier, and `log_density` and `marginal_density` are the true densities.
 
-    The densities are held on a grid, whose cells are about 0.02 wide near zero. A smooth source's
+    The densities are stored on a grid, whose cells are about 0.02 wide near zero. A smooth source's
     log density is right to about 1e-4 in its bulk. An edge, such as a uniform source has, keeps its
     mass but is spread over the cell that it falls in. Where a density is zero it becomes 1e-20.
 
     Args:
-        weights: (m,) the components' shares, which sum to one.
-        means: (m, r).
-        mixing: (m, r, r), each invertible.
+        weights: the components' shares (m,), which sum to one.
+        means: the components' means (m, r).
+        mixing: their mixing matrices (m, r, r), each of which must be invertible.
         densities: `densities[j][k]` is the density of source k in component j; or give one for
             all the sources. Each is a name that `simulate` knows, or a function from a NumPy array
             of source values to their densities, up to a factor. Its variance should be about one.
@@ -125,7 +126,7 @@ def _listed(densities: Any, m: int, r: int) -> list[dict[str, Any]]:
 
 
 def _on_the_grid(density: Any, name: str, dtype: np.dtype) -> Any:
-    """Its values at the nodes, of which the greatest is one."""
+    """The density's values at the nodes, scaled so that the greatest is one."""
     if isinstance(density, str) and density in FAMILIES:
         density = FAMILIES[density].density
     if not callable(density):
@@ -192,10 +193,10 @@ def _state(
     scale = unit * jnp.sqrt(shares @ ((parts / unit[None, :, None]) ** 2).sum(2))
     columns = Columns(scale, jnp.zeros_like(scale), jnp.ones(r, bool))
     n_rows = jnp.asarray(_N_ROWS, means.dtype)
-    described = survey.Survey(
-        columns, centre, jnp.diag(1 / scale), n_rows, survey.no_point_masses(scale)
+    stats = column_stats.ColumnStats(
+        columns, centre, jnp.diag(1 / scale), n_rows, column_stats.no_point_masses(scale)
     )
-    blank = moments.blank_state(m, jnp.int32(m), described, _CONFIG)
+    blank = blank_state(m, jnp.int32(m), stats, _CONFIG)
 
     area = grid.quadrature(_CONFIG.grid_size).astype(values.dtype)
     tables = jax.vmap(kernels.floored_logs)(values / (values @ area)[..., None])

@@ -3,7 +3,8 @@
     fit  = best(map over keys of: run(init(key)))
     init = best(map over starts of: a few steps of init_from(start))
 
-Each public function checks its input once, and calls its twin on the checked rows.
+Each public function checks its input once. It then calls a function, such as `fit_rows`, that works
+on checked rows.
 """
 
 from typing import Any, NamedTuple
@@ -107,14 +108,14 @@ def fit_rows(
     n_restarts: int,
     report: Report = silent,
 ) -> Fitted:
-    """`fit` on checked rows. Components past `used` get no rows."""
+    """`fit` on checked rows. Of the m components, only the first `used` get any rows."""
     few = subsample.to_search(rows, key, config)
-    survey = initial.surveyed(few, config)
+    stats = initial.described(few, config)
 
     def one(i: Any) -> Result:
         stage = f"start {i + 1}/{n_restarts}"
         report(stage, 0, None)
-        return restart(few, survey, key, i, config, m, used, report=report, stage=stage)
+        return restart(few, stats, key, i, config, m, used, report=report, stage=stage)
 
     restarts = loops.stacked(one, n_restarts) if n_restarts > 1 else None
     result = one(0) if restarts is None else ranking.best_of(few, restarts)
@@ -134,11 +135,11 @@ def init(
     sample_weight: Real[ArrayLike, " n"] | None = None,
     labels: Real[ArrayLike, " n"] | None = None,
 ) -> State:
-    """A starting state, from k-means or from a search: a consensus of Student's t mixtures.
+    """A first state, from k-means or from a search among Student's t mixtures.
 
-    `config.start` says which. Where that consensus has overlapping clusters, it and a few other
-    starts are each stepped briefly, and the best is returned. Above 16,384 rows the start is a
-    whole fit to a subsample, if the preset is the default or the start is the search.
+    `config.start` says which. If the search finds clusters that overlap, a few alternative starts
+    are also given some steps each, and the best is returned. With more than 16,384 rows, the
+    default preset and the search return a whole fit to a subsample.
 
     Args:
         key: a JAX random key.
@@ -165,8 +166,8 @@ def init(
 
 def _first_start(rows: Rows, key: PRNGKeyArray, config: Config, m: int) -> State:
     few = subsample.to_search(rows, key, config)
-    survey = initial.surveyed(few, config)
-    state = restart(few, survey, key, 0, config, m, m, run_on=few is not rows).state
+    stats = initial.described(few, config)
+    state = restart(few, stats, key, 0, config, m, m, run_on=few is not rows).state
     return state if few is rows else subsample.for_all_rows(rows, state)
 
 

@@ -2,13 +2,12 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import mm, presets, tunable
 from ..config import Config, unmixes
-from ..e_step.expectation import Expected
+from ..e_step.members import Members
 from ..ica import rules
 from ..ica.whitening import Spread
 from ..inputs import advice, validation
@@ -17,12 +16,13 @@ from ..runtime import loops
 from ..runtime.compiling import on_rows, public
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..starts import moments, survey
-from ..starts.survey import Survey, Surveyor
+from ..starts import missing, moments
+from ..starts.blank import blank_state
+from ..starts.column_stats import ColumnStats, Describe
 from ..state import Component, State, components, with_components
 from .loop import warmed_up
 
-_FIRST_PASSES = 20  # with no warm start, ICA is allowed at least this many
+_FIRST_PASSES = 20  # with no earlier matrix to start from, ICA gets at least this many passes
 
 
 @public
@@ -56,57 +56,60 @@ def init_from(
 
 
 def init_from_view(view: View) -> State:
-    state = loops.drive(init_from_rows, view.rows, view.config)
+    state = loops.drive(_init_from, view.rows, view.posterior, view.config)
     return advice.on_bandwidth(view.outward(state), view.given)
 
 
-def init_from_rows(rows: Rows, config: Config) -> State:
-    """`init_from` on checked rows, which hold the responsibilities."""
-    state = begin(rows, surveyed(rows, config), rows.posterior.shape[1], False, config)
-    return warmed_up(rows, state)
+def _init_from(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
+    state = begin(rows, posterior, described(rows, config), posterior.shape[1], False, config)
+    return warmed_up(rows, state, posterior)
 
 
-def surveyed(rows: Rows, config: Config) -> Survey:
-    """What all restarts need to know of the columns."""
-    plain = dataclasses.replace(rows, posterior=None, labels=None)
-    return _survey(plain, surveyor=presets.of(config).survey, unmixed=unmixes(config))
-
-
-@on_rows()
-def _survey(rows: Rows, *, surveyor: Surveyor, unmixed: bool) -> Survey:
-    return survey.of(rows, surveyor, unmixed)
+def described(rows: Rows, config: Config) -> ColumnStats:
+    """Measure the columns, once for all restarts."""
+    describe = presets.of(config).initialisation.describe
+    unlabelled = dataclasses.replace(rows, labels=None)
+    return _described(unlabelled, describe=describe, unmixed=unmixes(config))
 
 
 @on_rows()
+def _described(rows: Rows, *, describe: Describe, unmixed: bool) -> ColumnStats:
+    return missing.described(rows, describe, unmixed)
+
+
+@on_rows(per_row=1)
 def begin(
-    rows: Rows, found: Survey, used: Int[Array, ""], trusted: Bool[Array, ""], config: Config
+    rows: Rows,
+    posterior: Float[Array, "n m"],
+    stats: ColumnStats,
+    used: Int[Array, ""],
+    from_a_fit: Bool[Array, ""],
+    config: Config,
 ) -> State:
-    """Steps 2-4 on the rows' responsibilities, which are `trusted` if they are a fit's."""
-    preset, m = presets.of(config), rows.posterior.shape[1]
-    passes = max(config.ica_max_iter, _FIRST_PASSES)
+    """Steps 2-4 on these responsibilities. Only the first `used` components have any rows."""
+    preset, passes = presets.of(config), max(config.ica_max_iter, _FIRST_PASSES)
     patient = tunable.changed(config, ica_max_iter=passes, density=None)
-    blank = moments.blank_state(m, used, found, patient)
-    state, expected, spread = moments.first(rows, blank, preset.moments)
-    if preset.prior is not None:
-        spread = preset.prior(spread, state.columns.active, trusted)
-    n_rows = expected.mass.sum()
+    blank = blank_state(posterior.shape[1], used, stats, patient)
+    state, members, spread = moments.first(rows, posterior, blank, preset.initialisation.moments)
+    spread = preset.prior.settle(spread, state.columns.active, from_a_fit)
+    mass, n_rows = members.mass, members.n_rows
 
-    def first(c: Component, own: Expected, spread: Spread) -> tuple:
-        members = own.members(rows, state, n_rows)
-        c, accepted = preset.first(members, c, spread)
+    def first(members: Members, c: Component, spread: Spread) -> tuple:
+        c, accepted = preset.initialisation.first(members, c, spread)
         if not config.density:
             return c, accepted, False
-        # The user's rule holds from here on. If it fails, the state keeps a density to go by.
+        # The user's density rule applies from the first state on. If it fails, the state keeps the
+        # kernel estimate.
         logs = rules.densities(members._replace(config=config), c.log_density, c.scale)
-        sound = jnp.isfinite(logs).all()
-        return c._replace(log_density=jnp.where(sound, logs, c.log_density)), accepted, sound
+        ok = jnp.isfinite(logs).all()
+        return c._replace(log_density=jnp.where(ok, logs, c.log_density)), accepted, ok
 
-    updated, accepted, shaped = jax.vmap(first)(components(state), expected, spread)
+    updated, accepted, shaped = members.for_each(first, components(state), spread)
     solver = mm.counted(state.solver, config, accepted, shaped)
-    new = dataclasses.replace(state, weights=expected.mass / n_rows, n_rows=n_rows, solver=solver)
+    new = dataclasses.replace(state, weights=mass / n_rows, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
-    valid = jnp.isfinite(rows.mass()) & found.columns.active.any()
-    status = mm.status_of(new, blank, expected.mass, valid)
-    # A start that broke down has no earlier state to keep, so the blank one stands in.
+    valid = jnp.isfinite(rows.mass()) & stats.columns.active.any()
+    status = mm.status_of(new, blank, mass, valid)
+    # If the start failed there is no earlier state to keep, so the blank one is returned.
     kept = choose(mm.is_finite(new), new, blank)
     return dataclasses.replace(kept, config=config, status=status)

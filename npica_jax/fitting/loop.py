@@ -38,12 +38,13 @@ def run(
     labels: Real[ArrayLike, " n"] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Step until convergence, failure or `max_iter`.
+    """Take steps until the fit converges, fails or reaches `max_iter`.
 
-    A state carries over what its start settled: any subspace, the columns' scales and ties, and,
-    but for the paper preset, the bandwidths and any penalty, which draws each component toward its
-    first covariance. That suits the same rows, or others like them. For rows that differ, renew it
-    all: `state = init_from(X, predict_proba(state, X), state.config)`.
+    A state keeps what was set when it was initialised. That is any subspace, and the columns'
+    scales and ties. Except under the paper preset it is also the bandwidths, and for the default
+    the penalty, which draws each component toward its first covariance. These suit the same rows,
+    or similar ones. For rows that differ, set them afresh with `state = init_from(X,
+    predict_proba(state, X), state.config)`.
 
     Args:
         state: where to begin.
@@ -71,6 +72,7 @@ def run(
 def run_rows(
     rows: Rows,
     state: State,
+    posterior: Float[Array, "n m"] | None = None,
     limit: Any = None,
     warm_up: Any = np.True_,
     report: Report = silent,
@@ -78,56 +80,62 @@ def run_rows(
 ) -> Result:
     """`run` on checked rows, for at most `limit` steps.
 
-    If the rows come with responsibilities, the preset's `warm_up` goes first, with those held.
+    If a `posterior` is given and `warm_up` is true, the preset's warm-up on those responsibilities
+    comes first.
     """
-    loop = _steps(rows, state, limit, warm_up, functools.partial(report, stage))
-    return _finish(rows.with_posterior(None), loop)
+    loop = _steps(rows, state, posterior, limit, warm_up, functools.partial(report, stage))
+    return _finish(rows, loop)
 
 
-def warmed_up(rows: Rows, state: State) -> State:
-    """After the preset's warm-up alone, if it has one."""
-    if not presets.of(state.config).warm_up:
+def warmed_up(rows: Rows, state: State, posterior: Float[Array, "n m"]) -> State:
+    """The state after the preset's warm-up alone."""
+    if _warm_up_steps(state) == 0:
         return state
-    return _steps(rows, state, np.int32(0), np.True_, lambda *_: None).state
+    return _steps(rows, state, posterior, np.int32(0), np.True_, lambda *_: None).state
 
 
-def _steps(rows: Rows, state: State, limit: Any, warm_up: Any, report: Callable) -> _Loop:
-    has_warm_up = presets.of(state.config).warm_up > 0
+def _warm_up_steps(state: State) -> int:
+    return presets.of(state.config).initialisation.warm_up
+
+
+def _steps(
+    rows: Rows, state: State, posterior: Any, limit: Any, warm_up: Any, report: Callable
+) -> _Loop:
     limit = np.int32(state.config.max_iter) if limit is None else limit
-    first = _begin(state, np.False_ if rows.posterior is None else warm_up, limit)
-    rows = _with_any_posterior(rows, state) if has_warm_up else rows.with_posterior(None)
+    first = _begin(state, np.False_ if posterior is None else warm_up, limit)
+    posterior = _or_zeros(posterior, rows, state) if _warm_up_steps(state) > 0 else None
 
     def step(loop: _Loop) -> _Loop:
-        loop = _step(rows, loop)
+        loop = _step(rows, posterior, loop)
         report(loop.n_iter, loop.state.solver.last_objective)
         return loop
 
     return loops.while_loop(lambda loop: loop.going, step, first)
 
 
-def _with_any_posterior(rows: Rows, state: State) -> Rows:
-    """Zeros, which are never read, let a run use the program that was compiled for the warm-up.
+def _or_zeros(posterior: Any, rows: Rows, state: State) -> Any:
+    """Zeros, which are never read, let a run share the program that was compiled for the warm-up.
 
-    A second one would add an eighth to a first fit, and more under the user's jit.
+    A second program would add an eighth to the time of a first fit, and more under the user's jit.
     """
-    if rows.posterior is not None or rows.mesh is not None or subsample.is_large(rows):
-        return rows
-    return rows.with_posterior(placement.place(np.zeros((len(rows.X), len(state.means))), rows.X))
+    if posterior is not None or rows.mesh is not None or subsample.is_large(rows):
+        return posterior
+    return placement.place(np.zeros((len(rows.X), len(state.means))), rows.X)
 
 
 @compiled
 def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
     zero = jnp.zeros_like(state.n_rows)
-    n_iter = jnp.int32(jnp.where(warm_up, -presets.of(state.config).warm_up, 0))
+    n_iter = jnp.int32(jnp.where(warm_up, -_warm_up_steps(state), 0))
     going = (state.status == Status.RUNNING) & (n_iter < limit)
     history = jnp.zeros(state.config.max_iter + 1, zero.dtype)
     return _Loop(state, n_iter, limit, going, Evidence(zero, zero + jnp.inf), history)
 
 
-@on_rows()
-def _step(rows: Rows, loop: _Loop) -> _Loop:
+@on_rows(per_row=1)
+def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     old, warming = loop.state, loop.n_iter < 0
-    new, info = mm.iterate(rows, old, held=False if rows.posterior is None else warming)
+    new, info = mm.iterate(rows, old, posterior, use_posterior=warming)
     evidence = choose(warming, loop.evidence, presets.of(old.config).stop(loop.evidence, old, new))
     healthy = new.status == Status.RUNNING
     n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)
@@ -139,7 +147,7 @@ def _step(rows: Rows, loop: _Loop) -> _Loop:
 @on_rows()
 def _finish(rows: Rows, loop: _Loop) -> Result:
     state = loop.state
-    last = objective.evaluate(rows, state, presets.of(state.config))
+    last = objective.evaluate(rows, state, presets.of(state.config).objective)
     ending = jnp.where(loop.evidence.converged, Status.CONVERGED, Status.MAX_ITER)
     ending = jnp.where(jnp.isfinite(last), ending, Status.SINGULAR)
     status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)

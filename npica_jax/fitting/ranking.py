@@ -1,4 +1,4 @@
-"""Runs side by side: the best of them, how far they agree, and their mean memberships."""
+"""Comparing runs: the best of them, how far they agree, and their mean memberships."""
 
 import dataclasses
 from typing import Any
@@ -18,7 +18,7 @@ from ..runtime import control
 from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.rows import Rows
 from ..starts import TIE
-from ..starts.consensus import adjusted_rand, crossed
+from ..starts.partitions import adjusted_rand, crossed
 from ..state import Result, State, ended_well
 
 
@@ -29,14 +29,14 @@ def succeeded(status: Any, score: Any) -> Any:
 
 def beats(new: Result, best: Result) -> Bool[Array, ""]:
     """A run that failed never beats one that did not, and a tie goes to the earlier."""
-    sound, was_sound = succeeded(new.status, new.score), succeeded(best.status, best.score)
-    return (sound > was_sound) | ((sound == was_sound) & (new.score > best.score + TIE))
+    ok, was_ok = succeeded(new.status, new.score), succeeded(best.status, best.score)
+    return (ok > was_ok) | ((ok == was_ok) & (new.score > best.score + TIE))
 
 
 def best_of(rows: Rows, results: Any) -> Result:
-    """`best` of a batch, whose state remembers how far the runs agreed on these rows.
+    """The `best` of a batch. Its state records how far the runs agreed on these rows.
 
-    The rows are coordinates in the runs' subspace, if they have one.
+    If the runs have a subspace, the rows must be coordinates in it.
     """
     return _with_agreement(_best(results), _agreement(rows, inward(results.state)))
 
@@ -81,8 +81,8 @@ def agreement(
         sample_weight: how many rows each counts for.
 
     Returns:
-        An array (k, k), of one for the same clusters and about zero for unrelated ones. A run that
-        failed is judged by its last finite state.
+        An array (k, k). An entry is one for the same clusters, and about zero for unrelated ones. A
+        run that failed is judged by its last finite state.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -131,7 +131,7 @@ def consensus(
 
 
 def batch(results: Any) -> Any:
-    """A `Result` with one leading axis of runs."""
+    """Check a batch or a list of results, and return one `Result` with a leading axis of runs."""
     if (
         isinstance(results, list | tuple)
         and results
@@ -185,7 +185,7 @@ def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
 
     labels, m = lax.map(clusters, states), states.weights.shape[1]
     tables = rows.sum(lambda x, w, labels: crossed(Rows(x.T, w), labels, labels, m), labels)
-    return adjusted_rand(tables) + rows.total(rows.flaws().sum())
+    return adjusted_rand(tables) + rows.total(rows.nan_if_invalid().sum())
 
 
 @on_rows(row_axis=0)

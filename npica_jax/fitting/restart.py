@@ -1,6 +1,7 @@
-"""One restart: find some starts, give each a short trial, and run on from the best.
+"""One restart: find some starts, give each a short trial, and continue from the best.
 
-The trials and that last run are turns of one loop, so that a traced fit holds the step only once.
+The trials and the final run are iterations of one loop, so that a traced fit contains the step only
+once.
 """
 
 import dataclasses
@@ -21,8 +22,9 @@ from ..runtime import loops
 from ..runtime.compiling import compiled, on_rows
 from ..runtime.messages import Report, silent
 from ..runtime.rows import Rows
-from ..starts import Starts, Task, moments
-from ..starts.survey import Survey
+from ..starts import Starts, Task
+from ..starts.blank import blank_state
+from ..starts.column_stats import ColumnStats
 from ..state import Result, State
 from . import initial, ranking, subsample
 from .loop import run_rows
@@ -30,7 +32,7 @@ from .loop import run_rows
 
 def restart(
     rows: Rows,
-    survey: Survey,
+    stats: ColumnStats,
     key: PRNGKeyArray,
     index: Any,
     config: Config,
@@ -40,41 +42,38 @@ def restart(
     report: Report = silent,
     stage: str = "run",
 ) -> Result:
-    """The restart of this `index`. Unless it is to `run_on`, it ends with the best trial."""
+    """The restart with this `index`. If `run_on` is false, it stops after the trials."""
     large = subsample.is_large(rows)
     sample = subsample.draw(rows, jax.random.fold_in(key, index)) if large else None
-    start = presets.of(config).start if m > 1 else _one_cluster
-    starts, counts = _search(rows, sample, survey, key, index, used, m=m, start=start)
-    config = tunable.changed(config, start=None)  # so that both starts share what follows
+    start = presets.of(config).initialisation.start if m > 1 else _one_cluster
+    starts, counts = _search(rows, sample, stats, key, index, used, m=m, start=start)
+    # So that both starts share the programs that follow.
+    config = tunable.changed(config, start=None)
 
-    def with_start(i: Any) -> Rows:
-        return rows.with_posterior(_pick(rows.with_posterior(starts), i))
-
-    def begun(given: Rows) -> State:
-        return initial.begin(given, survey, used, True, config)
+    def begun(posterior: Float[Array, "n m"]) -> State:
+        return initial.begin(rows, posterior, stats, used, True, config)
 
     if starts.shape[1] == 1:
-        given = with_start(0)
-        limit = None if run_on else np.int32(0)
-        return run_rows(given, begun(given), limit, report=report, stage=stage)
+        posterior, limit = _pick(rows, starts, 0), None if run_on else np.int32(0)
+        return run_rows(rows, begun(posterior), posterior, limit, report=report, stage=stage)
     n_tried, n_fitted = loops.counts(counts)
     trial_steps = (n_tried > 1).astype("int32") * min(TRIAL_STEPS, config.max_iter)
 
-    def turn(i: Any, best: Result) -> Result:
-        given, is_trial = with_start(i), i < n_tried
+    def iteration(i: Any, best: Result) -> Result:
+        posterior, is_trial = _pick(rows, starts, i), i < n_tried
         state, limit = loops.cond(
             is_trial,
-            lambda: (begun(given), trial_steps),
+            lambda: (begun(posterior), trial_steps),
             lambda: (best.state, np.int32(config.max_iter)),
         )
         shown = silent if report is silent or is_trial else report
-        new = run_rows(given, state, limit, is_trial, shown, stage)
-        score, wins = _judged(new, best, i, n_tried, n_fitted)
+        new = run_rows(rows, state, posterior, limit, is_trial, shown, stage)
+        score, wins = _compared(new, best, i, n_tried, n_fitted)
         return loops.cond(wins, lambda: dataclasses.replace(new, score=score), lambda: best)
 
-    blank = jax.eval_shape(functools.partial(_no_result, m=m), survey, config)
+    blank = jax.eval_shape(functools.partial(_no_result, m=m), stats, config)
     nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), blank)
-    return loops.fori_loop(n_tried + int(run_on), turn, nothing)
+    return loops.fori_loop(n_tried + int(run_on), iteration, nothing)
 
 
 def _one_cluster(task: Task) -> Starts:
@@ -86,7 +85,7 @@ def _one_cluster(task: Task) -> Starts:
 def _search(
     rows: Rows,
     sample: Any,
-    survey: Survey,
+    stats: ColumnStats,
     key: PRNGKeyArray,
     index: Int[Array, ""],
     used: Int[Array, ""],
@@ -94,33 +93,36 @@ def _search(
     m: int,
     start: Callable[[Task], Starts],
 ) -> tuple[Float[Array, "n starts m"], tuple]:
-    """Each start's responsibilities; and how many are worth a trial, and how many were fitted."""
+    """Each start's responsibilities, with `n_tried` and `n_fitted` as in `Starts`."""
     key = jax.random.fold_in(key, index)
-    p, *counts = start(Task(key, m, jnp.int32(used), survey, rows, sample or rows))
+    p, *counts = start(Task(key, m, jnp.int32(used), stats, rows, sample or rows))
     return jnp.moveaxis(p, 2, 0), tuple(map(jnp.int32, counts))
 
 
-_pick = on_rows(row_axis=0)(lambda rows, i: rows.posterior.at[:, i].get(mode="clip"))
+@on_rows(row_axis=0, per_row=1)
+def _pick(rows: Rows, starts: Float[Array, "n starts m"], i: Int[Array, ""]) -> Float[Array, "n m"]:
+    return starts.at[:, i].get(mode="clip")
 
 
 @compiled
-def _no_result(survey: Survey, config: Config, *, m: int) -> Result:
-    """Of the shapes that the first trial replaces."""
-    blank = moments.blank_state(m, jnp.int32(m), survey, config)
+def _no_result(stats: ColumnStats, config: Config, *, m: int) -> Result:
+    """A placeholder with the shapes of a result, which the first trial replaces."""
+    blank = blank_state(m, jnp.int32(m), stats, config)
     history = jnp.zeros(config.max_iter, blank.n_rows.dtype)
     return Result(blank, blank.status, jnp.int32(0), history, blank.n_rows)
 
 
 @compiled
-def _judged(
+def _compared(
     new: Result, best: Result, i: Int[Array, ""], n_tried: Int[Array, ""], n_fitted: Int[Array, ""]
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """Turn i's score, and whether it replaces the best so far, as the first and the last always do.
+    """The score of iteration i, and whether its result replaces the best so far.
 
-    The first trial's score has a margin, since the objective is a worse guide than a consensus.
-    That is a nat for each entry of the covariances, which chance can gain, and more for tied
-    columns, since parting their values lowers the objective without finding a cluster. Another
-    start that was fitted has half the margin.
+    The first trial and the final run always do. The first trial also gets a bonus, because the
+    candidates' vote is a better guide than the objective. The bonus is one nat for each entry of
+    the covariances, which is what chance can gain. It is larger for tied columns, since separating
+    their values lowers the objective without finding a cluster. Any other start that comes from a
+    fitted mixture gets half the bonus.
     """
     state, (scale, _, active) = new.state, new.state.columns
     errors = point_masses.largest_errors(state.solver.point_masses, state.columns)

@@ -1,64 +1,64 @@
-"""Large data: the subsample that starts are sought in, and the way back to all the rows."""
+"""Large data: the subsample on which restarts are run, and the way back to all the rows."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from .. import presets
 from ..config import Config
 from ..constants import BANDWIDTH_RATE, SUBSAMPLE
-from ..e_step.expectation import Expected, expect
+from ..e_step.expectation import expect
 from ..inputs import placement
 from ..presets.base import with_bandwidths
 from ..runtime.compiling import on_rows
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..state import Component, State, Status, components
+from ..state import State, Status, components
 
-_LABELLED = 0.25  # labelled rows fill at least about this much of a subsample
+_LABELLED = 0.25  # labelled rows make up at least about this share of a subsample
 
 
 def is_large(rows: Rows) -> bool:
-    """Whether the data outnumber a subsample. For whole arrays, not one device's part."""
+    """Whether there are more rows than a subsample takes. Call it on whole arrays, not shards."""
     return len(rows.X) > SUBSAMPLE
 
 
 def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
-    """The `Rows` on which restarts are run and compared.
-
-    The paper's algorithm takes them all, unless it is given the search, which is too dear for that.
-    """
-    if not is_large(rows) or (presets.of(config).prior is None and config.start != "search"):
+    """The `Rows` on which restarts are run and compared: all of them, or a subsample."""
+    if not is_large(rows) or not presets.of(config).initialisation.on_subsample:
         return rows
     few = dataclasses.replace(draw(rows, key), mesh=rows.mesh)
-    return placement.with_gaps(few, few.X, config) if rows.gaps else few
+    return placement.with_missing(few, few.X, config) if rows.max_missing else few
 
 
 @on_rows()
 def draw(rows: Rows, key: PRNGKeyArray) -> Any:
-    """`Rows`: a stratified draw by weight, the same on every device however the rows are split."""
+    """A stratified sample by weight, as `Rows`. It does not depend on how the rows are sharded."""
     jitter = jax.random.uniform(key, (SUBSAMPLE,), jnp.float32).astype(rows.X.dtype)
     quantiles = (jnp.arange(SUBSAMPLE, dtype=jitter.dtype) + jitter) / SUBSAMPLE
     w, n = rows.weights, rows.mass()
     each = jnp.full(SUBSAMPLE, jnp.where(jnp.isfinite(n), jnp.minimum(n / SUBSAMPLE, 1), jnp.inf))
     if rows.labels is None:
-        return Rows(rows.pick(w, quantiles), each, gaps=rows.gaps)
+        return Rows(rows.pick(w, quantiles), each, max_missing=rows.max_missing)
     # A few labels among many rows must not be lost, so they are drawn more often and weigh less.
     known = rows.total(jnp.where(rows.labels >= 0, w, 0).sum())
     boost = jnp.maximum(_LABELLED * n / jnp.maximum(known, 1), 1)
     joined = rows.with_values(jnp.column_stack([rows.X, rows.labels.astype(w.dtype)]))
     picked = joined.pick(jnp.where(rows.labels >= 0, boost * w, w), quantiles)
     shares, labels = jnp.where(picked[:, -1] >= 0, 1 / boost, 1), picked[:, -1].astype(jnp.int32)
-    return Rows(picked[:, :-1], each * shares / shares.mean(), gaps=rows.gaps, labels=labels)
+    return Rows(
+        picked[:, :-1], each * shares / shares.mean(), max_missing=rows.max_missing, labels=labels
+    )
 
 
 @on_rows()
 def for_all_rows(rows: Rows, state: State) -> State:
     """A state that was fitted to a subsample, made ready for all these rows."""
-    # A step size of zero has the next step refit the densities, whatever that costs.
+    # With a step size of zero, the next step refits the densities even if that raises the
+    # objective.
     solver = state.solver._replace(step_size=jnp.zeros_like(state.weights))
     new = dataclasses.replace(with_bandwidths_for(rows, state), solver=solver)
     failed = dataclasses.replace(state, status=jnp.int32(Status.SINGULAR))
@@ -67,15 +67,11 @@ def for_all_rows(rows: Rows, state: State) -> State:
 
 
 def with_bandwidths_for(rows: Rows, state: State) -> State:
-    """With the bandwidths that so many rows call for. Where a rule gave none, it is infinite."""
+    """The state with bandwidths for this many rows. One that a user's rule fails on is infinite."""
     n, h = rows.mass(), state.bandwidths
     if state.config.bandwidth is None:
         h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
     elif callable(state.config.bandwidth):
-        expected = expect(rows, state, state.densities.log_density, lambda *_: None)[2]
-
-        def again(c: Component, own: Expected) -> Float[Array, " r"]:
-            return with_bandwidths(own.members(rows, state, n), c).bandwidths
-
-        h = jax.vmap(again)(components(state), expected)
+        _, _, members = expect(rows, state, state.densities.log_density, lambda *_: None)
+        h = members.for_each(with_bandwidths, components(state)).bandwidths
     return dataclasses.replace(state, bandwidths=h, n_rows=n)

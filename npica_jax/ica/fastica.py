@@ -6,15 +6,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..e_step.expectation import Members
+from ..e_step.members import Members
 from ..runtime import control
 from ..runtime.linalg import nearest_rotation, project
 
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.
 _ODD, _EVEN = 36 / (8 * 3**0.5 - 9), 24 / (16 * 3**0.5 - 27)
-_LEAST_TOL = 4  # in rounding errors: the cosine of no turn at all can be this far from one
-# Between nearly Gaussian sources the iteration may never settle. It is cycling once two passes turn
-# it by this share of one pass's turn, and wandering once this many bring no smaller turn.
+_LEAST_TOL = 4  # in rounding errors; the cosine of a zero angle can be this far from one
+# Between nearly Gaussian sources the iteration may never settle. It is taken to be cycling if two
+# passes together change it by less than this share of one pass's change. It is taken to be
+# wandering if this many passes bring no smaller change.
 _CYCLE, _PATIENCE = 1e-4, 12
 
 
@@ -23,7 +24,7 @@ class Term(NamedTuple):
 
     g: Float[Array, "r k"]
     slope: Float[Array, "r k"]
-    weight: Float[Array, "r k"] | float = 1.0  # its mean weights the term
+    weight: Float[Array, "r k"] | float = 1.0  # the term is weighted by the mean of this
 
 
 class _Pass(NamedTuple):
@@ -38,7 +39,7 @@ class _Pass(NamedTuple):
 def rotation(
     members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
 ) -> Float[Array, "r r"]:
-    """By the contrast that the settings name."""
+    """FastICA's rotation, with the nonlinearity that the settings name."""
     config = members.config
 
     def tanh(s: Float[Array, "r k"]) -> list[Term]:
@@ -51,20 +52,20 @@ def rotation(
 def by_negentropy(
     members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
 ) -> Float[Array, "r r"]:
-    """A cold start for entropy ICA, which avoids most of its local minima."""
+    """A first rotation for entropy ICA, from which it avoids most local minima."""
     return _fixed_point(members, mean, whitener, _negentropy)
 
 
 def _gauss(s: Float[Array, "r k"]) -> list[Term]:
-    bell = jnp.exp(-s * s / 2)
-    return [Term(s * bell, (1 - s * s) * bell)]
+    gaussian = jnp.exp(-s * s / 2)
+    return [Term(s * gaussian, (1 - s * s) * gaussian)]
 
 
 def _negentropy(s: Float[Array, "r k"]) -> list[Term]:
     """A contrast with an odd term too, so that it sees skewness."""
-    bell = jnp.exp(-s * s / 2)
-    g, slope = s * bell, (1 - s * s) * bell
-    return [Term(g, slope, _EVEN * (0.5**0.5 - bell)), Term(slope, (s * s - 3) * g, _ODD * g)]
+    gaussian = jnp.exp(-s * s / 2)
+    g, slope = s * gaussian, (1 - s * s) * gaussian
+    return [Term(g, slope, _EVEN * (0.5**0.5 - gaussian)), Term(slope, (s * s - 3) * g, _ODD * g)]
 
 
 def _fixed_point(
@@ -73,7 +74,7 @@ def _fixed_point(
     whitener: Float[Array, "r r"],
     contrast: Callable[[Float[Array, "r k"]], list[Term]],
 ) -> Float[Array, "r r"]:
-    """Iterate from no rotation at all, so that the whitener is the warm start."""
+    """The fixed-point iteration. It starts from the identity, so the whitener is its warm start."""
     dtype, passes = whitener.dtype, members.config.ica_max_iter
     tol = max(members.config.ica_tol, _LEAST_TOL * float(jnp.finfo(dtype).eps))
 
@@ -99,7 +100,7 @@ def _fixed_point(
         turn, n_iter = _turn(rotation, last.rotation), last.n_iter + 1
         least_at = jnp.where(turn < last.least_turn, n_iter, last.least_at)
         cycling = _turn(rotation, last.previous) < jnp.minimum(tol, _CYCLE * turn)
-        # It is left on the side of the cycle that the full count of passes would end on.
+        # A cycle is left at the point where the full number of passes would have ended.
         futile = (cycling | (n_iter - least_at >= _PATIENCE)) & ((passes - n_iter) % 2 == 0)
         done = ~(turn > tol) | futile | (n_iter >= passes)
         least = jnp.minimum(turn, last.least_turn)
@@ -111,5 +112,5 @@ def _fixed_point(
 
 
 def _turn(new: Float[Array, "r r"], old: Float[Array, "r r"]) -> Float[Array, ""]:
-    """1 - cos of the largest angle between two rotations' rows, which may flip their signs."""
+    """1 - cos of the largest angle between two rotations' rows, ignoring their signs."""
     return jnp.abs(jnp.abs((new * old).sum(1)) - 1).max()

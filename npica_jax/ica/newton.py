@@ -1,8 +1,8 @@
-"""Entropy ICA: guarded Newton steps on the sources' summed entropies, less log |det W|.
+"""Entropy ICA: guarded Newton steps on the sum of the sources' entropies, less log |det W|.
 
-Steps are relative, `W <- exp(E) W`. Near independence the Hessian splits into 2 x 2 blocks, one
-for each pair of sources, so a step needs only a few sums over the rows. Each preset keeps E within
-its own bounds, by one of the three moves below.
+Steps are relative: `W <- exp(E) W`. Near independence the Hessian splits into 2 x 2 blocks, one for
+each pair of sources, so a step needs only a few sums over the rows. Each preset restricts E in its
+own way, through one of the three moves below.
 """
 
 from collections.abc import Callable
@@ -14,20 +14,19 @@ from jaxtyping import Array, Bool, Float
 
 from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGEST_STEP
 from ..densities import grid, pooled, shrunk
-from ..e_step.expectation import Members
+from ..e_step.members import Members
 from ..e_step.terms import Sources, look_up
 from ..runtime import control
 from ..runtime.linalg import TINY, exponential, restrict
 from ..state import Component, State
 from . import guard, penalty, whitening
-from . import of as method_of
 from .guard import Candidate, Refit
 
-_LEAST_INFORMATION, _LEAST_VARIANCE = 1e-3, 1e-6  # of a source whose rows all tie
+_LEAST_INFORMATION, _LEAST_VARIANCE = 1e-3, 1e-6  # floors, for a source whose values are all equal
 
 
 class Sums(NamedTuple):
-    """Over a component's rows. psi is the score: minus the slope of log N_h q at the source v."""
+    """Sums over a component's rows. psi is the score: minus the slope of log N_h q at source v."""
 
     psi: Float[Array, " r"]
     psi_squared: Float[Array, " r"]
@@ -43,12 +42,13 @@ class _Quadratic(NamedTuple):
     convex: Float[Array, "r r"]  # the curvature, lifted until each pair's Hessian is positive
 
 
-# From a component and its sums: where `step_size` of a step takes it, and how far that turned it.
+# Takes a component and its sums. Returns the component after a step of its `step_size`, and the
+# size of that step as `ica_tol` measures it.
 Move = Callable[[Members, Component, Sums], tuple[Component, Float[Array, ""]]]
 
 
 def sums(sources: Sources, weights: Float[Array, " k"], of: State | Members) -> Sums:
-    """Gross outliers are left out, lest the step turn an axis onto one."""
+    """The sums over a block. Gross outliers are left out, or a step would point an axis at one."""
     v, psi = jnp.clip(sources.on_grid, -grid.REACH, grid.REACH), sources.scores
     w = weights * whitening.discounts(v, of.columns.active, of.n_rows)
     psi, v = (psi, v) if sources.seen is None else (psi * sources.seen, v * sources.seen)
@@ -58,9 +58,10 @@ def sums(sources: Sources, weights: Float[Array, " k"], of: State | Members) -> 
 def descend(
     members: Members, current: Candidate, refit: Refit, move: Move, known: Sums | None = None
 ) -> tuple[Candidate, Bool[Array, ""]]:
-    """Up to `ica_max_iter` steps, and whether any was taken. A refused one is tried again shorter.
+    """Take up to `ica_max_iter` steps, and say whether any was accepted.
 
-    A single step can do with the `known` sums of `current`.
+    A step that is refused is tried again shorter. If only one step is allowed, it uses the `known`
+    sums of `current`.
     """
     config = members.config
 
@@ -71,8 +72,9 @@ def descend(
     def attempt(current: Candidate, found: Sums) -> tuple[Candidate, Bool[Array, ""], Array]:
         size = current.component.step_size
         moved, turn = move(members, current.component, _pooled(found, members))
-        # At rest only the densities are refitted. That cannot raise the majoriser, unless they were
-        # fitted to other rows or bandwidths, and then it is the more needed.
+        # With a step size of zero, only the densities are refitted, and that is always accepted. It
+        # cannot raise the majoriser unless they were fitted to other rows or bandwidths, and then
+        # the refit is needed all the more.
         resting = size == 0
         if not config.density:  # a user's rule has no such guarantee
             current = current._replace(majoriser=jnp.where(resting, jnp.inf, current.majoriser))
@@ -105,10 +107,11 @@ def rotation(members: Members, c: Component, found: Sums) -> tuple[Component, Fl
 
 
 def at_unit_variance(spread: whitening.Spread) -> Move:
-    """The smoothed preset's move: to any matrix, with the sources' scale pinned.
+    """The smoothed preset's move, which may reach any matrix but limits the sources' scale.
 
     Inflating a source imitates a smaller bandwidth and always lowers the majoriser, so it is
-    allowed only as far as unit variance. Deflating would raise it, so is not attempted.
+    allowed only up to unit variance. Deflating a source would raise the majoriser, so it is not
+    tried.
     """
 
     def move(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
@@ -121,14 +124,19 @@ def at_unit_variance(spread: whitening.Spread) -> Move:
     return move
 
 
-def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, Float[Array, ""]]:
-    """The default's move: to any matrix and any place on the grid. The penalty pins the scale."""
+def penalised(
+    members: Members, c: Component, found: Sums, *, allowed: Callable[[Array], Array]
+) -> tuple[Component, Float[Array, ""]]:
+    """The default's move, which also rescales the sources and shifts them on the grid.
+
+    The penalty keeps their scale in check. `allowed` is the ICA method's restriction on the step.
+    """
     config, eye = members.config, jnp.eye(len(c.mean), dtype=c.mean.dtype)
     rows, scatter = penalty.pseudo_observations(c, members.n_rows, members.columns, config)
     local = _quadratic(members, found, rows, scatter + _rounding(members, c, found))
     # A bandwidth that the user gave is in source units, so it fixes their scale too.
     stretch = -eye * local.gradient / (local.curvature + 1) if config.bandwidth is None else 0 * eye
-    step, turn = _shortened(members, c, method_of(config).allowed(stretch + _mixing(local)))
+    step, turn = _shortened(members, c, allowed(stretch + _mixing(local)))
     shift = found.psi / (found.psi_squared + _LEAST_INFORMATION * members.column_mass + TINY)
     shift = jnp.where(members.columns.active, jnp.clip(shift, -LONGEST_STEP, LONGEST_STEP), 0)
     origin = c.origin - c.step_size * jnp.where(members.unseen, 0, shift)
@@ -136,14 +144,15 @@ def penalised(members: Members, c: Component, found: Sums) -> tuple[Component, F
 
 
 def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"]:
-    """The gradient of what N_h charges for the columns' errors, and of the bandwidths they set.
+    """The gradient of the penalty for the cells' errors, and of the bandwidth floor's effect.
 
-    A kernel's variance costs its source's Fisher divergence from the reference, taken as Gaussian.
+    Widening a kernel costs its variance times the Fisher divergence of the source from the
+    reference. The reference is taken as Gaussian for this.
     """
     errors = c.to_grid * members.columns.rounding[None]
     gradient = members.column_mass.reshape(-1, 1) * errors @ errors.T
     standard = c.to_grid * members.columns.scale[None]
-    gradient += standard * members.blur[None] @ standard.T
+    gradient += standard * members.error_variances[None] @ standard.T
     if members.config.bandwidth is None:
         least = shrunk.least_kernel(c, members.columns)
         divergence = found.psi_squared - 2 * jnp.diagonal(found.psi_v) + found.v_squared
@@ -160,7 +169,7 @@ def _pooled(found: Sums, members: Members) -> Sums:
 
 
 def _quadratic(members: Members, found: Sums, prior_rows: Any = 0, scatter: Any = 0) -> _Quadratic:
-    """With any pseudo-observations, of which `scatter` is the sum of squares on the grid."""
+    """The quadratic model. It includes `prior_rows` pseudo-observations with this `scatter`."""
     eye = jnp.eye(len(found.psi), dtype=found.psi.dtype)
     rows = (members.column_mass + prior_rows + TINY).reshape(-1, 1)
     information = found.psi_squared / (members.column_mass + TINY) + _LEAST_INFORMATION
@@ -170,7 +179,7 @@ def _quadratic(members: Members, found: Sums, prior_rows: Any = 0, scatter: Any 
 
 
 def _mixing(local: _Quadratic) -> Float[Array, "r r"]:
-    """The Newton step off the diagonal."""
+    """The off-diagonal part of the Newton step."""
     gradient, _, convex = local
     step = (gradient.T - convex.T * gradient) / (convex * convex.T - 1)
     return jnp.where(jnp.eye(len(step), dtype=bool), 0, step)
@@ -179,7 +188,7 @@ def _mixing(local: _Quadratic) -> Float[Array, "r r"]:
 def _shortened(
     members: Members, c: Component, step: Float[Array, "r r"]
 ) -> tuple[Float[Array, "r r"], Float[Array, ""]]:
-    """The part of a step to take, and 1 - cos of the largest turn in it, as FastICA measures."""
+    """The part of a step to take, and 1 - cos of its largest angle, as FastICA measures it."""
     step = restrict(step, members.columns.active, 0)
     length = jnp.sqrt((step * step).sum(1).max())
     share = c.step_size * LONGEST_STEP / jnp.maximum(length, LONGEST_STEP)

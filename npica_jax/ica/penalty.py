@@ -1,8 +1,10 @@
-"""The default's penalty on one component: what it charges, and how the start settles it.
+"""The default's penalty on each component: its value, and how the initialisation sets it.
 
-It acts as pseudo-observations would. Some draw the unmixing matrix toward one that whitens a prior
-covariance, and some draw each density toward the reference.
+It acts as pseudo-observations would. Some of them draw the unmixing matrix toward one that whitens
+a prior covariance. The others draw each density toward the reference density.
 """
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +13,17 @@ from jaxtyping import Array, Bool, Float
 from ..config import Config
 from ..constants import REFERENCE_ROWS, SCALE_PRIOR
 from ..densities import grid, shrunk
-from ..e_step.expectation import Members
+from ..e_step.members import Members
 from ..runtime.linalg import TINY, inverse, log_det
 from ..state import Columns, Component, Penalty, State, components
 from . import shrinkage
 from .whitening import Spread
 
 
-def charge(
+def of_component(
     c: Component, marginals: Float[Array, "r G"], columns: Columns, config: Config
 ) -> Float[Array, ""]:
-    """The penalty per row of the data, given log N_h q. It is a sum of divergences."""
+    """One component's penalty per row of the data, given log N_h q. It is a sum of divergences."""
     logs, masses = shrunk.reference(marginals.shape[-1], marginals.dtype)
     standard = c.to_grid * columns.scale[None]
     volume = c.penalty.share * (c.penalty.level - log_det(standard))
@@ -31,7 +33,7 @@ def charge(
 
 
 def total(state: State, marginals: Float[Array, "m r G"]) -> Float[Array, ""]:
-    each = jax.vmap(lambda c, own: charge(c, own, state.columns, state.config))
+    each = jax.vmap(lambda c, own: of_component(c, own, state.columns, state.config))
     return jnp.where(state.weights > 0, each(components(state), marginals), 0).sum()
 
 
@@ -51,14 +53,14 @@ def with_prior(members: Members, c: Component, spread: Spread) -> Spread:
 
 
 def settle(spread: Spread, active: Bool[Array, " r"], pool: Bool[Array, ""]) -> Spread:
-    """At the start: each component's prior covariance, and as its mass the rows that it counts for.
+    """Each component's prior covariance. The `mass` returned is the number of rows it counts for.
 
-    With `pool`, covariances that differ no more than by chance are held together. Responsibilities
-    that are far from any fit must not ask for it, as they make all covariances alike.
+    If `pool` is true, covariances that differ by no more than chance are drawn together. That suits
+    only responsibilities from a fit, since poor ones make all covariances look alike.
     """
     mass = spread.mass
     rows, pooled, own = shrinkage.scatters(spread, active)
-    # The test of sharing needs one system of coordinates, and takes the first component's.
+    # Comparing covariances needs common coordinates, so those of the first component are used.
     there, back = spread.transform[:1] @ spread.inverse, spread.transform @ spread.inverse[:1]
     covariances = there @ ((pooled + own) / (rows + mass)[:, None, None]) @ there.mT
     chance, shared = shrinkage.sharing(covariances, mass, active)
@@ -74,21 +76,22 @@ def around(
     n_rows: Float[Array, ""],
     columns: Columns,
 ) -> Penalty:
-    """The penalty whose prior covariance, of this share of the rows, `to_grid` whitens."""
+    """The penalty whose prior covariance is whitened by `to_grid`, and counts for this share."""
     standard, rank = to_grid * columns.scale[None], columns.active.sum(dtype=share.dtype)
     root = inverse(standard) * jnp.where(columns.active, jnp.sqrt(share), 0)[None]
     return Penalty(share, root, log_det(standard) - rank / 2, (REFERENCE_ROWS + rank) / n_rows)
 
 
 def afresh(state: State) -> Penalty:
-    """A penalty for a state that has none, as if its matrices had been the start's."""
+    """A penalty for a state that has none, centred on its present matrices."""
     return _around_each(state.to_grid, state)
 
 
-def following(state: State) -> Penalty:
-    """The penalty that a start would settle on the state's own covariances, and number of rows."""
+def renewed(state: State) -> State:
+    """The state with a new penalty, set from its present covariances and number of rows."""
     deviations = jnp.sqrt(grid.moments(state.densities.log_density)[1])
-    return _around_each(state.to_grid / deviations[..., None], state)
+    found = _around_each(state.to_grid / deviations[..., None], state)
+    return dataclasses.replace(state, solver=state.solver._replace(penalty=found))
 
 
 def _around_each(whiteners: Float[Array, "m r r"], state: State) -> Penalty:

@@ -1,4 +1,4 @@
-"""Calling a user's rules, which see plain arrays: all of a component's rows, or one density."""
+"""Calling the user's rules. They see plain arrays: all of a component's rows, or one density."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from ..densities import Table, grid
 from ..densities.kernels import NEGLIGIBLE_SHARE
-from ..e_step.expectation import Members
+from ..e_step.members import Members
 from ..runtime.linalg import project, restrict, svd
 
-_CLEARLY_BETTER = 1e-3  # nats a row: under a symmetric rule, rounding must not change a sign
+# A source changes sign only if that gains this many nats a row. Under a symmetric rule, rounding
+# alone must not change it.
+_CLEARLY_BETTER = 1e-3
 _RESULTS = {
     "ica": "a matrix (r, r)",
     "bandwidth": "one bandwidth for each source, (r,)",
@@ -24,7 +26,7 @@ _RESULTS = {
 def rotation(
     members: Members, mean: Float[Array, " r"], whitener: Float[Array, "r r"]
 ) -> Float[Array, "r r"]:
-    """Infinite if the rule's is singular, so that a guard refuses it or else the step fails."""
+    """The rule's matrix, or infinity if it is singular, so that it is refused or the step fails."""
     sources, weights, _ = _gathered(members, mean, whitener)
     found = _checked(members, "ica", whitener.shape)(sources, weights)
     finite = jnp.where(jnp.isfinite(found).all(), found, 0)
@@ -36,20 +38,22 @@ def rotation(
 def bandwidths(
     members: Members, mean: Float[Array, " r"], unmixing: Float[Array, "r r"]
 ) -> Float[Array, " r"]:
-    """Infinity in place of one that is not positive, so that the step fails."""
-    sources, weights, gaps = _gathered(members, mean, unmixing)
+    """The rule's bandwidths. One that is not positive becomes infinite, so that the step fails."""
+    sources, weights, missing = _gathered(members, mean, unmixing)
     rule = _checked(members, "bandwidth", mean.shape)
     if members.observed is None:
         found = rule(sources, weights)
     else:  # each column's bandwidth comes from the rows that hold a value of it
-        found = jnp.diagonal(jax.lax.map(lambda g: rule(sources, jnp.where(g, 0, weights)), gaps.T))
+        found = jnp.diagonal(
+            jax.lax.map(lambda g: rule(sources, jnp.where(g, 0, weights)), missing.T)
+        )
     return jnp.where(found > 0, found, jnp.inf)
 
 
 def densities(members: Members, log_density: Table, scale: Float[Array, " r"]) -> Table:
-    """What the rule makes of these densities; NaN where that is no density.
+    """The densities that the rule returns for these, or NaN where it returns no valid density.
 
-    Its nodes are about each density's mean, with `scale` source units to each of the grid's.
+    The rule's nodes are centred on each density's mean, with `scale` source units in a grid unit.
     """
     size, dtype = log_density.shape[-1], log_density.dtype
     nodes = jnp.asarray(grid.nodes(size), dtype)[None] - grid.moments(log_density)[0][:, None]
@@ -65,9 +69,10 @@ def densities(members: Members, log_density: Table, scale: Float[Array, " r"]) -
 def oriented(
     members: Members, log_density: Table, scale: Float[Array, " r"]
 ) -> tuple[Table, Bool[Array, " r"]]:
-    """`densities`, with each source in the sign that the rule fits better; and which changed sign.
+    """Like `densities`, but each source takes the sign that the rule fits better.
 
-    A rule may be skewed, and no rotation by small steps would find a source's other sign.
+    Also returns which signs changed. A rule may be skewed, and small rotations would never reach a
+    source's other sign.
     """
     if members.config.ica in ("none", "fixed"):  # these sources keep their directions
         return densities(members, log_density, scale), jnp.zeros(len(scale), bool)
@@ -81,12 +86,12 @@ def oriented(
 def _gathered(
     members: Members, mean: Float[Array, " r"], unmixing: Float[Array, "r r"]
 ) -> tuple[Array, Array, Array]:
-    """The sources (n, r), the weights and the gaps, from every device."""
+    """The sources (n, r), their weights and the mask of missing values, from every device."""
     rows = members.rows
-    gaps = jnp.isnan(rows.X)
+    missing = jnp.isnan(rows.X)
     # A row of weight zero may hold anything, which the rule should not have to guard against.
-    X = jnp.where(gaps | (rows.weights == 0)[:, None], mean[None], rows.X)
-    found = project(unmixing, mean, X.T).T, rows.weights * members.responsibilities, gaps
+    X = jnp.where(missing | (rows.weights == 0)[:, None], mean[None], rows.X)
+    found = project(unmixing, mean, X.T).T, rows.weights * members.responsibilities, missing
     return rows.gathered(found)
 
 

@@ -1,4 +1,4 @@
-"""The covariances that a component is drawn toward where its rows say too little of its own."""
+"""The covariances that a component is drawn toward when it has too few rows to estimate its own."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ _LEAST_DIAGONAL_SHARE = 1e-4  # keeps the pooled covariance invertible in float3
 
 
 class Target(NamedTuple):
-    """Component j's is `pooled`, with its standard deviations multiplied by `widths[j]`."""
+    """Component j's target is `pooled`, with its standard deviations multiplied by `widths[j]`."""
 
-    rows: Float[Array, " m"]  # how many it counts for
+    rows: Float[Array, " m"]  # the number of rows that each target counts for
     widths: Float[Array, "m r"]
     pooled: Float[Array, "r r"]
 
@@ -26,11 +26,12 @@ def target(
 ) -> Target:
     """The pooled correlations, with variances between the pooled ones and each component's own.
 
-    Variances are averaged in logs, so a cluster may be any number of times tighter than another.
+    Variances are averaged in logs, so one cluster may be any number of times tighter than another.
 
-    Shrinking correlations and stretching columns both blur a relation between the columns. Neither
-    may do so by much more than its own width: small components are drawn hardest, so they would be
-    the widest along it, and one large component would win.
+    Shrinking the correlations and rescaling the columns both loosen a near-exact relation between
+    columns. Neither is allowed to loosen it by much more than its own width. Small components are
+    shrunk the most, so they would become the widest across the relation, and one large component
+    would take all the rows.
     """
     n, rank = mass.sum(), active.sum(dtype=mass.dtype)
     pooled = restrict(jnp.tensordot(mass / n, covariances, 1), active)
@@ -58,7 +59,10 @@ def _least_unexplained(covariance: Float[Array, "r r"]) -> Float[Array, ""]:
 def scatters(
     spread: Spread, active: Bool[Array, " r"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m r r"], Float[Array, "m r r"]]:
-    """In each component's coordinates: its pseudo-observations, their scatter and its own."""
+    """Each component's number of pseudo-observations, their scatter matrix, and its own.
+
+    The matrices are in the component's own coordinates.
+    """
     own = jax.vmap(restrict, (0, None, None))(spread.covariance, active, 0)
     rows, widths, pooled = target(spread.inverse @ own @ spread.inverse.mT, spread.mass, active)
     roots = spread.transform @ (widths[..., None] * cholesky(pooled)[None])
@@ -68,7 +72,7 @@ def scatters(
 def sharing(
     covariances: Float[Array, "m r r"], mass: Float[Array, " m"], active: Bool[Array, " r"]
 ) -> tuple[Float[Array, ""], Float[Array, "r r"]]:
-    """The Akaike weight of one covariance for all against one each, and that one covariance."""
+    """The Akaike weight of a common covariance against separate ones, and that covariance."""
     shared = jnp.tensordot(mass / mass.sum(), covariances, 1)
     logs = log_det(jax.vmap(restrict, (0, None))(jnp.vstack([shared[None], covariances]), active))
     gain = jnp.where(mass > 0, mass * (logs[0] - logs[1:]), 0).sum() / 2

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..constants import OUTLIER_SHARE
 from ..densities import pooled
-from ..e_step.expectation import Members
+from ..e_step.members import Members
 from ..e_step.terms import Sources
+from ..inputs.column_moments import outlier_limit
 from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
 from ..state import Component, State
 
-_LEAST_EIGENVALUE = 10  # in rounding errors of the largest
-_LEAST_SPREAD = 100  # in rounding errors of a column: narrower sources are all noise
+_LEAST_EIGENVALUE = 10  # in rounding errors of the largest eigenvalue
+_LEAST_SPREAD = 100  # in rounding errors of a column; a narrower source is only noise
 
 
 class Moments(NamedTuple):
@@ -29,7 +29,7 @@ class Moments(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Step 3a's result, for one component or stacked for all."""
+    """The mean and covariance from Step 3a, for one component or stacked for all."""
 
     mass: Float[Array, "..."]
     mean: Float[Array, "... r"]
@@ -53,21 +53,21 @@ def moments_without_outliers(
 def discounts(
     v: Float[Array, "r k"], active: Bool[Array, " r"], n_rows: Float[Array, ""]
 ) -> Float[Array, " k"]:
-    """One, but less and less for a row so far out that it alone would make much of a variance."""
-    usual = (2 * jnp.sqrt(active.sum(dtype=v.dtype)) + 1) ** 2  # twice the typical distance, and 1
-    limit = jnp.maximum(OUTLIER_SHARE * n_rows, usual)
+    """A factor for each row's weight: one, except that it falls toward zero for gross outliers."""
+    usual = (2 * jnp.sqrt(active.sum(dtype=v.dtype)) + 1) ** 2  # beyond twice the typical distance
+    limit = outlier_limit(n_rows, least=usual)
     return (limit / jnp.maximum(squared_lengths(v, active), limit)) ** 2
 
 
 def centre(members: Members, c: Component, sums: Moments) -> Spread:
-    """Step 3a. The covariance gains that of the cells' errors."""
+    """Step 3a. The covariance of the cells' errors is added to that of the rows."""
     scale, rounding, active = members.columns
     if members.observed is not None or members.config.blocks is not None:
         sums = _by_column(members, sums)
     total = jnp.maximum(sums.weight, TINY)
     shift = jnp.where(active, sums.first / total, 0)
     covariance = restrict(sums.second / total - jnp.outer(shift, shift), active, 0)
-    variances = (rounding / scale) ** 2 + members.blur / (members.column_mass + TINY)
+    variances = (rounding / scale) ** 2 + members.error_variances / (members.column_mass + TINY)
     transform = c.to_grid * scale[None]
     errors = transform * variances[None] @ transform.T
     back = inverse(transform)
@@ -76,22 +76,23 @@ def centre(members: Members, c: Component, sums: Moments) -> Spread:
 
 
 def _by_column(members: Members, sums: Moments) -> Moments:
-    """With no unmixing: each column's moments from its observed cells, pooled within blocks."""
+    """For no unmixing: each column's moments from its observed values, pooled within blocks."""
     first, squares = pooled((sums.first, jnp.diagonal(sums.second)), members.config)
     if members.observed is not None:
         first, squares = (a * members.mass / (members.observed + TINY) for a in (first, squares))
         first = jnp.where(members.unseen, 0, first)
         squares = jnp.where(members.unseen, sums.weight, squares)
-    # Off the diagonal, whatever makes the covariances zero.
+    # The products off the diagonal are chosen so that the covariances come out as zero.
     products = jnp.outer(first, first) / jnp.maximum(sums.weight, TINY)
     second = jnp.where(jnp.eye(len(first), dtype=bool), jnp.diag(squares), products)
     return Moments(sums.weight, first, second)
 
 
 def whiten(members: Members, c: Component, spread: Spread, strict: bool = False) -> Component:
-    """Step 3b: the whitener nearest the last matrix.
+    """Step 3b: the whitener that is nearest the last matrix.
 
-    A singular covariance is given a floor, or if `strict` makes the matrix infinite.
+    The eigenvalues of a singular covariance are raised to a floor. If `strict`, the matrix becomes
+    infinite instead.
     """
     active, eps = members.columns.active, jnp.finfo(c.mean.dtype).eps
     c = c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin))
@@ -103,7 +104,7 @@ def whiten(members: Members, c: Component, spread: Spread, strict: bool = False)
 
 
 def unless_collapsed(members: Members, c: Component) -> Component:
-    """A component may also go singular by degrees. Its matrix is then made infinite."""
+    """Make the matrix infinite if the component has gradually become singular."""
     narrowest = 1 / jnp.abs(c.to_grid * members.columns.scale[None]).max()
     collapsed = narrowest < _LEAST_SPREAD * jnp.finfo(c.mean.dtype).eps
     return c._replace(unmixing=jnp.where(collapsed, jnp.inf, c.unmixing))
@@ -112,7 +113,8 @@ def unless_collapsed(members: Members, c: Component) -> Component:
 def symmetric(members: Members, c: Component, units: Float[Array, " r"]) -> Component:
     """Rotate a whitener into the symmetric one for columns measured in `units`.
 
-    In standard units, this is a beginning for ICA that depends on neither units nor order.
+    With standard units, this gives ICA a start that depends on neither the units nor the order of
+    the columns.
     """
     rotation = nearest_rotation(c.unmixing * units[None], members.columns.active)
     return c._replace(unmixing=rotation.T @ c.unmixing)

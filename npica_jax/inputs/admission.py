@@ -1,4 +1,8 @@
-"""The checks that run on the devices. Bad traced values cannot raise, so weigh infinitely."""
+"""The checks that run on the devices.
+
+A bad traced value cannot raise an error. Its row gets an infinite weight instead, which later code
+turns into a status or NaN.
+"""
 
 import dataclasses
 from typing import Any
@@ -11,41 +15,52 @@ from ..runtime.compiling import on_rows
 from ..runtime.rows import Rows
 
 SUM_TOLERANCE = 1e-2  # how far past its bounds the sum of a row's responsibilities may lie
-_ROUNDING_SLACK = 1.00001  # lest rounding error rescale integer weights
+_ROUNDING_SLACK = 1.00001  # so that rounding error does not rescale integer weights
 
 
-def admit(rows: Rows, m: int, weighted: bool, needed: int, whole: bool = False) -> Rows:
-    """The rows as the algorithm takes them: weights as counts, and labels as integers.
+def admit(rows: Rows, m: int, weighted: bool, needed: int) -> Rows:
+    """The rows as the algorithm takes them, with weights as counts and labels as integers.
 
-    A fit has `needed` rows, and a value of each column. If `whole`, responsibilities sum to one.
+    A fit requires at least `needed` rows, and an observed value in each column. For prediction,
+    `needed` is zero.
     """
-    weights, labels, posterior = _admit(rows, m=m, weighted=weighted, needed=needed, whole=whole)
-    return dataclasses.replace(rows, weights=weights, labels=labels, posterior=posterior)
+    weights, labels = _admit(rows, m=m, weighted=weighted, needed=needed)
+    return dataclasses.replace(rows, weights=weights, labels=labels)
 
 
 @on_rows(row_axis=0)
-def _admit(rows: Rows, *, m: int, weighted: bool, needed: int, whole: bool) -> tuple[Any, Any, Any]:
-    w, labels, p = rows.weights, rows.labels, rows.posterior
-    sound = (rows.flaws() == 0) & (w >= 0)
-    if rows.gaps:  # an empty row says nothing, so weighs nothing
+def _admit(rows: Rows, *, m: int, weighted: bool, needed: int) -> tuple[Any, Any]:
+    w, labels = rows.weights, rows.labels
+    valid = (rows.nan_if_invalid() == 0) & (w >= 0)
+    if rows.max_missing:  # a row with no observed value carries no information
         w = jnp.where(jnp.isnan(rows.X).all(1), 0, w)
-    if p is not None:
-        excess = p.sum(1) - 1
-        sound &= (w == 0) | (p >= 0).all(1) & ((abs(excess) if whole else excess) < SUM_TOLERANCE)
-        p = jnp.where(w[:, None] == 0, 0, p)
     if labels is not None:
         labels = jnp.clip(labels, -1, m - 1).astype(jnp.int32)
-        sound &= labels == rows.labels
-    if p is not None and labels is not None:
-        own = jax.nn.one_hot(labels, m, dtype=p.dtype) * p.sum(1, keepdims=True)
-        p = jnp.where(labels[:, None] < 0, p, own)
+        valid &= labels == rows.labels
     if weighted:
-        w = _as_counts(rows.reweighted(jnp.where(sound, w, 0)))
-    if needed and (weighted or rows.gaps or len(w) < needed):
-        sound &= _enough(rows.reweighted(w), needed)
-    if needed:  # one flaw spoils a fit, and a scalar spares each later pass the checks
-        sound = sound.all()
-    return jnp.where(sound, w, jnp.inf), labels, p
+        w = _as_counts(rows.reweighted(jnp.where(valid, w, 0)))
+    if needed and (weighted or rows.max_missing or len(w) < needed):
+        valid &= _enough(rows.reweighted(w), needed)
+    if needed:  # one bad row spoils a fit, and a scalar saves later passes from checking again
+        valid = valid.all()
+    return jnp.where(valid, w, jnp.inf), labels
+
+
+@on_rows(row_axis=0, per_row=1)
+def admit_posterior(
+    rows: Rows, p: Float[Array, "n m"], *, sums_to_one: bool
+) -> tuple[Float[Array, " n"], Float[Array, "n m"]]:
+    """The weights of admitted rows, and the responsibilities that the user gave for them.
+
+    All of a labelled row's responsibility goes to its own component.
+    """
+    w, excess = rows.weights, p.sum(1) - 1
+    in_range = (p >= 0).all(1) & ((abs(excess) if sums_to_one else excess) < SUM_TOLERANCE)
+    p = jnp.where(w[:, None] == 0, 0, p)
+    if rows.labels is not None:
+        own = jax.nn.one_hot(rows.labels, p.shape[1], dtype=p.dtype) * p.sum(1, keepdims=True)
+        p = jnp.where(rows.labels[:, None] < 0, p, own)
+    return jnp.where((in_range | (w == 0)).all(), w, jnp.inf), p
 
 
 def _enough(rows: Rows, needed: int) -> Bool[Array, ""]:
@@ -55,9 +70,9 @@ def _enough(rows: Rows, needed: int) -> Bool[Array, ""]:
 
 
 def _as_counts(rows: Rows) -> Float[Array, " n"]:
-    """The weights scaled up, if need be, to Kish's effective sample size.
+    """Scale the weights up, if necessary, so that they sum to Kish's effective sample size.
 
-    Integer weights stay as they are, and weights that sum to one do not mean a single row.
+    Integer weights stay as they are, and weights that sum to one are not taken for a single row.
     """
     largest = -rows.least(-jax.lax.stop_gradient(rows.weights))
     unit = rows.weights / jnp.where(largest > 0, largest, 1)

@@ -24,13 +24,13 @@ _NO_DENSITY = (
 
 
 def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
-    """Large weights are counts only if whole, and if the rows are coarse enough to recur."""
+    """Warn of large weights, unless they are whole numbers and the rows could be repeats."""
     mean = float(weights.mean(dtype=float))
     if mean < _SURVEY_WEIGHT:
         return
     if (weights == np.round(weights)).all():
         few = np.asarray(X[:_SPREAD_ROWS])
-        # Tallied rows are combinations of few values, and some of the combinations are rare.
+        # Counted rows are combinations of a few values, and some of those combinations are rare.
         if weights.min() < _SURVEY_WEIGHT or all(2 * len(np.unique(x)) <= len(x) for x in few.T):
             return
     warn(
@@ -41,7 +41,7 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
 
 
 def on_width(n: int, r: int, m: int, auto: int, config: Config) -> None:
-    """Where `n_sources` could be set, and `auto` would keep at most half of many columns."""
+    """Warn of many columns, if `n_sources` could be set and "auto" would keep at most half."""
     possible = config.n_sources is None and allows_n_sources(config)
     if possible and r >= max(_MANY_COLUMNS, 2 * auto) and n < ROWS_PER_COLUMN * (r + 1) * m:
         warn(
@@ -52,7 +52,7 @@ def on_width(n: int, r: int, m: int, auto: int, config: Config) -> None:
 
 
 def idle_rules(state: State) -> list[str]:
-    """A sentence for each rule of the user's that the state owes nothing to."""
+    """A sentence for each rule of the user's that has had no effect on the state."""
     config, solver = state.config, state.solver
     rules = {
         _NO_ROTATION: (config.ica, solver.rule_taken),
@@ -62,7 +62,7 @@ def idle_rules(state: State) -> list[str]:
 
 
 def on_rules(result: Result) -> Result:
-    """The result, with a warning for each idle rule if it ended well."""
+    """Return the result. If it ended well, warn of each rule that had no effect."""
     if not is_traced(result) and ended_well(np.asarray(result.status)):
         for words in idle_rules(result.state):
             warn(words)
@@ -70,7 +70,7 @@ def on_rules(result: Result) -> Result:
 
 
 def on_bandwidth(state: State, config: Config) -> State:
-    """The state, with a warning if the bandwidth that was asked for is finer than its grids."""
+    """Return the state, and warn if the user's bandwidth is finer than its grids."""
     scale = state.densities.scale
     if not isinstance(config.bandwidth, float):
         return state

@@ -1,4 +1,4 @@
-"""One argument at a time: its type and shape always, and its values when they are concrete."""
+"""Checks of single arguments. Types and shapes are always checked, and values when concrete."""
 
 from typing import Any, NamedTuple
 
@@ -11,16 +11,17 @@ from ..runtime.compiling import is_traced
 from ..runtime.messages import warn
 from . import frames
 
-_WEIGHT_RANGE = 1e-30, 1e15  # for the largest weight: its square and reciprocal fit in float32
-# Rounding to float32 is judged on about this many rows, less each column's farthest 1%. It blurs
-# a column, or destroys it, when its error is these shares of the column's spread.
+_WEIGHT_RANGE = 1e-30, 1e15  # the largest weight's square and reciprocal must fit in float32
+# The effect of rounding to float32 is judged on about this many rows, without each column's
+# farthest 1%. It blurs a column, or destroys it, when its error exceeds these shares of the
+# column's spread.
 _PRECISION_ROWS, _INLIERS, _BLURRED, _DESTROYED = 2048, 0.99, 0.02, 0.2
 _CONSTANT = 1e-14  # a relative spread below this is float64's own rounding
 MARGINALISE = 'If values are missing at random, fit with missing="marginalise"'
 
 
 class Table(NamedTuple):
-    """A real 2-D array, its precision untouched, and the names of its columns if it had any."""
+    """A real 2-D array in its original precision, and the names of its columns if it had any."""
 
     values: Any
     names: tuple[Any, ...] = ()
@@ -71,7 +72,7 @@ def weights(sample_weight: Any, n: int, allow_zero: bool = False) -> Any:
 
 
 def labels(given: Any, n: int, m: int) -> Any:
-    """Each row's component, or -1. Traced values out of range are left for the caller."""
+    """Each row's component, or -1. The caller deals with traced values that are out of range."""
     if given is None:
         return None
     try:
@@ -92,7 +93,7 @@ def labels(given: Any, n: int, m: int) -> Any:
 
 
 def booleans(given: Any, name: str, shape: tuple[int, ...], each: str) -> Any:
-    """Integers are refused, since they might be meant as positions."""
+    """Check an array of booleans. Integers are refused, since they might be meant as positions."""
     found = given if isinstance(given, Array) else np.asarray(given)
     if found.dtype != bool or found.shape != shape:
         raise ValueError(
@@ -103,15 +104,15 @@ def booleans(given: Any, name: str, shape: tuple[int, ...], each: str) -> Any:
 
 
 def check_values(
-    X: Table, dtype: np.dtype, name: str = "X", gaps: bool = False, remedy: str = MARGINALISE
+    X: Table, dtype: np.dtype, name: str = "X", allow_nan: bool = False, remedy: str = MARGINALISE
 ) -> None:
-    """Refuse infinity, values that would become infinite in `dtype`, and NaN unless `gaps`."""
+    """Refuse infinity, values that overflow `dtype`, and NaN unless it is allowed."""
     values, largest = readable(X.values), float(np.finfo(dtype).max)
     if values.size == 0 or (-largest <= float(values.min()) and float(values.max()) <= largest):
         return
     values = np.asarray(values)
     sizes = np.abs(values.astype(float))
-    bad = sizes > largest if gaps else ~(sizes <= largest)
+    bad = sizes > largest if allow_nan else ~(sizes <= largest)
     if not bad.any():
         return
     row, column = np.unravel_index(bad.argmax(), bad.shape)
@@ -124,12 +125,12 @@ def check_values(
 
 
 def check_precision(X: np.ndarray, dtype: np.dtype, typical: bool = False) -> None:
-    """Speak up if rounding to `dtype` would blur or destroy any column, or the `typical` one."""
+    """Warn or raise if rounding to `dtype` would spoil any column, or the `typical` one."""
     if X.dtype == dtype or dtype == np.float64:
         return
     exact = np.asarray(X[:: max(len(X) // _PRECISION_ROWS, 1)], float)
     exact = np.where(np.isnan(exact), np.nan_to_num(np.fmin.reduce(exact)), exact)
-    # Each column's largest deviations are left out, lest an outlier hide the loss.
+    # Each column's largest deviations are left out, so that an outlier cannot hide the loss.
     deviations = np.sort(np.abs(exact - np.median(exact, axis=0)), axis=0)
     spread = deviations[: max(int(_INLIERS * len(exact)), 2)].mean(0)
     error = np.median(np.abs(exact - exact.astype(dtype)), axis=0)
@@ -167,14 +168,14 @@ def real(value: Any, name: str, fill: float = np.nan) -> Any:
 
 
 def on_host(array: Any) -> bool:
-    """Whether NumPy can read it with no transfer."""
+    """Whether NumPy can read the array without a transfer."""
     if isinstance(array, jax.core.Tracer):
         return False
     return not isinstance(array, jax.Array) or {d.platform for d in array.devices()} == {"cpu"}
 
 
 def readable(array: Any) -> Any:
-    """A concrete array as NumPy's, unless that would fetch it from an accelerator."""
+    """A concrete array as a NumPy array, unless that would fetch it from an accelerator."""
     return np.asarray(array) if on_host(array) or is_traced() else array
 
 

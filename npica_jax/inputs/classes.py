@@ -1,4 +1,4 @@
-"""Classes under any names, as the components that they stand for."""
+"""Translating between the user's class names and the numbers of components."""
 
 import itertools
 import numbers
@@ -8,11 +8,12 @@ import numpy as np
 
 from . import frames
 
-# What the marks for an unknown class become as text, stripped and in lower case. None is not
-# among them, since "None" is also a common name for a class.
+# The marks for an unknown class as text, stripped and in lower case. None is not among them, since
+# "None" is also a common name for a class.
 _NO_VALUE = "", "nan", "<na>", "nat"
 _MINUS_ONE = "-1", "-1.0"
-_NAME = 0.6  # labelled rows that a shared name counts for: one stray row does not swap two classes
+# A matching name counts for this many labelled rows, so that one stray row cannot swap two classes.
+_NAME = 0.6
 
 
 def _text(label: Any) -> str:
@@ -32,7 +33,7 @@ def _is_number(label: Any) -> bool:
 
 
 def as_objects(labels: Any, n: int) -> np.ndarray:
-    """With None wherever a label is masked or null."""
+    """The labels as an array of objects, with None wherever one is masked or null."""
     mixed = isinstance(labels, (list, tuple))  # NumPy would turn its numbers into text
     array, marked = frames.unwrapped(np.array(labels, object) if mixed else labels)
     if array.dtype.kind in "mM" and not hasattr(labels, "iloc"):  # or they might become integers
@@ -45,7 +46,7 @@ def as_objects(labels: Any, n: int) -> np.ndarray:
 
 
 def memberships(init: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray | None]:
-    """From a class for every row, with those classes; or from memberships."""
+    """Read `init` as memberships (n, m). If it gave each row's class, return the classes too."""
     given, marked = frames.unwrapped(init)
     if given.shape == (n, m):
         return frames.filled(init), None
@@ -62,9 +63,9 @@ def memberships(init: Any, n: int, m: int) -> tuple[np.ndarray, np.ndarray | Non
 
 
 def matching(start: np.ndarray, known: np.ndarray, names: np.ndarray, own: Any) -> np.ndarray:
-    """For each class in `names`, the column of `start` that holds most of its labelled rows.
+    """For each class in `names`, the column of `start` that has most of its labelled rows.
 
-    The columns may have their `own` names, which settle it where the labelled rows hardly do.
+    The columns have their `own` names, which decide the match where the labelled rows hardly do.
     """
     from scipy.optimize import linear_sum_assignment  # slow to import
 
@@ -74,13 +75,13 @@ def matching(start: np.ndarray, known: np.ndarray, names: np.ndarray, own: Any) 
 
 
 def named_as_in(init_names: np.ndarray, names: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """`init_names` if the labelled classes have them too, as they also name the others."""
+    """Use `init_names` if they agree on the labelled classes, since they also name the others."""
     agree = all(_text(init_names[j]) == _text(names[j]) for j in set(known) - {-1})
     return init_names if agree and set(map(_text, init_names)) != set(map(_text, names)) else names
 
 
 def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, np.ndarray]:
-    """The m components' names, unless given, and each row's component or -1."""
+    """The names of the m components, unless they are given, and each row's component or -1."""
     given = as_objects(labels, n)
     distinct = list(dict.fromkeys([*_categories(labels), *given]))
     if names is None:
@@ -114,7 +115,7 @@ def encode(labels: Any, n: int, m: int, names: Any = None) -> tuple[np.ndarray, 
 
 
 def _categories(labels: Any) -> list[Any]:
-    """Those that a categorical of pandas or an Enum of polars declares, used or not."""
+    """The categories that a pandas Categorical or a polars Enum declares, whether used or not."""
     listed = getattr(getattr(labels, "dtype", None), "categories", None)
     return listed.to_list() if listed is not None and hasattr(listed, "to_list") else []
 
@@ -126,7 +127,8 @@ def _classes(distinct: list[Any], m: int) -> list[Any]:
     doubtful = [label for label in found if _text(label) == "None" and not marks]
     if doubtful and len(found) > m:
         return [label for label in found if label not in doubtful]
-    if m > 1 and [_text(label) for label in found] in (["1"], ["+1"]):  # two classes, by sign?
+    # "-1" might be a second class.
+    if m > 1 and [_text(label) for label in found] in (["1"], ["+1"]):
         doubtful = [c for c in marks if isinstance(c, (str, bytes)) and _text(c) in _MINUS_ONE]
     if doubtful:
         raise ValueError(

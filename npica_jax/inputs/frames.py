@@ -11,11 +11,11 @@ REAL = numbers.Real, decimal.Decimal, np.bool_
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(type(value), "columns")  # on a lazy frame itself, asking would cost a query
+    return hasattr(type(value), "columns")  # asking a lazy frame itself would run a query
 
 
 def collected(value: Any) -> Any:
-    """A lazy frame's result, a pyarrow RecordBatch as a table, and anything else as it is."""
+    """Collect a lazy frame, or turn a pyarrow RecordBatch into a table. Leave anything else."""
     if type(value).__name__ == "RecordBatch":
         return nw.from_arrow(value, backend="pyarrow").to_native()
     table = nw.from_native(value, pass_through=True) if not hasattr(value, "iloc") else value
@@ -23,14 +23,14 @@ def collected(value: Any) -> Any:
 
 
 def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """The frame as floats, with NaN in its gaps, and its columns' names."""
+    """The frame as floats, with NaN for its missing values, and the names of its columns."""
     names = tuple(frame.columns) if hasattr(frame, "set_axis") else None
     if names is not None:
         kinds = set(frame.dtypes)
         if kinds and all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds):
-            # A column at a time, a wide frame would take longer to read than to fit.
+            # Read one column at a time, a wide frame would take longer to read than to fit.
             return frame.to_numpy("f4" if kinds == {np.dtype("f4")} else "f8"), names
-        # pandas alone lets names repeat.
+        # Only pandas allows repeated column names.
         frame = frame.set_axis([str(k) for k in range(len(names))], axis=1)
     try:
         table = nw.from_native(collected(frame))
@@ -38,7 +38,7 @@ def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
         raise ValueError(f"Cannot read a {type(frame).__name__}: make it a NumPy array.") from None
     names, columns = names or tuple(table.columns), []
     for name, series in zip(names, table.iter_columns(), strict=True):
-        kind, gaps = series.dtype, series.is_null().to_numpy()
+        kind, missing = series.dtype, series.is_null().to_numpy()
         if kind in (nw.Int128, nw.UInt128):  # NumPy has no such type
             series = series.cast(nw.Float64)
         plain = not kind.is_nested() and kind not in (nw.Categorical, nw.Enum)
@@ -46,7 +46,7 @@ def read(frame: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
         if values is None or not _is_numeric(values):
             raise ValueError(f"Column {name!r} is not numeric ({kind}). Drop it, or encode it.")
         columns.append(np.full(len(series), np.nan, "f4" if kind == nw.Float32 else "f8"))
-        columns[-1][~gaps] = values
+        columns[-1][~missing] = values
     return np.stack(columns, axis=1) if columns else np.empty((len(table), 0)), names
 
 
@@ -56,7 +56,7 @@ def _is_numeric(values: np.ndarray) -> bool:
 
 
 def is_mark(value: Any) -> bool:
-    """None, or the like of `pandas.NA`. A float's NaN needs no translating, and is not one."""
+    """Whether the value is None or a marker such as `pandas.NA`. A float's NaN does not count."""
     return value is None or type(value).__name__ in ("NAType", "NaTType", "MaskedConstant")
 
 

@@ -1,4 +1,4 @@
-"""Finding the subspace of wide data: principal components, with no matrix r x r."""
+"""Finding the subspace of wide data by principal components, without forming an r x r matrix."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..constants import OTHER_UNITS, OUTLIER_DISTANCE, OUTLIER_SHARE, WIDEST_COLUMN, WILD_ROWS
+from ..constants import OTHER_UNITS, OUTLYING_ROWS, WIDEST_COLUMN
 from ..runtime import control
 from ..runtime.compiling import on_rows
-from ..runtime.linalg import FARTHEST, TINY, eigh, qr, svd
+from ..runtime.linalg import FARTHEST, TINY, eigh, largest_is_negative, qr, svd
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
 from ..state import Subspace
+from .column_moments import outlier_limit, within_range
 
 _SPARE_AXES, _PASSES = 10, 7  # the usual choices for subspace iteration
-_OUTLIER_ROUNDS = 2  # the second finds one that a larger one hid
-_CONSTANT = 8  # in rounding errors: a column of no wider range does not vary
-_RESOLUTION = 3e-5  # of the first axis's deviation: a smaller one is rounding error
-# Of the median column's deviation. Rows that lie in the subspace exactly say nothing of how near
-# to it others will be, and a row that has merely been rounded should not be an outlier.
+_OUTLIER_ROUNDS = 2  # the second round finds an outlier that a larger one hid
+_CONSTANT = 8  # a column whose range is within this many rounding errors is constant
+_RESOLUTION = 3e-5  # a standard deviation below this share of the first axis's is rounding error
+# If the rows lie in the subspace exactly, the residual's standard deviation is set to this share of
+# the median column's. Such rows do not show how near new ones will be, and a row that has merely
+# been rounded should not be an outlier.
 _UNSEEN_NOISE = 0.01
 
 
@@ -34,13 +36,14 @@ class _Axes(NamedTuple):
 
 @on_rows()
 def subspace(rows: Rows, *, k: int) -> Subspace:
-    """That of the first k principal components. The same rows always give the same."""
+    """The subspace of the first k principal components. It involves no randomness."""
     centre, units, axes, deviations, rest, n = _robust_axes(_without_outliers(rows), k)
     r = len(centre)
     noise = jnp.sqrt(rest / jnp.maximum(n - k - 1, 1) / (r - k))
     noise = jnp.where(noise > _RESOLUTION, noise, _UNSEEN_NOISE)
-    # An axis past the rank of the rows holds only rounding error, which would pass for a source.
-    # With the first coordinate added it is a redundant column, and is set aside like any other.
+    # An axis beyond the rank of the rows holds only rounding error, which would be taken for a
+    # source. Adding the first coordinate to it makes it a redundant column, which the fit then sets
+    # aside like any other.
     eye = jnp.eye(k, dtype=n.dtype)
     shear = jnp.outer(deviations < _RESOLUTION * deviations[0], eye[0])
     projection, basis = (eye + shear) @ axes.T / units[None], units[:, None] * axes @ (eye - shear)
@@ -58,13 +61,8 @@ def _scaled(
     return jnp.clip((x - centre[:, None]) / units[:, None], -FARTHEST, FARTHEST)
 
 
-def _outlier_limit(rows: Rows) -> Float[Array, ""]:
-    """A square that is this many times the mean of them all is a gross outlier's."""
-    return jnp.maximum(OUTLIER_SHARE * rows.mass(), OUTLIER_DISTANCE**2)
-
-
 def _robust_axes(rows: Rows, k: int) -> _Axes:
-    """Found again without any row that alone makes much of what they leave, as it tilts them."""
+    """The principal axes, found again without any row that dominates the residual variance."""
 
     def again(last: tuple) -> tuple:
         _, w, _, rounds = last
@@ -78,7 +76,7 @@ def _robust_axes(rows: Rows, k: int) -> _Axes:
 
         squares, n = kept.map(off_the_axes), kept.mass()
         mean = kept.mean(squares)
-        far = jnp.where(squares > _outlier_limit(kept) * mean, w, 0)
+        far = jnp.where(squares > outlier_limit(kept.mass()) * mean, w, 0)
         found = _Axes(centre, units, axes, deviations, mean * n, n)
         return found, w - far, rows.total(far.sum()) > 0, rounds + 1
 
@@ -89,31 +87,24 @@ def _robust_axes(rows: Rows, k: int) -> _Axes:
 
 
 def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Array, " r"]]:
-    """Each column's mean, what to divide it by, and its deviation.
+    """Each column's mean, its divisor, and its standard deviation.
 
-    Most are divided by the median column's deviation.
+    For most columns the divisor is the median of the standard deviations.
     """
-    low, high = rows.ranges()
-    # Measured within the range, neither an offset nor extreme units can spoil the squares.
-    middle, radius = low / 2 + high / 2, high / 2 - low / 2
+    middle, radius, n, total, variance = within_range(rows)
     varies = radius > _CONSTANT * jnp.finfo(radius.dtype).eps * jnp.abs(middle)
-
-    def powers(x: Float[Array, "r b"], w: Float[Array, " b"]) -> tuple:
-        z = _scaled(x, middle, jnp.where(varies, radius, jnp.inf))
-        return z @ w, (z * z) @ w
-
-    first, second = (total / rows.mass() for total in rows.sum(powers))
-    deviations = radius * jnp.sqrt(jnp.maximum(second - first**2, 0))
+    centre = middle + radius * jnp.where(varies, total / n, 0)
+    deviations = radius * jnp.sqrt(jnp.where(varies, jnp.maximum(variance, 0), 0))
     typical, usual_radius = jnp.nanmedian(
         jnp.where(varies[None], jnp.stack([deviations, radius]), jnp.nan), 1
     )
     lifts = jnp.where(varies & (OTHER_UNITS * radius < usual_radius), radius / usual_radius, 1)
-    widest = WIDEST_COLUMN * jnp.sqrt(1 + jnp.sqrt(varies.sum(dtype=first.dtype) / rows.mass()))
-    return middle + radius * first, jnp.maximum(typical * lifts, deviations / widest), deviations
+    widest = WIDEST_COLUMN * jnp.sqrt(1 + jnp.sqrt(varies.sum(dtype=n.dtype) / n))
+    return centre, jnp.maximum(typical * lifts, deviations / widest), deviations
 
 
 def _without_outliers(rows: Rows) -> Rows:
-    """Give no weight to a row that alone makes much of the whole variance, or of a column's."""
+    """Give no weight to a row that dominates the total variance, or that of one column."""
 
     def again(_: Int[Array, ""], w: Float[Array, " n"]) -> Float[Array, " n"]:
         kept = rows.reweighted(w)
@@ -124,10 +115,10 @@ def _without_outliers(rows: Rows) -> Rows:
             return (_scaled(x, centre, units) ** 2).sum(0), (cells**2).max(0)
 
         squares, largest = kept.map(sizes)
-        limit = _outlier_limit(kept)
-        wild = largest > limit
-        wild &= kept.mean(wild.astype(w.dtype)) <= WILD_ROWS
-        return jnp.where(wild | (squares > limit * kept.mean(squares)), 0, w)
+        limit = outlier_limit(kept.mass())
+        outlying = largest > limit
+        outlying &= kept.mean(outlying.astype(w.dtype)) <= OUTLYING_ROWS
+        return jnp.where(outlying | (squares > limit * kept.mean(squares)), 0, w)
 
     return rows.reweighted(control.fori_loop(_OUTLIER_ROUNDS, again, rows.weights))
 
@@ -135,7 +126,7 @@ def _without_outliers(rows: Rows) -> Rows:
 def _principal_axes(
     rows: Rows, centre: Float[Array, " r"], units: Float[Array, " r"], k: int
 ) -> tuple[Float[Array, "r k"], Float[Array, " k"]]:
-    """By subspace iteration. Also the deviations along them, up to a factor."""
+    """The axes by subspace iteration, and the standard deviations along them up to a factor."""
 
     def multiply(_: Int[Array, ""], axes: Float[Array, "r l"]) -> Float[Array, "r l"]:
         def block(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, "r l"]:
@@ -151,10 +142,11 @@ def _principal_axes(
     shape = len(centre), min(k + _SPARE_AXES, len(centre))
     start = jax.random.uniform(jax.random.key(0), shape, "float32", -1, 1).astype(centre.dtype)
     axes = control.fori_loop(_PASSES, multiply, start)
-    # By way of the correlations, since float32 would lose the covariance's small eigenvalues.
+    # This goes through the correlations, since float32 would lose the covariance's small
+    # eigenvalues.
     covariance = rows.sum(scatter) / rows.mass()
     sizes = jnp.sqrt(jnp.diagonal(covariance) + TINY)
     values, vectors = eigh(covariance / jnp.outer(sizes, sizes))
     turn, deviations, _ = svd(sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None])
     axes = axes @ turn[:, :k]
-    return axes * jnp.where(axes.max(0) < -axes.min(0), -1, 1)[None], deviations[:k]
+    return axes * jnp.where(largest_is_negative(axes, 0), -1, 1)[None], deviations[:k]

@@ -1,7 +1,8 @@
 """Putting checked arrays on their devices, as `Rows`.
 
-Row counts are rounded up with rows of no weight, so that nearly equal data share their compiled
-programs. On a CPU, NumPy pads and trims, since JAX would compile each padding and each slice.
+The number of rows is rounded up by adding rows of weight zero, so that data of similar sizes share
+their compiled programs. On a CPU the padding and trimming are done in NumPy, since JAX would
+compile a program for each.
 """
 
 import dataclasses
@@ -20,44 +21,48 @@ from ..runtime.rows import Rows
 from . import arrays
 from .arrays import inspectable
 
-_FEWEST_ROWS = 256  # below this, a step's time goes on the grids
-# Small data gain up to a quarter in rows. Past this many values the time would tell: up to 3%.
+_FEWEST_ROWS = 256  # with fewer rows, a step spends its time on the grids anyway
+# Small data are padded by up to a quarter. With more values than this the extra time would matter,
+# so the padding is at most 3%.
 _LARGE, _COARSE_BITS, _FINE_BITS = 2**17, 3, 6
-_HUGE = 2**24  # values: here a padded copy costs more than compiling
-# Bounds on gaps and the sizes of groups are powers of two, so that similar data share programs.
-_FEWEST_GAPS, _SMALLEST_GROUP = 4, 8
+_HUGE = 2**24  # with more values than this, a padded copy costs more than compiling
+# The bounds on a row's missing values and the lengths of groups are rounded up to powers of two, so
+# that similar data share programs.
+_SMALLEST_BOUND, _SMALLEST_GROUP = 4, 8
 
 
-def rows(X: Any, w: Any, labels: Any, posterior: Any, dtype: np.dtype, padded: bool) -> Rows:
-    """If `padded`, eager calls on one device get further rows of weight zero."""
+def rows(X: Any, w: Any, labels: Any, dtype: np.dtype, padded: bool) -> Rows:
+    """Place the rows. If `padded`, an eager call on one device gets extra rows of weight zero."""
     (mesh, axis), (n, r) = meshes.of_rows(X), X.shape
-    traced = is_traced(X, w, labels, posterior)
+    traced = is_traced(X, w, labels)
     spread = isinstance(X, Array) and not traced and len(X.sharding.device_set) > 1
     length = n if traced or spread or mesh is not None or not padded else padded_length(n, r)
     X = on_device(X, dtype) if length == n else pad(X, length, dtype)
     if w is None:
         w = jnp.ones(n, dtype) if traced else np.ones(n, dtype)
-    w, labels, posterior = (None if a is None else place(a, X) for a in (w, labels, posterior))
-    return Rows(X, w, mesh, axis, labels=labels, posterior=posterior)
+    return Rows(X, place(w, X), mesh, axis, labels=None if labels is None else place(labels, X))
 
 
-def with_gaps(rows: Rows, X: Any, config: Config) -> Rows:
-    """The rows, told how many gaps X has: as many as it has columns, if it is traced."""
+def with_missing(rows: Rows, X: Any, config: Config) -> Rows:
+    """Record in the rows how many values X may lack in one row. If X is traced, that is all r."""
     (n, r), drawn = rows.X.shape, unmixes(config)
     if not inspectable(X):
-        return dataclasses.replace(rows, gaps=r, drawn=drawn)
+        return dataclasses.replace(rows, max_missing=r, draws_missing=drawn)
     counts = np.asarray(np.isnan(X).sum(1))
     if not counts.any():
-        return dataclasses.replace(rows, gaps=0, drawn=False)
-    most = min(_power_of_two(counts.max(), _FEWEST_GAPS), r)
-    # Each group takes time to compile, so the next has four times the gaps.
+        return dataclasses.replace(rows, max_missing=0, draws_missing=False)
+    most = min(_power_of_two(counts.max(), _SMALLEST_BOUND), r)
+    # Each group takes time to compile, so each allows four times as many missing values as the
+    # last.
     bounds = [0, *(4**k for k in range(1, most.bit_length()) if 4**k < most), most]
     sizes = np.diff([0, *((counts <= bound).sum() for bound in bounds)])
     sizes[0] += n - len(counts)
-    rooms = [min(_power_of_two(size, _SMALLEST_GROUP), n) if size else 0 for size in sizes]
-    groups = tuple((bound, room) for bound, room in zip(bounds, rooms, strict=True) if room)
-    worthwhile = drawn and rooms[-1] < n
-    return dataclasses.replace(rows, gaps=most, drawn=drawn, groups=groups if worthwhile else ())
+    lengths = [min(_power_of_two(size, _SMALLEST_GROUP), n) if size else 0 for size in sizes]
+    groups = tuple((bound, length) for bound, length in zip(bounds, lengths, strict=True) if length)
+    worthwhile = drawn and lengths[-1] < n
+    return dataclasses.replace(
+        rows, max_missing=most, draws_missing=drawn, groups=groups if worthwhile else ()
+    )
 
 
 def _power_of_two(count: Any, least: int) -> int:

@@ -1,6 +1,7 @@
-"""Fewer sources than columns: the way into their subspace, and out again.
+"""Fewer sources than columns: converting rows and states to their subspace, and back.
 
-The algorithm sees only k columns and square matrices. With no subspace, nothing here does anything.
+The algorithm sees only k columns and square matrices. If there is no subspace, these conversions
+change nothing.
 """
 
 import dataclasses
@@ -25,14 +26,15 @@ _NOT_FOR_STEPS = {"n_sources": None, "missing": "raise", "start": None}
 
 
 class View(NamedTuple):
-    """A call's input as the algorithm takes it, and what its output needs to go back."""
+    """A call's input as the algorithm takes it, and what is needed to convert its output back."""
 
     rows: Annotated[Rows, "of the subspace's k columns"]
     config: Config
-    state: Any  # if the call has one
-    given: Config  # the caller's
+    state: Any  # the state within the subspace, if the call has one
+    given: Config  # the settings as the caller gave them
     subspace: Subspace | None
-    left_over: Any  # (n, 1): the log density of each row's part off the subspace
+    left_over: Any  # (n, 1): the log density of each row's residual
+    posterior: Any = None  # (n, m): the responsibilities, if the call was given any
 
     def outward(self, state: Inner) -> State:
         state = _with(state, {name: getattr(self.given, name) for name in _NOT_FOR_STEPS})
@@ -46,20 +48,20 @@ class View(NamedTuple):
         return dataclasses.replace(result, state=state, history=history, score=score)
 
     def objective(self, values: Float[Array, "*each"]) -> Float[Array, "*each"]:
-        """Those of the subspace, as values for all the columns."""
+        """Convert values of the objective within the subspace to values for all the columns."""
         if self.subspace is None:
             return values
         return _less_the_mean(self.rows.with_values(self.left_over), values)
 
     def log_densities(self, logs: Float[Array, " n *m"]) -> Float[Array, " n *m"]:
-        """Likewise."""
+        """Convert log densities within the subspace to those of all the columns."""
         if self.subspace is None:
             return logs
         return logs + (self.left_over if logs.ndim == 2 else self.left_over[:, 0])
 
 
 def found(rows: Rows, config: Config, k: int) -> View:
-    """For a new fit of k sources."""
+    """Find the subspace for a new fit with k sources, and return the view in it."""
     return _view(rows, config, None, pca.subspace(rows, k=k) if k < rows.X.shape[1] else None)
 
 
@@ -106,7 +108,8 @@ def _inward(state: Any) -> Inner:
 def _outward(state: Inner, subspace: Subspace) -> State:
     centre, projection, basis, _ = subspace
     means = centre[None] + state.means @ basis.T
-    # The origins follow the means as they were rounded, or a large offset would move the densities.
+    # The grids' origins absorb the rounding error of the means. Otherwise a large offset would
+    # shift the densities.
     errors = (means - centre[None]) @ projection.T - state.means
     origin = state.densities.origin + jnp.einsum("jab,jb->ja", state.to_grid, errors)
     return dataclasses.replace(
@@ -119,15 +122,15 @@ def _outward(state: Inner, subspace: Subspace) -> State:
 
 
 def split(rows: Rows, subspace: Subspace) -> tuple[Float[Array, "n k"], Float[Array, "n 1"]]:
-    """The rows' coordinates, and the log density of what those leave. A flawed row gets NaN."""
+    """The rows' coordinates, and the log densities of their residuals. An invalid row gets NaN."""
     (centre, projection, basis, noise), (k, r) = subspace, subspace.projection.shape
     root = projection * noise[None]
     level = log_det(root @ root.T) / 2 - jnp.log(noise).sum() - (r - k) * math.log(2 * math.pi) / 2
 
     def block(x: Float[Array, "r b"], _: Float[Array, " b"]) -> tuple:
-        y, flaws = project(projection, centre, x), jax.lax.stop_gradient(0 * x).sum(0)
+        y, invalid = project(projection, centre, x), jax.lax.stop_gradient(0 * x).sum(0)
         rest = jnp.clip((x - centre[:, None] - basis @ y) / noise[:, None], -FARTHEST, FARTHEST)
-        return y + flaws[None], level - (rest**2).sum(0) / 2
+        return y + invalid[None], level - (rest**2).sum(0) / 2
 
     coordinates, left_over = rows.map(block)
     return coordinates.T, left_over[:, None]
@@ -139,14 +142,15 @@ _split = on_rows(row_axis=0)(split)
 @on_rows()
 def _less_the_mean(left_over: Rows, values: Float[Array, "*each"]) -> Float[Array, "*each"]:
     mean = left_over.mean(left_over.X[:, 0])
-    return values - jnp.where(jnp.isnan(mean), 0, mean)  # invalid input keeps its own mark
+    # Invalid input is already marked in the values.
+    return values - jnp.where(jnp.isnan(mean), 0, mean)
 
 
 @compiled
 def drawn(
     key: PRNGKeyArray, coordinates: Float[Array, "n k"], subspace: Subspace
 ) -> Float[Array, "n r"]:
-    """Rows with these coordinates, and a random part off the subspace."""
+    """Rows with these coordinates, and a random residual off the subspace."""
     centre, projection, basis, noise = subspace
     rest = noise[None] * jax.random.normal(key, (len(coordinates), len(noise)), noise.dtype)
     return centre[None] + rest + (coordinates - rest @ projection.T) @ basis.T

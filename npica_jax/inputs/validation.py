@@ -16,19 +16,19 @@ from ..runtime.compiling import is_traced
 from ..runtime.rows import Rows
 from ..state import State
 from . import advice, arrays, placement, subspace
-from .admission import SUM_TOLERANCE, admit
+from .admission import SUM_TOLERANCE, admit, admit_posterior
 from .arrays import Table, inspectable, working_dtype
 from .subspace import View
 
 MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 100_000
-_JUDGED_COLUMNS = 64  # of wide data: enough to tell whether float32 can hold most of them
+_JUDGED_COLUMNS = 64  # in wide data, enough to tell whether float32 suits most columns
 MAX_COMPONENTS = 1024
 _FILL_IN = "With n_sources no value may be missing, so fill it in, or drop its row or column"
 
 
 class TooFewRows(ValueError):
-    """The rows cannot be fitted, though more of the same might be."""
+    """The rows cannot be fitted, although more rows like them might be."""
 
 
 def check_key(key: Any) -> None:
@@ -50,45 +50,52 @@ def check_state(state: Any, name: str = "state") -> None:
 def rows_to_fit(
     X: Any, n_components: Any, config: Any, sample_weight: Any, labels: Any, *posterior: Any
 ) -> tuple[View, int]:
-    """Rows for a new fit, and the number of components, which `posterior` may give instead."""
+    """Check the rows for a new fit. Also return m, which a `posterior` may give instead."""
     if not isinstance(config, Config):
         raise ValueError(f"config must be a Config, such as Config.paper(); got {config!r}.")
     table = arrays.table(X)
     given = _posterior(posterior[0], len(table.values), None) if posterior else None
     n_components = n_components if given is None else given.shape[1]
     m, dtype = integer("n_components", n_components, 1, MAX_COMPONENTS), working_dtype(table.values)
-    checked = dataclasses.replace(config)  # a state's may hold a whole sweep, or a bad number
+    checked = dataclasses.replace(config)  # a state's config may hold a sweep, or a bad number
     config = tunable.like(config if is_traced(config) else checked, np.zeros((), dtype))
     n, r = table.values.shape
     k = _n_sources(config, n, r, m)
-    rows = _to_fit(table, sample_weight, labels, given, m, k, config, dtype, whole=True)
+    rows, given = _to_fit(table, sample_weight, labels, given, m, k, config, dtype, True)
     advice.on_width(n, r, m, _auto(n, r, m), config)
-    return subspace.found(rows, config, k), m
+    return subspace.found(rows, config, k)._replace(posterior=given), m
 
 
 def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> View:
-    """Rows for further steps from `state`, in its precision."""
+    """Check the rows for further steps from `state`, and cast them to its precision."""
     table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
     given = _posterior(posterior[0], len(table.values), m) if posterior else None
     k = state.unmixing.shape[1]
-    rows = _to_fit(table, sample_weight, labels, given, m, k, state.config, dtype, whole=False)
-    return subspace.of(rows, state)
+    rows, given = _to_fit(table, sample_weight, labels, given, m, k, state.config, dtype, False)
+    return subspace.of(rows, state)._replace(posterior=given)
 
 
 def rows_to_score(
-    state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
+    state: State, X: Any, sample_weight: Any = None, labels: Any = None, allow_nan: bool = False
 ) -> tuple[View, Any]:
-    """Rows to evaluate under `state`, and their number. `gaps` allows NaN whatever the setting."""
-    rows, n = whole_rows(state, X, sample_weight, labels, gaps)
+    """Check rows to evaluate under `state`. Also return their number before padding.
+
+    With `allow_nan`, values may be missing whatever the state's settings say.
+    """
+    rows, n = whole_rows(state, X, sample_weight, labels, allow_nan)
     return subspace.of(rows, state), n
 
 
 def whole_rows(
-    state: State, X: Any, sample_weight: Any = None, labels: Any = None, gaps: bool = False
+    state: State, X: Any, sample_weight: Any = None, labels: Any = None, allow_nan: bool = False
 ) -> tuple[Rows, Any]:
-    """The same, with all their columns."""
+    """Like `rows_to_score`, but the rows keep all their columns even if there is a subspace."""
     table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
-    X, n, missing = table.values, table.values.shape[0], gaps or state.config.missing != "raise"
+    X, n, missing = (
+        table.values,
+        table.values.shape[0],
+        allow_nan or state.config.missing != "raise",
+    )
     if missing and state.subspace is not None:
         raise ValueError(
             "A model with n_sources cannot take missing values, fill them in, or be given columns."
@@ -96,9 +103,9 @@ def whole_rows(
     if inspectable(X):
         check_values(table, dtype, missing, state.config)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
-    rows = placement.rows(X, w, labels, None, dtype, padded=True)
-    rows = placement.with_gaps(rows, X, state.config) if missing else rows
-    plain = w is None and labels is None and not rows.gaps
+    rows = placement.rows(X, w, labels, dtype, padded=True)
+    rows = placement.with_missing(rows, X, state.config) if missing else rows
+    plain = w is None and labels is None and not rows.max_missing
     return rows if plain else admit(rows, m, w is not None, needed=0), n
 
 
@@ -111,8 +118,8 @@ def _to_fit(
     k: int,
     config: Config,
     dtype: np.dtype,
-    whole: bool,
-) -> Rows:
+    sums_to_one: bool,
+) -> tuple[Rows, Any]:
     X, (n, r), missing = table.values, table.values.shape, config.missing == "marginalise"
     if n == 0:
         raise ValueError("X is empty: it has 0 rows.")
@@ -134,17 +141,24 @@ def _to_fit(
         if w is not None:
             advice.on_weights(kept, np.asarray(w)[used])
     if posterior is not None and inspectable(posterior) and inspectable(w):
-        _check_sums(np.asarray(posterior), w, dtype, whole)
-    # A user's rule must see the rows as they were given.
-    rows = placement.rows(X, w, labels, posterior, dtype, padded=not has_rules(config))
-    rows = placement.with_gaps(rows, X, config) if missing else rows
-    plain = inspectable(X) and w is None and labels is None and posterior is None and not rows.gaps
-    return rows if plain else admit(rows, m, w is not None, needed, whole)
+        _check_sums(np.asarray(posterior), w, dtype, sums_to_one)
+    # A user's rule must see the rows as they were given, and traced rows are never padded.
+    padded = not has_rules(config) and not is_traced(posterior)
+    rows = placement.rows(X, w, labels, dtype, padded=padded)
+    rows = placement.with_missing(rows, X, config) if missing else rows
+    plain = inspectable(X) and w is None and labels is None and not rows.max_missing
+    rows = rows if plain else admit(rows, m, w is not None, needed)
+    if posterior is None:
+        return rows, None
+    w, posterior = admit_posterior(
+        rows, placement.place(posterior, rows.X), sums_to_one=sums_to_one
+    )
+    return rows.reweighted(w), posterior
 
 
 def check_values(table: Table, dtype: np.dtype, missing: bool, config: Config) -> None:
     remedy = arrays.MARGINALISE if config.n_sources is None else _FILL_IN
-    arrays.check_values(table, dtype, gaps=missing, remedy=remedy)
+    arrays.check_values(table, dtype, allow_nan=missing, remedy=remedy)
 
 
 def _n_sources(config: Config, n: int, r: int, m: int) -> int:
@@ -160,7 +174,7 @@ def _n_sources(config: Config, n: int, r: int, m: int) -> int:
 
 
 def _auto(n: int, r: int, m: int) -> int:
-    """Never fewer than it takes to hold the components' means."""
+    """The number of sources for "auto". It is never too few to span the components' means."""
     return min(max(min(AUTO_SOURCES, int(AUTO_SHARE * n / m)), m - 1, 1), r)
 
 
@@ -174,13 +188,13 @@ def _posterior(given: Any, n: int, m: int | None) -> Any:
     return found
 
 
-def _check_sums(p: np.ndarray, w: Any, dtype: np.dtype, whole: bool) -> None:
+def _check_sums(p: np.ndarray, w: Any, dtype: np.dtype, sums_to_one: bool) -> None:
     arrays.check_values(Table(p), dtype, "posterior")
     excess = p.sum(1, dtype=float) - 1
-    bad = (p < 0).any(1) | ((abs(excess) if whole else excess) >= SUM_TOLERANCE)
+    bad = (p < 0).any(1) | ((abs(excess) if sums_to_one else excess) >= SUM_TOLERANCE)
     bad &= w is None or np.asarray(w) > 0
     if bad.any():
-        total = "1" if whole else "at most 1"
+        total = "1" if sums_to_one else "at most 1"
         raise ValueError(
             f"Each row of posterior must be non-negative and sum to {total}; "
             f"row {bad.argmax()} is {p[bad.argmax()]}."
@@ -206,13 +220,13 @@ def points(state: State, u: Any) -> Float[Array, " k"]:
 
 
 def _observed(table: Table, kept: np.ndarray) -> np.ndarray:
-    """The rows that hold a value, with gaps that compare equal. Refuses an empty column."""
-    gaps = np.isnan(kept)
-    if gaps.all(0).any():
+    """The rows that have an observed value, with NaN made comparable. Refuses an empty column."""
+    missing = np.isnan(kept)
+    if missing.all(0).any():
         raise TooFewRows(
-            f"X has no observed value in {table.column(gaps.all(0).argmax())}: drop it."
+            f"X has no observed value in {table.column(missing.all(0).argmax())}: drop it."
         )
-    return np.where(gaps, np.inf, kept)[~gaps.all(1)] if gaps.any() else kept
+    return np.where(missing, np.inf, kept)[~missing.all(1)] if missing.any() else kept
 
 
 def _check_enough_rows(X: np.ndarray, m: int) -> None:
@@ -232,7 +246,7 @@ def _check_enough_rows(X: np.ndarray, m: int) -> None:
 
 
 def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: int) -> None:
-    """Refuse a fit of r sources and n rows on this process that is out of range or memory."""
+    """Refuse a fit of r sources to this process's n rows if it exceeds a limit or the memory."""
     transposed = " Rows must be observations: is X transposed?" if columns > n else ""
     if columns > MAX_COLUMNS:
         raise ValueError(
@@ -247,7 +261,7 @@ def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: 
     if n > MAX_ROWS:
         raise ValueError(f"X has {n} rows, but at most {MAX_ROWS} are supported.")
     size = config.grid_size
-    # Rough counts of the numbers alive at once, by the setting to blame.
+    # These are rough counts of the numbers in memory at once, each under its cause and remedy.
     per_source = 40 * r + 2 * columns + 12 * min(n, 4096)
     needs = {
         "rows: shard them, or use fewer": n * (columns + 2 * m + 2),

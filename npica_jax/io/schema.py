@@ -1,6 +1,6 @@
-"""What a saved model holds, apart from how `State` arranges it. docs/api.md gives the rules.
+"""What a saved model contains, independent of how `State` arranges it. See docs/api.md.
 
-Files and pickles both pass through here. Arrays may have leading axes, as a pickled batch does.
+Both files and pickles pass through here. Arrays may have leading axes, as in a pickled batch.
 """
 
 import dataclasses
@@ -79,9 +79,10 @@ SUBSPACE = {
     "subspace.basis": "rk",
     "subspace.noise": "r",
 }
-# The solver's memory, which lets a fit go on exactly. An entry that is absent starts afresh and an
-# unknown one is ignored, so these may come and go with no new version. A file may hold these
-# names, so they are taken: pilot, information, last_step, overfit, prior_rows, correlation.
+# The solver's memory, which lets a fit continue exactly. An absent entry is set afresh and an
+# unknown one is ignored, so these may be added or removed without a new version. Old files may
+# contain the following names, so do not reuse them: pilot, information, last_step, overfit,
+# prior_rows, correlation.
 OPTIONAL = {
     "solver.step_size": "m",
     "solver.share": "m",
@@ -147,7 +148,7 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
         "solver.rule_taken": jnp.full_like(zero, callable(config.ica)),
         "solver.density_taken": zero,
     }
-    # A model from before these were kept has their errors in the rounding of its columns.
+    # A model that was saved without point masses has their errors in its columns' rounding.
     none = jnp.zeros((*zero.shape, POINT_MASSES, own["bandwidths"].shape[-1]), zero.dtype)
     masses = {f"solver.point_masses.{name}": none for name in PointMasses._fields}
     arrays = {**fresh, **masses, **arrays}
@@ -155,7 +156,8 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     if set(OPTIONAL) <= set(arrays):
         solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)
-    # A step size of zero has the next step renew the densities, whatever that costs.
+    # With a step size of zero, the next step refits the densities even if that raises the
+    # objective.
     unknown: Any = None
     bare = State(config, **own, solver=unknown)
     solver = Solver(
@@ -170,9 +172,9 @@ def _afresh(state: State, batch_axes: int) -> Penalty:
 
 
 def migrate(version: int, arrays: Arrays) -> Arrays:
-    """NumPy arrays of any version, as those of the latest."""
+    """Convert the NumPy arrays of any version to those of the latest."""
     if version == 1:
-        # It placed the grids by a second copy of the means.
+        # Version 1 placed the grids by a second copy of the means.
         arrays = {_RENAMED_IN_2.get(name, name): array for name, array in arrays.items()}
         offsets = arrays["means"] - arrays.pop("centres")
         with np.errstate(all="ignore"):  # a corrupt file is refused afterwards
@@ -224,7 +226,7 @@ def to_settings(config: Config) -> dict[str, Any]:
 
 
 def without_rules(given: dict[str, Any]) -> dict[str, Any]:
-    """A function is saved by its name alone."""
+    """Replace each function by its name, which is all that is saved of it."""
 
     def named(rule: Any) -> dict[str, str]:
         kind = rule.name if isinstance(rule, UnsavedRule) else type(rule).__name__

@@ -34,8 +34,8 @@ def save(path: File, state: Any) -> None:
     """Write a model to one .npz file, which every later release opens.
 
     Args:
-        path: used exactly as given. An existing file is replaced whole or not at all; a pipe or
-            a device is written to. Or an open binary file.
+        path: a path, which is used exactly as given, or an open binary file. An existing file is
+            replaced either whole or not at all. A pipe or a device is simply written to.
         state: a fitted mixture: a `State`, or an `NPICAMixture`.
 
     Returns:
@@ -67,10 +67,10 @@ def save(path: File, state: Any) -> None:
 
 
 def _write(file: BinaryIO, contents: memoryview) -> None:
-    """An unbuffered file may take only a part, and a buffered one fails only when flushed."""
+    """Write everything. An unbuffered file may take only part, and a buffered one fails late."""
     while contents:
         written = file.write(contents)
-        if written is None and not isinstance(file, io.RawIOBase):  # it keeps no count
+        if written is None and not isinstance(file, io.RawIOBase):  # such a file reports no count
             break
         if not written:
             raise OSError(
@@ -106,18 +106,18 @@ def _binary(file: Any, method: str) -> BinaryIO:
 
 @contextmanager
 def _opened(path: Any, max_bytes: int) -> Iterator[BinaryIO]:
-    """A file that can seek. One that the caller opened is left open."""
+    """Open the path as a file that can seek. A file that the caller opened is left open."""
     own = isinstance(path, _PATHS)
     with open(path, "rb") if own else nullcontext(_binary(path, "read")) as file:
         if getattr(file, "seekable", bool)():
             yield file
             return
-        held = io.BytesIO()
-        while held.tell() <= max_bytes and (part := file.read(2**20)):
-            held.write(part)
-        if held.tell() > max_bytes:
+        buffer = io.BytesIO()
+        while buffer.tell() <= max_bytes and (part := file.read(2**20)):
+            buffer.write(part)
+        if buffer.tell() > max_bytes:
             raise ValueError(f"Cannot load {path}: it is longer than max_bytes={max_bytes}.")
-        yield held
+        yield buffer
 
 
 def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
@@ -169,7 +169,7 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
 
 
 def _estimator(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
-    """The entries that a bare state lacks."""
+    """The entries that a saved estimator has beyond those of its state."""
     entries = {}
     for name in estimators.DESCRIPTION, estimators.CONSENSUS:
         if f"{name}.npy" in archive.namelist():
@@ -186,7 +186,7 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     if damaged := archive.testzip():
         raise zipfile.BadZipFile(f"{damaged} is damaged")
     for entry in archive.infolist():
-        # Lest a damaged entry pass for absent, by being read as a comment.
+        # A damaged entry can be read as a comment, and would then seem to be absent.
         if entry.comment:
             raise zipfile.BadZipFile(f"stray bytes follow {entry.filename}")
     version, config = _header(archive)

@@ -84,7 +84,7 @@ def clusters(
 
 
 def _warn_of_chance(ax: Axes) -> None:
-    """Beneath the axis label, where it hides no rows and leaves the title free."""
+    """Write the caution beneath the axis label, where it hides no rows and no title."""
     ax.annotate(
         "Caution: the clusters may be chance, however distinct they look.",
         (0.5, 0),

@@ -105,12 +105,14 @@ def marginals(
     counts = np.asarray(rows.weights)
     weights = np.asarray(prediction.predict_proba(state, values - offset)).T * counts[: len(values)]
     recovered = np.asarray(prediction.sources(state, values - offset))
-    # Conditional means are narrower than what they stand for, so rows with gaps are left out.
-    gaps = np.isnan(values)
-    gaps = np.broadcast_to(gaps.any(1)[:, None], gaps.shape) if rows.drawn else gaps
+    # Conditional means vary less than the values they replace, so incomplete rows are left out.
+    missing = np.isnan(values)
+    missing = (
+        np.broadcast_to(missing.any(1)[:, None], missing.shape) if rows.draws_missing else missing
+    )
     for (j, position), panel in np.ndenumerate(axes):
         k = shown[position]
-        w = np.asarray(weights[j], float) * (~gaps[:, k] | gaps[:, k].all()) + 1e-300
+        w = np.asarray(weights[j], float) * (~missing[:, k] | missing[:, k].all()) + 1e-300
         low, high = np.quantile(
             recovered[j, :, k], [0.002, 0.998], weights=w, method="inverted_cdf"
         )
@@ -139,7 +141,7 @@ def marginals(
 
 
 def _band(fit: State, draws: Draws, j: int, k: int, u: np.ndarray, level: float) -> np.ndarray:
-    """Limits of one source's density, each replicate's being about its own mean."""
+    """The pointwise limits of one source's density. Each replicate is centred on its own mean."""
     check_draws(draws, fit)
     one = jax.tree.map(lambda a: np.asarray(a)[:, j, k : k + 1], draws.densities)
     heights = prediction.source_densities(one, validation.points(fit, u))

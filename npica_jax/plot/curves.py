@@ -46,7 +46,7 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.ticklabel_format(axis="y", useOffset=False)
     if label:
-        # Given outright, or a name that begins with an underscore would be left out.
+        # The names are passed explicitly, or one that begins with an underscore would be left out.
         named = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
         names = [printable(line.get_label()) for line in named]
         for text in axes.legend(named, names, fontsize="small").get_texts():
@@ -55,7 +55,7 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
 
 
 def scores(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """The criterion's scores against m, with two standard errors of their gaps from the best.
+    """Each candidate m's score. The bars are two standard errors of its difference from the best.
 
     Args:
         selection: what `select_n_components` returned.

@@ -1,63 +1,91 @@
-"""A preset is a record of functions: a start, the two halves of a step, an objective and a stop.
+"""A preset is a record of functions, which the shared algorithm calls.
 
-The functions here are those that the presets share.
+This file defines that record, and the functions that more than one preset uses.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .. import tunable
+from ..config import Config, settings
 from ..constants import BANDWIDTH_RATE
-from ..densities import Estimator, pooled
-from ..e_step.expectation import Charge, Expected, Members, Statistic
+from ..densities import Kde, pooled
+from ..e_step.expectation import Statistic
+from ..e_step.members import Members
+from ..e_step.rowwise import RowPenalty, no_row_penalty
 from ..ica import rules
+from ..ica.methods import Updated
 from ..ica.whitening import Spread
 from ..runtime.linalg import TINY
 from ..starts import Starts, Task
-from ..starts.survey import Surveyor
+from ..starts.column_stats import Describe
 from ..state import Component, State, components
 from .stopping import Stop
 
-_PAPER_FACTOR = 0.5  # of its bandwidth rule
+_PAPER_FACTOR = 0.5  # the coefficient in the paper's bandwidth rule
+_PLAIN: dict[str, Any] = {
+    k: v for k, v in settings(Config()).items() if k not in ("shrinkage", "tol")
+}
 
-Tables = Callable[[State], Float[Array, "m r G"]]  # of log densities
-Updated = tuple[Component, Bool[Array, ""]]  # and whether it took the matrix proposed to it
-# Steps 3 and 4 of one component. They are given what the E-step found, and the tables that it read.
-Update = Callable[[Members, Component, Expected, Float[Array, "r G"]], Updated]
+Tables = Callable[[State], Float[Array, "m r G"]]  # log densities on the grid
+
+
+class Initialisation(NamedTuple):
+    """The way from the rows to a first state."""
+
+    describe: Describe  # measures the columns
+    start: Callable[[Task], Starts]  # finds the first responsibilities
+    moments: Statistic  # the sums for Step 3a
+    first: Callable[[Members, Component, Spread], Updated]  # Steps 3b to 4, with no earlier matrix
+    warm_up: int = 0  # the number of steps that keep the first responsibilities
+    on_subsample: bool = False  # whether restarts on large data are run on a subsample
+
+
+class Objective(NamedTuple):
+    marginals: Tables  # the source densities that it reads
+    # Takes a state, its `marginals`, and the rows' mean log likelihood under them.
+    value: Callable[[State, Float[Array, "m r G"], Float[Array, ""]], Float[Array, ""]]
+    row_penalty: RowPenalty = no_row_penalty
+
+
+class Prior(NamedTuple):
+    """How a preset's prior on each component is set. The defaults are those of having none."""
+
+    # Replaces the first moments by the prior's. It is also given the active columns, and whether
+    # the responsibilities come from a fit.
+    settle: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] = lambda own, *_: own
+    renew: Callable[[State], State] = lambda state: state  # after a stream has brought more rows
+    allows_empty: bool = False  # whether a component stays well defined with few rows or none
+
+
+class Prediction(NamedTuple):
+    marginals: Tables  # the source densities that memberships are computed from
+    config: Callable[[Config], Config]  # resets the settings that `marginals` does not read
 
 
 class Preset(NamedTuple):
-    # The way to a first state.
-    survey: Surveyor
-    start: Callable[[Task], Starts]
-    moments: Statistic
-    first: Callable[[Members, Component, Spread], Updated]  # Steps 3b to 4, with no warm start
-    # A step.
-    marginals: Tables  # what the E-step reads
-    statistic: Statistic  # and what it sums
-    update: Update
-    # From a state, its `marginals` and the mean log normaliser of its E-step.
-    objective: Callable[[State, Float[Array, "m r G"], Float[Array, ""]], Float[Array, ""]]
+    initialisation: Initialisation
+    objective: Objective  # what the E-step reads, and runs are ranked by
+    statistic: Statistic  # what the E-step sums for `update`
+    # Steps 3 and 4 of one component. It is also given the marginals that the E-step read.
+    update: Callable[[Members, Component, Float[Array, "r G"]], Updated]
     stop: Stop
-    predictive: Tables  # what `predict` reads
-    # What only the default has. `prior` replaces the moments that `first` is given, and so lets a
-    # component have no rows, or those of a subsample.
-    prior: Callable[[Spread, Bool[Array, " r"], Bool[Array, ""]], Spread] | None = None
-    charge: Charge | None = None  # what its objective takes from each row's log density
-    warm_up: int = 0  # steps with the start's responsibilities held
-    smoothed: "Preset | None" = None  # whose objective is `smoothed_objective`, if not its own
+    smoothed_objective: Objective
+    prediction: Prediction
+    prior: Prior = Prior()
 
 
 def log_marginals(state: State) -> Float[Array, "m r G"]:
-    """log q."""
+    """The tables of log q."""
     return state.densities.log_density
 
 
-def log_smoothed(density: Callable[[Component, State], Estimator]) -> Tables:
-    """log N_h q, as a preset's `density` has it."""
+def log_smoothed(density: Callable[[Component, State], Kde]) -> Tables:
+    """The function from a state to its tables of log N_h q, for a preset's `density`."""
     return lambda state: jax.vmap(lambda c: density(c, state).log_smoothed(c.log_density))(
         components(state)
     )
@@ -77,3 +105,12 @@ def with_bandwidths(members: Members, c: Component) -> Component:
         h = jnp.where(members.unseen, c.scale, rules.bandwidths(members, c.mean, c.unmixing))
         return c._replace(bandwidths=pooled(h, members.config))
     return c._replace(bandwidths=jnp.full_like(c.scale, given))
+
+
+def reset(config: Config, keep: tuple[str, ...] = ()) -> Config:
+    """The default preset's static settings, except for those to keep."""
+    plain = {**_PLAIN, "_preset": "default"}
+    return tunable.changed(config, **{k: v for k, v in plain.items() if k not in keep})
+
+
+UNSMOOTHED = Prediction(log_marginals, reset)

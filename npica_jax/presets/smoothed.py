@@ -1,21 +1,31 @@
 """NSMM-ICA proper: a majorisation-minimisation algorithm for the smoothed objective.
 
-The E-step reads N_h q. Once the start has set them, the bandwidths and grids stay put, and an
-unmixing matrix is taken only if it lowers the majoriser.
+The E-step reads N_h q. The initialisation fixes the bandwidths and the grids, and a new unmixing
+matrix is accepted only if it does not raise the majoriser.
 """
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .. import ica
-from ..densities import Estimator, Table, kernels
-from ..e_step.expectation import Expected, Members
-from ..ica import fastica, guard, newton, whitening
+from .. import tunable
+from ..config import Config, unmixes
+from ..densities import Kde, Table, kernels
+from ..e_step.members import Members
+from ..ica import guard, methods, newton, whitening
+from ..ica.guard import Candidate
+from ..ica.methods import Problem, Updated
 from ..ica.whitening import Spread
-from ..starts import kmeans, survey
+from ..starts import column_stats, kmeans
 from ..state import Component, State
 from . import stopping
-from .base import Preset, Updated, log_smoothed, with_bandwidths
+from .base import (
+    Initialisation,
+    Objective,
+    Prediction,
+    Preset,
+    log_smoothed,
+    reset,
+    with_bandwidths,
+)
 
 
 def objective(
@@ -25,47 +35,46 @@ def objective(
     return state.weights.sum() - log_likelihood
 
 
-def density(c: Component, of: State | Members) -> Estimator:
-    return kernels.estimator(c.bandwidths / c.scale, of.config)
+def density(c: Component, of: State | Members) -> Kde:
+    return kernels.kde(c.bandwidths / c.scale, of.config)
 
 
-def update(members: Members, c: Component, expected: Expected, marginals: Table) -> Updated:
-    method, spread = ica.of(members.config), whitening.centre(members, c, expected.sums)
-    refit = guard.refit(members, density)
-    c, accepted = c.recentred(spread.mean), jnp.bool_(True)
-    best = guard.unless_worse(members, refit(c), guard.judged(members, c, marginals, expected.fit))
-    if method.rule:
-        proposal = ica.rotate(members, method.whiten(members, c, spread), method.rule)
-        best, accepted = guard.better(refit(proposal), best)
-    elif method.entropy:
-        best, accepted = newton.descend(members, best, refit, newton.at_unit_variance(spread))
-    return best.component, accepted
+def update(members: Members, c: Component, marginals: Table) -> Updated:
+    method, spread = methods.of(members.config), whitening.centre(members, c, members.sums)
+    c, refit = c.recentred(spread.mean), guard.refit(members, density)
+
+    def whitened() -> Component:
+        return method.whiten(members, c, spread)
+
+    def baseline() -> Candidate:
+        evaluated = guard.with_majoriser(members, c, marginals, members.log_density)
+        return guard.unless_worse(members, refit(c), evaluated)
+
+    move = newton.at_unit_variance(spread)
+    return method.propose(Problem(members, c, refit, whitened, baseline, move))
 
 
 def first(members: Members, c: Component, spread: Spread) -> Updated:
-    method = ica.of(members.config)
-    c = method.first(members, c, spread, members.columns.scale)
-    if method.entropy:
-        c = ica.rotate(members, c, fastica.by_negentropy)
-    c = method.with_room(members, with_bandwidths(members, c))
-    refit = guard.refit(members, density)
-    best, accepted = refit(c), jnp.bool_(True)
-    if method.rule:
-        best, accepted = guard.better(refit(ica.rotate(members, c, method.rule)), best)
-    elif method.entropy:
-        best, accepted = newton.descend(members, best, refit, newton.rotation)
-    return best.component, accepted
+    method, refit = methods.of(members.config), guard.refit(members, density)
+    c = method.first_whitener(members, c, spread, members.columns.scale)
+    c = method.widened(members, with_bandwidths(members, method.first_rotation(members, c)))
+    return method.propose(methods.from_white(members, c, refit, newton.rotation))
 
 
+def _kernel_settings(config: Config) -> Config:
+    kept = reset(config, keep=("_preset", "grid_size", "bandwidth"))
+    return kept if unmixes(config) else tunable.changed(kept, ica="none")
+
+
+OBJECTIVE = Objective(log_smoothed(density), objective)
 PRESET = Preset(
-    survey=survey.with_rounding,
-    start=kmeans.start,
-    moments=whitening.moments,
-    first=first,
-    marginals=log_smoothed(density),
+    initialisation=Initialisation(
+        column_stats.with_rounding, kmeans.start, whitening.moments, first
+    ),
+    objective=OBJECTIVE,
     statistic=whitening.moments,
     update=update,
-    objective=objective,
     stop=stopping.objective_stalls,
-    predictive=log_smoothed(density),
+    smoothed_objective=OBJECTIVE,
+    prediction=Prediction(OBJECTIVE.marginals, _kernel_settings),
 )

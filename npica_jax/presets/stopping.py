@@ -16,22 +16,22 @@ _ENOUGH = 0.999  # one, less the rounding error in a sum of fractions
 class Evidence(NamedTuple):
     """What the steps so far say of convergence."""
 
-    settled: Float[Array, ""]  # one is enough
-    lowest: Float[Array, ""]  # the best objective
+    settled: Float[Array, ""]  # the run has converged when this reaches one
+    lowest: Float[Array, ""]  # the lowest objective so far
 
     @property
     def converged(self) -> Bool[Array, ""]:
         return self.settled > _ENOUGH
 
 
-# From the evidence so far, and the states before and after a step.
+# Updates the evidence, given the states before and after a step.
 Stop = Callable[[Evidence, State, State], Evidence]
 
 
 def _below(
     change: Float[Array, ""], size: Float[Array, ""], tol: Float[Array, ""]
 ) -> Bool[Array, ""]:
-    """A tolerance of zero is never met."""
+    """Whether a change is below the tolerance. A tolerance of zero is never met."""
     least = _LEAST_TOL * jnp.finfo(size.dtype).eps * jnp.abs(size)
     return change < jnp.where(tol > 0, jnp.maximum(tol, least), -jnp.inf)
 
@@ -43,7 +43,7 @@ def weights_settle(evidence: Evidence, old: State, new: State) -> Evidence:
 
 
 def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
-    """Several steps running fail to beat the best objective by `tol` per column."""
+    """Several steps in a row fail to improve on the lowest objective by `tol` per column."""
     r, tol = len(new.columns.scale), new.config.tol
     unit = r * max(r / WIDE, 1)
     now = new.solver.last_objective / unit
@@ -53,7 +53,7 @@ def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
 
 
 def clusters_settle(evidence: Evidence, old: State, new: State) -> Evidence:
-    """The objective stalls and the weights are still, as on a plateau they may drift."""
+    """The objective stalls and the weights stop moving. On a plateau they might still drift."""
     stalled = objective_stalls(evidence, old, new)
     drift = jnp.abs(new.weights - old.weights).max()
     still = _below(drift, new.weights.max(), DRIFT * new.config.tol)

@@ -98,7 +98,7 @@ def _on_the_clusters(
         )
     rows = typical_rows(state)
     p = prediction.row_responsibilities(rows, inward(state))
-    lost = np.asarray(overlap.misassigned(rows.with_posterior(p)))
+    lost = np.asarray(overlap.misassigned(rows, p))
     if lost.max() > _HEAVY_OVERLAP:
         yield (
             f"The clusters overlap heavily: {lost.max():.0%} of {names[int(lost.argmax())]} would "

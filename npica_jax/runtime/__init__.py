@@ -1,1 +1,1 @@
-"""What is not statistics: blocks of rows, loops, compiling, meshes and linear algebra."""
+"""The parts that are not statistics: blocks of rows, loops, compiling, meshes, linear algebra."""

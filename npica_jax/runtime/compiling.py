@@ -1,8 +1,8 @@
-"""Compiling: quickly unless the data are large, and into a store of bounded size.
+"""Compiling programs, with little optimisation unless the data are large, into a bounded cache.
 
-Each compiled program holds memory maps, of which Linux allows a process 65,530, and JAX keeps
-thousands of programs. So every shape gets a `jax.jit` of its own, which frees its program when
-it drops out of the store here. No cache of the user's is touched.
+Each compiled program holds memory maps. Linux allows a process 65,530 of them, and JAX would keep
+thousands of programs. So every set of shapes gets a `jax.jit` of its own, whose program is freed
+when it drops out of the cache here. The user's caches are not touched.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 KEPT = 128  # programs; a fit and its predictions take about ten
 # Up to this many values, compiling takes longer than fitting, so XLA is told to optimise little.
 _LARGE = 2**21
-# Up to this many, in up to so many rows or nodes, LLVM is told not to optimise at all.
+# With at most this many values, and no axis longer than this, LLVM is told not to optimise at all.
 _TINY, _SHORT = 2**12, 512
 
 
@@ -35,12 +35,12 @@ def is_traced(*trees: Any) -> bool:
 
 
 def _level(arguments: tuple[Any, ...]) -> int | None:
-    """LLVM's optimisation level, or None for XLA's defaults.
+    """The optimisation level to ask of LLVM, or None for XLA's defaults.
 
-    Only the outermost jit may choose. Under a bare `jax.vmap`, that is still this one. Each step
-    down halves the wait for a first fit, and slows the later ones.
+    Only the outermost jit may choose a level. Under a bare `jax.vmap`, that is still the library's.
+    Each lower level halves the wait for a first fit, and slows the later ones.
     """
-    leaves = [_with_its_lanes(leaf) for leaf in jax.tree.leaves(arguments)]
+    leaves = [_with_batch_axes(leaf) for leaf in jax.tree.leaves(arguments)]
     if is_traced(leaves) or jax.default_backend() != "cpu":
         return None
     size = max(np.size(leaf) for leaf in leaves)
@@ -49,13 +49,13 @@ def _level(arguments: tuple[Any, ...]) -> int | None:
     return None if size > _LARGE else 0 if size <= _TINY and short and once else 1
 
 
-def _with_its_lanes(leaf: Any) -> Any:
-    return _with_its_lanes(leaf.val) if hasattr(leaf, "batch_dim") else leaf
+def _with_batch_axes(leaf: Any) -> Any:
+    return _with_batch_axes(leaf.val) if hasattr(leaf, "batch_dim") else leaf
 
 
 @functools.cache
 def _options(level: int | None) -> dict[str, Any]:
-    """Those that this jaxlib knows, as they come and go between releases."""
+    """The compiler options for a level. Those that this release of jaxlib lacks are left out."""
     wanted: Any = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     known = {}
     for name, value in () if level is None else wanted.items():
@@ -66,14 +66,14 @@ def _options(level: int | None) -> dict[str, Any]:
 
 
 def compiled(function: F) -> F:
-    """Like `jax.jit` for `function(*arrays, **settings)`, the settings being static."""
+    """Like `jax.jit` for `function(*arrays, **settings)`, where the settings are static."""
 
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
         if not _has_mesh(arguments):
             arguments = jax.tree.map(meshes.off_the_mesh, arguments)
         level = _level(arguments)
-        if isinstance(arguments[0], Rows):  # where the mark changes no level, it needs no program
+        if isinstance(arguments[0], Rows):  # `reused` has set the level, and needs no new program
             arguments = dataclasses.replace(arguments[0], reused=False), *arguments[1:]
         jitted = _stored(function, tuple(settings.items()), level, _shapes(arguments))
         # An eager call runs where its rows are, whatever mesh the user has set.
@@ -94,7 +94,8 @@ def _stored(function: Callable[..., Any], settings: tuple, level: int | None, _:
             arguments = jax.tree.map(_in_enabled_precision, arguments)
             if _has_mesh(arguments) or (mesh := meshes.explicit(arguments)) is None:
                 return control.varying_together(call, *arguments)
-            # Whole rows beside a mesh: each device does all the work, free of sharded types.
+            # There is a mesh, but the rows are not sharded. Each device does all the work, so that
+            # no array needs a sharded type.
             whole = PartitionSpec()
             arguments = jax.sharding.reshard(arguments, NamedSharding(mesh, whole))
             return jax.shard_map(call, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(
@@ -105,7 +106,7 @@ def _stored(function: Callable[..., Any], settings: tuple, level: int | None, _:
 
 
 def _in_enabled_precision(leaf: Any) -> Any:
-    """A state may have been fitted in float64, within a context that has ended."""
+    """Cast float64 to the enabled precision. A state may outlive `jax.enable_x64`."""
     wide = getattr(leaf, "dtype", None) == "float64"
     return leaf.astype(jax.dtypes.canonicalize_dtype(np.float64)) if wide else leaf
 
@@ -119,11 +120,14 @@ def _shapes(arguments: tuple[Any, ...]) -> Hashable:
     return structure, *((getattr(a, "shape", ()), getattr(a, "dtype", None)) for a in leaves)
 
 
-def on_rows(row_axis: Any = None) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def on_rows(
+    row_axis: Any = None, per_row: int = 0
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile `fn(rows, *arrays, **settings)`, to run on each device's rows if they are sharded.
 
-    The output has rows on `row_axis`; with None, every device holds the same output. A tuple
-    describes several outputs.
+    The first `per_row` of the arrays have an entry for each row, and are sharded as the rows are.
+    The output has its rows on `row_axis`; if that is None, every device holds the same output. A
+    tuple describes several outputs.
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -135,15 +139,16 @@ def on_rows(row_axis: Any = None) -> Callable[[Callable[..., Any]], Callable[...
             def spec(axis: int | None) -> PartitionSpec:
                 return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, rows.axis)
 
+            sharded, whole = (rows, *arrays[:per_row]), arrays[per_row:]
             if rows.mesh.explicit_axes:
-                rows = jax.sharding.reshard(rows, NamedSharding(rows.mesh, spec(0)))
+                sharded = jax.sharding.reshard(sharded, NamedSharding(rows.mesh, spec(0)))
             return jax.shard_map(
                 functools.partial(fn, **settings),
                 mesh=rows.mesh,
-                in_specs=(spec(0), *[spec(None)] * len(arrays)),
+                in_specs=(*[spec(0)] * len(sharded), *[spec(None)] * len(whole)),
                 out_specs=jax.tree.map(spec, row_axis, is_leaf=lambda axis: axis is None),
                 check_vma=False,
-            )(rows, *arrays)
+            )(*sharded, *whole)
 
         return compiled(per_device)
 
@@ -151,5 +156,5 @@ def on_rows(row_axis: Any = None) -> Callable[[Callable[..., Any]], Callable[...
 
 
 def public(function: F) -> F:
-    """The checks of input read arrays on the host, whatever `jax.transfer_guard` allows."""
+    """Let a function's input checks read arrays on the host, whatever `jax.transfer_guard` says."""
     return cast(F, jax.transfer_guard("allow")(function))

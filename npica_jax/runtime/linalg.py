@@ -1,6 +1,7 @@
-"""Linear algebra: LAPACK behind a guard, and the small pieces that the steps share."""
+"""Linear algebra: LAPACK calls that cannot deadlock, and small helpers that the steps share."""
 
-# The first LAPACK call imports SciPy and so this, which fails once the main thread has ended.
+# The first LAPACK call imports SciPy, which imports this module. That would fail in a thread that
+# outlives the main one, so it is imported now.
 import concurrent.futures.thread  # noqa: F401
 import functools
 import math
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Float
 _SMALL_WORK = 4000
 _MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
-_HEADROOM = 0.7  # rows are clipped at this power of the largest float, lest a product overflow
+_HEADROOM = 0.7  # rows are clipped at this power of the largest float, so products stay finite
 _SHORT = 8
 TINY = 1e-30  # keeps a division by an empty component's weight finite
 
@@ -71,10 +72,11 @@ qr = _in_small_groups(lambda a: jnp.linalg.qr(a).Q)
 def solve(
     a: Float[Array, "*batch r r"], b: Float[Array, "*batch r c"]
 ) -> Float[Array, "*batch r c"]:
-    """On a CPU, by eliminating in `a` and `b` side by side.
+    """Solve a x = b. On a CPU this eliminates in `a` and `b` together.
 
-    That spares XLA a loop for the pivots at each use, which `jnp.linalg.solve` compiles there. An
-    accelerator has a kernel for them, and factorises a batch at once only if it is square.
+    That avoids a loop over the pivots, which `jnp.linalg.solve` would compile at each use. An
+    accelerator has a kernel for the pivots, and factorises a whole batch at once only if the
+    matrices are square.
     """
     if jax.default_backend() != "cpu":
         return jnp.linalg.solve(a, b)
@@ -104,7 +106,8 @@ def whitener(covariances: Float[Array, "*batch r r"]) -> Float[Array, "*batch r 
 def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
     """A sum or a maximum along an axis.
 
-    A short one is unrolled, so that XLA can fuse it. Without that, restarts take a third longer.
+    A short axis is unrolled so that XLA can fuse the operation. Without that, restarts take a third
+    longer.
     """
     if array.shape[axis] > _SHORT:
         return array.sum(axis) if combine is lax.add else array.max(axis)
@@ -132,6 +135,11 @@ def squared_lengths(v: Float[Array, "r k"], active: Bool[Array, " r"]) -> Float[
     return fold(lax.add, jnp.where(active[:, None], v * v, 0))
 
 
+def largest_is_negative(vectors: Array, axis: int) -> Array:
+    """Whether each vector's entry of largest magnitude is negative. This fixes arbitrary signs."""
+    return vectors.max(axis) < -vectors.min(axis)
+
+
 def nearest_rotation(matrix: Float[Array, "r r"], active: Bool[Array, " r"]) -> Float[Array, "r r"]:
     """The polar factor, (M M')^(-1/2) M, which the SVD gives even for a singular M."""
     left, _, right = svd(restrict(matrix, active))
@@ -151,9 +159,9 @@ def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:
 
 
 def once(array: Array) -> Array:
-    """The same values, computed once.
+    """Return the same values, but make XLA compute them only once.
 
-    XLA repeats cheap arithmetic in each place of use, but never a division. Without this, a small
-    jitted step takes 15% longer.
+    XLA repeats cheap arithmetic wherever its result is used, but never repeats a division. Without
+    this, a small jitted step takes 15% longer.
     """
     return array / lax.optimization_barrier(jnp.ones_like(array))

@@ -1,7 +1,7 @@
-"""The outer loops, which serve eager and traced calls alike.
+"""The outer loops, which serve both eager and traced calls.
 
-Under a transformation they are `jax.lax`'s. Outside one they are Python's, round programs that are
-compiled once and shared by all the loops; Ctrl-C and the progress bar are served between turns.
+Under a JAX transformation they are `jax.lax` loops. Otherwise they are Python loops around compiled
+programs that they all share, so Ctrl-C and the progress bar work between iterations.
 """
 
 import functools
@@ -44,7 +44,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 
 
 def counts(tree: T) -> T:
-    """Numbers that steer a loop. Eagerly they go to the host, where sums compile nothing."""
+    """Fetch concrete numbers that steer a loop to the host, where using them compiles nothing."""
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
@@ -64,31 +64,32 @@ def stacked(body: Callable[[Any], T], count: int) -> T:
 
 
 def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
-    """Call a function of `Rows` that holds such loops. When traced it becomes one program."""
+    """Call a function of `Rows` that contains such loops. If traced, it becomes one program."""
     if is_traced(arrays):
-        return _lanes_in_turn(*arrays, function=function, **settings)
+        return _sequential_under_vmap(*arrays, function=function, **settings)
     return function(*arrays, **settings)
 
 
 @compiled
-def _lanes_in_turn(*arrays: Any, function: Callable[..., Any], **settings: Any) -> Any:
-    """Under vmap, a CPU device takes its lanes in turn.
+def _sequential_under_vmap(*arrays: Any, function: Callable[..., Any], **settings: Any) -> Any:
+    """Call the function so that, under vmap, a CPU runs the batch one member at a time.
 
-    Side by side, each would wait for the slowest and take every branch, for four times as long.
-    But lanes that XLA is to spread over a mesh stay side by side, or one device would get them all.
+    If the batch were vectorised, each member would wait for the slowest and take every branch,
+    which takes four times as long. It does stay vectorised if XLA may shard it over a mesh, since
+    otherwise one device would get it all.
     """
     whole = functools.partial(function, **settings)
-    if jax.default_backend() != "cpu" or meshes.may_spread_lanes(arrays[0], arrays):
+    if jax.default_backend() != "cpu" or meshes.may_shard_batch(arrays[0], arrays):
         return whole(*arrays)
     # Whatever a user's rule closes over becomes an argument, since it may be vmapped too.
     program, shapes = jax.make_jaxpr(whole, return_shape=True)(*arrays)
 
-    def lane(constants: list[Any], leaves: list[Any]) -> list[Any]:
+    def one(constants: list[Any], leaves: list[Any]) -> list[Any]:
         return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
 
-    # `sequential_vmap` cannot be differentiated, so derivatives go round it.
-    in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(lane)(*arguments))
-    in_turn.defjvp(functools.partial(jax.jvp, lane))
+    # `sequential_vmap` cannot be differentiated, so derivatives bypass it.
+    in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(one)(*arguments))
+    in_turn.defjvp(functools.partial(jax.jvp, one))
     outputs = in_turn(program.consts, jax.tree.leaves(arrays))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

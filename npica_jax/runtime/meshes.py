@@ -7,8 +7,8 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 
-def may_spread_lanes(rows: Any, arguments: Any) -> bool:
-    """Whether an enclosing vmap may have its lanes on several devices, outside any shard_map."""
+def may_shard_batch(rows: Any, arguments: Any) -> bool:
+    """Whether an enclosing vmap's batch may be spread over devices, outside any shard_map."""
     if rows.mesh is not None:
         return len(jax.tree.leaves(rows.axis)) < len(rows.mesh.axis_names)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
@@ -33,7 +33,7 @@ def of_rows(X: Any) -> tuple[Any, Any]:
 
 
 def off_the_mesh(leaf: Any) -> Any:
-    """A concrete array that every device of a mesh holds whole, as an ordinary one."""
+    """Turn a concrete array that is replicated over a mesh into an ordinary one."""
     if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
         return leaf
     whole = isinstance(leaf.sharding, NamedSharding) and leaf.is_fully_replicated
@@ -43,7 +43,7 @@ def off_the_mesh(leaf: Any) -> Any:
 
 
 def explicit(arguments: Any) -> Any:
-    """The mesh whose axes are in the types of these tracers, or of any new array; or None."""
+    """The Explicit mesh that these tracers or new arrays are typed with, or None."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
     if any(mesh.manual_axes for mesh in meshes):

@@ -16,7 +16,7 @@ Report = Callable[[str, Any, Any], None]
 
 
 def warn(message: str) -> None:
-    """Point at the user's line, however deep in the library this is."""
+    """Issue a warning that points at the user's line, however deep in the library it arises."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
@@ -41,7 +41,7 @@ def silent(stage: str, n_iter: Any, objective: Any) -> None:
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool, total: int, *arrays: Any) -> Iterator[Report]:
-    """It can show nothing if the arrays are traced."""
+    """Provide a function to report progress to. If the arrays are traced, it shows nothing."""
     if wanted and is_traced(arrays):
         warn("progress=True shows nothing under jit or vmap.")
     if not wanted or is_traced(arrays):

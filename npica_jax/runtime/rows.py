@@ -1,6 +1,6 @@
-"""Weighted rows, and the one way to visit them: in blocks, reducing across devices.
+"""Weighted rows, and the one way to visit them: in blocks, with sums taken across devices.
 
-A step learns only sums over rows, so few of its parts need know of blocks or meshes.
+A step needs only sums over the rows, so most of the code need not know about blocks or meshes.
 """
 
 import dataclasses
@@ -18,10 +18,10 @@ from .linalg import fold
 
 # On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
-_MOST_VALUES = 2**22  # in a block, however wide the rows
-_BLOCK_WITH_DRAWS = 256  # each such row is completed many times over
+_MOST_VALUES = 2**22  # the most values in a block, however wide the rows
+_BLOCK_WITH_DRAWS = 256  # shorter, since each of these rows is completed many times
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
-_FEW = 8  # so few values are looked up faster, and compile sooner, with no binary search
+_FEW = 8  # fewer values than this are found faster, and compile sooner, without a binary search
 _BELOW_ONE = 1 - 2**-23  # in float32
 
 
@@ -34,12 +34,13 @@ class _Scan(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """Data and weights. `axis` names the axis of `mesh` that the rows are split over, if any.
+    """The data and their weights. Sharded rows lie along the axis `axis` of `mesh`.
 
-    Weights count rows. An infinite one marks traced input that was invalid.
+    Weights count rows. An infinite weight marks traced input that was invalid.
 
-    The methods call `fn(x, w, *extra)` on each block, with `x` of shape (r, block): rows run
-    along the last axis of every per-row array, which is the layout that vectorises at small r.
+    `sum`, `map` and `scan` call `fn(x, w, *extra)` on each block, where `x` has shape (r, block).
+    The rows run along the last axis of every array in a block, since that layout vectorises well
+    when r is small.
     """
 
     X: Float[Array, "n r"]
@@ -48,14 +49,13 @@ class Rows:
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
     # Whether many fits will follow, so that their code is worth optimising however few the rows.
     reused: bool = dataclasses.field(default=False, metadata={"static": True})
-    # A bound on the missing values, NaN, in any one row.
-    gaps: int = dataclasses.field(default=0, metadata={"static": True})
-    # Whether gaps are drawn, and not left out.
-    drawn: bool = dataclasses.field(default=False, metadata={"static": True})
-    # Rising bounds on a row's gaps, each with room for the rows that the one before does not take.
+    # An upper bound on the number of missing values (NaN) in any one row.
+    max_missing: int = dataclasses.field(default=0, metadata={"static": True})
+    # Whether missing values are integrated out by importance sampling, or simply left out.
+    draws_missing: bool = dataclasses.field(default=False, metadata={"static": True})
+    # How `e_step.grouping` divides the rows: each group's `max_missing`, and its length.
     groups: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
     labels: Int[Array, " n"] | None = None  # each row's component, or -1 if that is unknown
-    posterior: Any = None  # (n, m): responsibilities to use in place of an E-step's
 
     def sum(self, fn: Callable[..., Any], *extra: Shaped[Array, "... n"] | None) -> Any:
         """Add up `fn` over blocks. Rows of weight zero must contribute nothing."""
@@ -71,7 +71,7 @@ class Rows:
         """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
         n, r = self.X.shape
         length = min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK)
-        length = _BLOCK_WITH_DRAWS if self.drawn else min(length, _MOST_VALUES // r)
+        length = _BLOCK_WITH_DRAWS if self.draws_missing else min(length, _MOST_VALUES // r)
         # An exported function may leave n open, and then takes the rows all at once.
         if not isinstance(n, int) or n <= length:
             sums, outputs = self._in_blocks(fn, extra, 1)
@@ -113,36 +113,6 @@ class Rows:
         empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), new)
         sums, _, outputs = control.fori_loop(count, add, _Scan(zeros, zeros, empty))
         return sums, outputs
-
-    def grouped(self, posterior: Any = None) -> list["Rows"]:
-        """The rows of each group, so that none pays for another's gaps, with their `posterior`."""
-        whole = dataclasses.replace(self, posterior=posterior, groups=())
-        found = []
-        for (most, _), index in zip(self.groups, self._indices(), strict=True):
-            group = jax.tree.map(lambda a, i=index: a.at[i].get(mode="fill", fill_value=0), whole)
-            found.append(dataclasses.replace(group, gaps=most, drawn=most > 0))
-        return found or [whole]
-
-    def joined(self, outputs: list[Any]) -> Any:
-        """Each group's per-row outputs, in the order of the rows."""
-        if not self.groups:
-            return outputs[0]
-        index = jnp.concatenate(self._indices())
-
-        def join(*parts: Array) -> Array:
-            empty = jnp.zeros((*parts[0].shape[:-1], len(self.X)), parts[0].dtype)
-            return empty.at[..., index].set(jnp.concatenate(parts, -1), mode="drop")
-
-        return jax.tree.map(join, *outputs)
-
-    def _indices(self) -> list[Array]:
-        """Of each group's rows. Its spare room points past the end."""
-        counts, fewest, found = jnp.isnan(self.X).sum(1), 0, []
-        for most, room in self.groups:
-            mine = (fewest <= counts) & (counts <= most)
-            found.append(jnp.flatnonzero(mine, size=room, fill_value=len(counts)))
-            fewest = most + 1
-        return found
 
     def positions(self) -> Int[Array, " n"]:
         """The index of each of this device's rows among all the rows."""
@@ -201,19 +171,16 @@ class Rows:
         """Arrays whose first axis is this device's rows, with every device's."""
         return local if self.axis is None else lax.all_gather(local, self.axis, tiled=True)
 
-    def with_posterior(self, posterior: Any) -> "Rows":
-        return dataclasses.replace(self, posterior=posterior)
-
     def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
         return dataclasses.replace(self, weights=weights)
 
     def with_values(self, X: Float[Array, "n r"]) -> "Rows":
         return dataclasses.replace(self, X=X)
 
-    def flaws(self) -> Float[Array, " n"]:
-        """Zero for each row, or NaN if it holds infinity, a forbidden gap or a bad weight.
+    def nan_if_invalid(self) -> Float[Array, " n"]:
+        """Zero for each valid row, and NaN for one with infinity, a forbidden NaN or a bad weight.
 
-        Written with no NaN of its own, which `jax.debug_nans` would take for a fault.
+        Valid rows produce no NaN on the way, so `jax.debug_nans` stays quiet.
         """
-        values = jnp.where(jnp.isnan(self.X), 0, self.X) if self.gaps else self.X
+        values = jnp.where(jnp.isnan(self.X), 0, self.X) if self.max_missing else self.X
         return lax.stop_gradient(fold(lax.add, 0 * values, 1) + 0 * self.weights)

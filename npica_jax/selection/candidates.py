@@ -19,12 +19,12 @@ EMPTIED = "a component emptied"
 _REASONS = {
     Status.EMPTY_COMPONENT: EMPTIED,
     Status.SINGULAR: "a covariance went singular",
-    Status.INVALID_INPUT: "the other folds held too few rows, or no value of some column",
+    Status.INVALID_INPUT: "the other folds test too few rows, or no value of some column",
 }
 
 
 class Candidate(NamedTuple):
-    terms: Float[np.ndarray, " n"]  # their weighted mean is its score; NaN if it failed
+    terms: Float[np.ndarray, " n"]  # the score is their weighted mean; NaN if the fit failed
     result: Any  # the fit to all rows, if there is one yet
     failure: str = ""
 
@@ -53,13 +53,13 @@ def without_unused(result: Any, m: int) -> Any:
 
 
 def held_out(rows: Rows, fit: Callable[[Rows], Result], folds: Int[np.ndarray, " n"]) -> Candidate:
-    """Its terms are each row's log density under the fit to the other folds."""
+    """Cross-validate. Each row's term is its log density under the fit to the other folds."""
     weights, terms = np.asarray(rows.weights), np.zeros(len(folds))
     for fold in range(folds.max() + 1):
         # Zero weights leave the shapes alone, so the folds share their programs.
         kept = rows.reweighted(placement.place(weights * (folds != fold), rows.X))
-        result, held = fit(admit(kept, 1, weighted=True, needed=2)), folds == fold
-        terms[held] = np.asarray(prediction.row_log_densities(rows, result.state))[held]
+        result, test = fit(admit(kept, 1, weighted=True, needed=2)), folds == fold
+        terms[test] = np.asarray(prediction.row_log_densities(rows, result.state))[test]
         found = checked(terms, result)
         if found.failure:
             return found.failed(f"in fold {fold + 1}, {found.failure}")

@@ -23,8 +23,9 @@ from .candidates import EMPTIED, Candidate, assign_folds, held_out, without_unus
 
 N_FOLDS = 5
 _STANDARD_ERRORS = 2  # by density, a larger m must win by this many
-_MANY = 6  # fits: fewer do not repay compiling with optimisation
-_SHARED_PROGRAM = 2**15  # values in X: up to here, compiling outweighs all the fits
+_MANY = 6  # with fewer fits, it does not pay to compile with optimisation
+# With up to this many values in X, compiling takes longer than all the fits.
+_SHARED_PROGRAM = 2**15
 
 
 class Selection(NamedTuple):
@@ -33,12 +34,12 @@ class Selection(NamedTuple):
     n_components: int
     candidates: tuple[int, ...]
     scores: Float[np.ndarray, " k"]  # higher is better; -inf if a fit failed
-    standard_errors: Float[np.ndarray, " k"]  # of each score's difference from the highest
+    standard_errors: Float[np.ndarray, " k"]  # for each score's difference from the best
     result: Result  # the chosen model, fitted to all rows
 
     @property
     def criterion(self) -> str:
-        """Not a field, since programs may unpack a selection into the five above."""
+        """The criterion. It is not a field, since programs may unpack a selection into five."""
         return "density"
 
 
@@ -129,17 +130,18 @@ def select_with_restarts(
     weights, count = np.asarray(rows.weights), restart_count(n_restarts)
     by_density = criterion == "density"
     # Where compiling outweighs fitting, all candidates share the program of the largest.
-    shared = presets.of(config).prior and not has_rules(config) and rows.X.size <= _SHARED_PROGRAM
+    shared = presets.of(config).prior.allows_empty and not has_rules(config)
+    shared &= rows.X.size <= _SHARED_PROGRAM
     n_folds = integer("n_folds", n_folds, 2, int((weights > 0).sum()) if by_density else np.inf)
     folds = assign_folds(key, rows, n_folds) if by_density else None
     n_fits = len(sizes) * count * (n_folds if by_density else 1)
     rows = dataclasses.replace(rows, reused=n_fits >= _MANY)
-    room = {m: max(sizes) if shared else m for m in sizes}
+    capacity = {m: max(sizes) if shared else m for m in sizes}
     fits: dict[int, Candidate] = {}
     restarts = {}  # of each candidate's latest fit
 
     def fit(m: int, rows: Rows) -> Result:
-        result, restarts[m] = fit_rows(rows, key, config, room[m], m, count)
+        result, restarts[m] = fit_rows(rows, key, config, capacity[m], m, count)
         return result
 
     with progress_bar(progress, len(sizes)) as report:
@@ -151,7 +153,7 @@ def select_with_restarts(
                 fits[m] = held_out(rows, functools.partial(fit, m), folds)
             report("choosing m", i + 1, None)
     if folds is None:
-        fits = cluster_score.reviewed(rows, fits, room)
+        fits = cluster_score.reviewed(rows, fits, capacity)
 
     failures = {m: each.failure for m, each in fits.items()}
     if all(failures.values()):
@@ -172,11 +174,13 @@ def select_with_restarts(
 def choice(
     terms: Float[np.ndarray, "k n"], weights: np.ndarray, sizes: tuple[int, ...], criterion: str
 ) -> tuple[int, Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
-    """From each candidate's terms: the size chosen, the scores and their standard errors."""
+    """The chosen m, the scores and their standard errors, from each candidate's terms."""
     shares = weights / weights.sum(dtype=float)
     scores = np.where(np.isnan(terms).any(1), -np.inf, terms @ shares)
-    gaps = terms - terms[scores.argmax()]
-    errors = np.sqrt((gaps - (gaps @ shares)[:, None]) ** 2 @ shares / weights.sum(dtype=float))
+    differences = terms - terms[scores.argmax()]
+    errors = np.sqrt(
+        (differences - (differences @ shares)[:, None]) ** 2 @ shares / weights.sum(dtype=float)
+    )
     margins = _STANDARD_ERRORS * errors if criterion == "density" else 0
     return min(itertools.compress(sizes, scores + margins >= scores.max())), scores, errors
 
@@ -193,14 +197,14 @@ def tied(selection: Selection) -> tuple[int, ...]:
 
 
 def advise(failures: dict[int, str], chosen: int) -> None:
-    """Warn where another number might have won, given each candidate's cause of failure, if any.
+    """Warn if another m might have won. `failures` gives each candidate's cause of failure, or "".
 
-    A failure cannot matter if a sound candidate between it and the choice has lost. Nor does a
-    larger one that emptied a component, for which the rows had no use.
+    A failure cannot matter if a candidate between it and the chosen m was fitted and lost. Nor does
+    it matter if a larger candidate emptied a component, since the rows had no use for that one.
     """
-    sound = [m for m, cause in failures.items() if not cause]
-    low = max((m for m in sound if m < chosen), default=0)
-    high = min((m for m in sound if m > chosen), default=np.inf)
+    fitted = [m for m, cause in failures.items() if not cause]
+    low = max((m for m in fitted if m < chosen), default=0)
+    high = min((m for m in fitted if m > chosen), default=np.inf)
     unknown = [
         m
         for m, cause in failures.items()

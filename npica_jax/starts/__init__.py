@@ -1,11 +1,11 @@
-"""The way to a first state: a survey of the columns, responsibilities, and their moments."""
+"""The parts of the initialisation: column statistics, first responsibilities and their moments."""
 
 from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..runtime.rows import Rows
-from .survey import Survey
+from .column_stats import ColumnStats
 
 # Scores this close count as equal and the earlier start wins, so that rounding error does not
 # choose between relabellings of one solution.
@@ -15,14 +15,14 @@ TIE = 1e-4
 class Task(NamedTuple):
     key: PRNGKeyArray
     m: int
-    used: Int[Array, ""]  # components; the rest of the m are unused, and get no rows
-    survey: Survey
+    used: Int[Array, ""]  # the number of components that get rows; the others are unused
+    stats: ColumnStats
     rows: Rows
-    sample: Any  # `Rows` of another length: the same, or a subsample small enough to search
+    sample: Any  # the `Rows` to run k-means on: all of them, or a subsample
 
 
 class Starts(NamedTuple):
-    """Responsibilities to begin from. A rough start must clearly beat the fitted ones before it."""
+    """Sets of responsibilities to start from, in order of preference."""
 
     responsibilities: Float[Array, "starts m n"]
     n_tried: Int[Array, ""]  # how many of them are worth trying

@@ -9,15 +9,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..runtime import control
 from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
-from . import Starts, Task
+from . import Starts, Task, missing
 
-TRIALS = 3  # candidates for each seed
+TRIALS = 3  # the number of rows that are tried for each seed
 _PASSES = 100  # enough to converge on all but the flattest data
 
 
 class _Seeds(NamedTuple):
     centroids: Float[Array, "m r"]
-    gaps: Float[Array, " n"]  # each row's squared distance from them
+    distances: Float[Array, " n"]  # each row's squared distance from them
 
 
 class _Pass(NamedTuple):
@@ -28,33 +28,34 @@ class _Pass(NamedTuple):
 
 def start(task: Task) -> Starts:
     """The paper's start: a k-means partition of the raw columns."""
-    centre, dtype = task.survey.centre, task.rows.X.dtype
+    centre, dtype = task.stats.centre, task.rows.X.dtype
     draws = jax.random.uniform(task.key, (task.m, TRIALS), "float32").astype(dtype)
-    raw = jnp.eye(len(centre), dtype=dtype) / task.survey.columns.scale.max()
+    raw = jnp.eye(len(centre), dtype=dtype) / task.stats.columns.scale.max()
 
-    def view(x: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        return project(
-            raw, centre, jnp.where(jnp.isnan(x), centre[:, None], x) if task.rows.gaps else x
-        )
+    def centred(x: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        return project(raw, centre, missing.at_centre(task.rows, x, centre))
 
-    centroids = kmeans(draws, task.used, task.sample.with_values(view(task.sample.X.T).T), _PASSES)
-    p = task.rows.map(lambda x, _, labels: assign(centroids, view(x), labels), task.rows.labels)
+    centroids = kmeans(
+        draws, task.used, task.sample.with_values(centred(task.sample.X.T).T), _PASSES
+    )
+    p = task.rows.map(lambda x, _, labels: assign(centroids, centred(x), labels), task.rows.labels)
     return Starts(p[None], jnp.int32(1))
 
 
 def kmeans(
     draws: Float[Array, "m trials"], used: Int[Array, ""], rows: Rows, passes: Int[Array, ""] | int
 ) -> Float[Array, "m r"]:
-    """Centroids, of which all but `used` lie out of reach. `draws` are uniform random numbers.
+    """The centroids. Those after the first `used` lie too far away to get any rows.
 
-    Labelled classes are seeded first, each at the mean of a few of its rows.
+    `draws` are uniform random numbers. Labelled classes are seeded first, each at the mean of a few
+    of its rows.
     """
     z, w = rows.X.T, rows.weights
     m = len(draws)
 
     def seed(i: Int[Array, ""], so_far: _Seeds) -> _Seeds:
-        centroids, gaps = so_far
-        j, mass = i, jnp.where(i == 0, 1, gaps)
+        centroids, closest = so_far
+        j, mass = i, jnp.where(i == 0, 1, closest)
         if rows.labels is not None:
             classes = jax.nn.one_hot(rows.labels, m, dtype=w.dtype, axis=0)
             known = rows.total(classes @ w) > 0
@@ -63,7 +64,7 @@ def kmeans(
         trials = rows.pick(w * mass, draws[j])
         if rows.labels is not None:
             trials = jnp.where(known[j], trials.mean(0)[None], trials)
-        distances = jnp.minimum(gaps[None], ((z[None] - trials[..., None]) ** 2).sum(1))
+        distances = jnp.minimum(closest[None], ((z[None] - trials[..., None]) ** 2).sum(1))
         best = jnp.where(i == 0, 0, rows.total(distances @ w).argmin())
         return _Seeds(centroids.at[j].set(trials[best]), distances[best])
 

@@ -1,9 +1,9 @@
-"""EM for mixtures of Student's t distributions, several side by side, on standardised columns.
+"""EM for a batch of mixtures of Student's t distributions, on standardised columns.
 
-Its components are unimodal, so one cannot swallow two clusters as flexible marginals can, and its
-tails keep a few stray rows from claiming a component. Each half of a pass is one matrix product
-with the rows' quadratic terms, which all the mixtures share. That makes restarts three times as
-fast.
+A t component has one mode, so it cannot absorb two clusters as a flexible density can. Its heavy
+tails keep a few outliers from claiming a component. The E-step and the M-step are each one matrix
+product with the rows' quadratic terms, which all the mixtures share. That makes restarts three
+times as fast.
 """
 
 import functools
@@ -24,12 +24,12 @@ from ..runtime import control
 from ..runtime.linalg import TINY, restrict, whitener
 from ..runtime.rows import Rows
 
-NARROW = 48  # columns: past this, their products would fill the memory, and a pass is dear
-RIDGE = 1e-5  # of each mean square about the origin: keeps a covariance invertible in float32
+NARROW = 48  # with more columns, the quadratic terms would fill the memory and EM is slow
+RIDGE = 1e-5  # this share of each mean square keeps a covariance invertible in float32
 
 
 class Family(NamedTuple):
-    """What a mixture may be: for one, or stacked for all."""
+    """The constraints on one mixture, or on each of a batch."""
 
     freedom: Float[Array, "..."]
     pooling: Float[Array, "..."]  # the pooled covariance's share of each component's
@@ -44,13 +44,13 @@ class Fit(NamedTuple):
 
 def fit(
     rows: Rows,
-    responsibilities: Float[Array, "lanes m n"],
+    responsibilities: Float[Array, "batch m n"],
     families: Family,
     variances: Float[Array, "r n"],
     active: Bool[Array, " r"],
     max_iter: Int[Array, ""],
 ) -> Fit:
-    """Run EM from these responsibilities. Each cell is blurred by an error of these `variances`."""
+    """Run EM from these responsibilities. The cells' errors have these `variances`."""
     w, rank = rows.weights, active.sum(dtype=variances.dtype)
     (summed, evaluated), nu = _quadratic(rows.X, variances), families.freedom[:, None, None]
     constants = gammaln((nu + rank) / 2) - gammaln(nu / 2) - rank / 2 * jnp.log(jnp.pi * nu)
@@ -75,23 +75,24 @@ def fit(
 def _quadratic(
     X: Float[Array, "n r"], variances: Float[Array, "r n"]
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """For z = (1, x): from the rows' weights to the sum of z z', and from A to each row's z'A z.
+    """Two functions of z = (1, x), which are expectations over the cells' errors.
 
-    Both are expectations over the cells' errors, which add their variances to the squares.
+    The first takes the rows' weights to the sum of z z'. The second takes a matrix A to each row's
+    z'A z. The errors add their variances to the squares.
     """
-    z, blur = jnp.hstack([jnp.ones_like(X[:, :1]), X]), jnp.pad(variances, ((1, 0), (0, 0)))
+    z, padded = jnp.hstack([jnp.ones_like(X[:, :1]), X]), jnp.pad(variances, ((1, 0), (0, 0)))
     size, across = z.shape[1], z.T
     if size > NARROW + 1:
 
         def summed(w: Float[Array, "m n"]) -> Float[Array, "m s s"]:
-            return across[None] * w[:, None] @ z + jax.vmap(jnp.diag)(w @ blur.T)
+            return across[None] * w[:, None] @ z + jax.vmap(jnp.diag)(w @ padded.T)
 
         def evaluated(form: Float[Array, "m s s"]) -> Float[Array, "m n"]:
-            return (form @ across * across[None]).sum(1) + jnp.diagonal(form, 0, 1, 2) @ blur
+            return (form @ across * across[None]).sum(1) + jnp.diagonal(form, 0, 1, 2) @ padded
 
         return functools.partial(lax.map, summed), functools.partial(lax.map, evaluated)
     a, b = np.triu_indices(size)
-    terms = across[a] * across[b] + jnp.where((a == b)[:, None], blur[a], 0)
+    terms = across[a] * across[b] + jnp.where((a == b)[:, None], padded[a], 0)
     place = np.zeros((size, size), int)
     place[a, b] = place[b, a] = np.arange(len(a))
     twice = (1 + (a != b)).astype(X.dtype)
@@ -125,7 +126,7 @@ def _m_step(
     return affine.mT @ affine, -2 * jnp.log(jnp.diagonal(white, 0, 1, 2)).sum(1)
 
 
-def n_parameters(families: Family, m: Array, rank: Array) -> Float[Array, " lanes"]:
-    """In the covariances. What is pooled counts once."""
+def n_parameters(families: Family, m: Array, rank: Array) -> Float[Array, " batch"]:
+    """The number of parameters in the covariances. The pooled part counts only once."""
     each = jnp.where(families.diagonal, rank, rank * (rank + 1) / 2)
     return each * (1 + (m - 1) * (1 - families.pooling) ** 2)

@@ -1,6 +1,7 @@
-"""The error that each column carries, as its equal values show it.
+"""Finding each column's rounding step and point masses, from its tied values.
 
-A likelihood grows without bound as a component closes in on equal values. Errors keep it finite.
+A likelihood grows without bound as a component closes in on equal values. Treating those values as
+having errors keeps it finite.
 """
 
 from typing import NamedTuple
@@ -12,25 +13,25 @@ from jaxtyping import Array, Float, Int
 from ..constants import COARSE_SHARE, POINT_MASSES
 from ..runtime.rows import Rows
 
-_SKETCH = 1024  # rows, evenly spread by weight: enough to show a step, or a point mass of 1%
+_SKETCH = 1024  # this many sampled rows show a rounding step, or a point mass of 1%
 _FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
 _UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
-_CHANCE_TIES = 2  # rows; a repeated row is no point mass
-_CHANCE_SHARE = 0.01  # of the rows; nor does a tally of many distinct values show a wide step
-_CHANCE_EXCESS = 3  # standard errors of a count, by which it may top its neighbours'
+_CHANCE_TIES = 2  # this many equal values may be just a repeated row
+_CHANCE_SHARE = 0.01  # ties in under this share of the rows do not show a wide step
+_CHANCE_EXCESS = 3  # a count may exceed its neighbours' by this many standard errors
 
 
 class _Runs(NamedTuple):
-    """A sketch of each column, sorted. Each entry describes the run of equal values it is in."""
+    """A sorted sample of each column. Each entry describes the run of equal values it lies in."""
 
-    values: Float[Array, "3 sketch r"]  # of the run before, its own and the next; or infinite
-    lengths: Int[Array, "3 sketch r"]  # likewise; or zero
+    values: Float[Array, "3 sketch r"]  # of the previous run, its own and the next; or infinity
+    lengths: Int[Array, "3 sketch r"]  # of the same three runs; or zero
 
 
 class Ties(NamedTuple):
     rounding: Float[Array, " r"]  # the standard deviation of the error that a column's steps imply
-    values: Float[Array, "listed r"]  # of its largest point masses, the largest first
-    shares: Float[Array, "listed r"]  # of the rows in each, beyond chance; zero if there is none
+    values: Float[Array, "listed r"]  # where its point masses lie, the largest first
+    shares: Float[Array, "listed r"]  # each one's share of the rows beyond chance, or zero
 
 
 def of(rows: Rows, scale: Float[Array, " r"]) -> Ties:
@@ -41,8 +42,8 @@ def of(rows: Rows, scale: Float[Array, " r"]) -> Ties:
 def _runs(rows: Rows, scale: Float[Array, " r"]) -> _Runs:
     dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
     values = lax.sort(rows.pick(rows.weights, (index.astype(dtype) + 0.5) / _SKETCH), 0, False)
-    gaps = jnp.diff(values, axis=0, prepend=values[:1])
-    begins = gaps > _FLOAT_ERROR * jnp.finfo(dtype).eps * jnp.minimum(abs(values), scale[None])
+    steps = jnp.diff(values, axis=0, prepend=values[:1])
+    begins = steps > _FLOAT_ERROR * jnp.finfo(dtype).eps * jnp.minimum(abs(values), scale[None])
     first = lax.cummax(jnp.where(begins, index[:, None], 0))
     after = lax.cummin(
         jnp.where(jnp.roll(begins, -1, 0), index[:, None] + 1, _SKETCH), reverse=True
@@ -56,9 +57,11 @@ def _runs(rows: Rows, scale: Float[Array, " r"]) -> _Runs:
 
 
 def _step(runs: _Runs, n: Float[Array, ""]) -> Float[Array, " r"]:
-    """The smallest gap; or where tied values are unevenly spaced, as logged counts are, a wide one.
+    """Each column's rounding step: the smallest spacing between its values.
 
-    A gap over three times the one on the value's other side parts two clusters, and is no step.
+    If tied values are unevenly spaced, as logged counts are, a wide spacing is taken instead. A
+    spacing over three times that on the value's other side separates two clusters, and does not
+    count.
     """
     below, above = abs(jnp.diff(runs.values, axis=0))
     nearest, length = jnp.minimum(below, above), runs.lengths[1].astype(n.dtype)
@@ -69,7 +72,7 @@ def _step(runs: _Runs, n: Float[Array, ""]) -> Float[Array, " r"]:
 
 
 def _point_masses(rows: Rows, runs: _Runs) -> tuple[Array, Array]:
-    """The values that most outnumber both their neighbours, which rounding does not cause."""
+    """The values that most outnumber both their neighbours. Rounding alone does not cause that."""
     own = runs.values[1]
     last_of_run = own != jnp.roll(own, -1, 0).at[-1].set(jnp.inf)
     excess = jnp.where(last_of_run, runs.lengths[1] - runs.lengths[::2].max(0), -_SKETCH)

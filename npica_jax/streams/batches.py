@@ -1,8 +1,9 @@
 """Learning from a stream of batches, in a way that hardly depends on how the stream is cut.
 
-A step needs enough rows to estimate each component. So small batches are held until together they
-are enough. Meanwhile the model is the last settled state, stepped on the rows held so far.
-One step learns only so much, so a batch that is large beside the rows seen is taken in pieces.
+A step needs enough rows to estimate each component, so small batches are buffered until together
+they are enough. Meanwhile, the model is the state from before the buffer, after a step on the
+buffered rows. One step can learn only so much, so a batch that is large compared with the rows seen
+is taken in pieces.
 """
 
 import dataclasses
@@ -14,9 +15,8 @@ from jaxtyping import Array, Float
 
 from .. import mm, presets
 from ..alignment import with_matched_sources
-from ..constants import FEWEST_IN_STEP, FORGETTING, MOST_HELD, STEP_ROWS_PER_COLUMN, STEP_SHARE
+from ..constants import FEWEST_IN_STEP, FORGETTING, MAX_BUFFERED, STEP_ROWS_PER_COLUMN, STEP_SHARE
 from ..fitting import subsample
-from ..ica import penalty
 from ..inputs import validation
 from ..runtime.compiling import on_rows
 from ..runtime.loops import choose
@@ -37,7 +37,10 @@ def joined(earlier: Batch | None, batch: Batch) -> Any:
 
 
 def learn(state: State, batch: Batch) -> tuple[Result, Any]:
-    """The model after these rows; and if they end in too few, the state before those, and them."""
+    """The model after these rows, and the new buffer or None.
+
+    The buffer holds the last rows if they were too few for a step, and the state from before them.
+    """
     while True:
         length = _step_length(state, batch[1])
         piece, rest = tuple(a[:length] for a in batch), tuple(a[length:] for a in batch)
@@ -63,11 +66,11 @@ def _is_enough(state: State, weights: np.ndarray) -> bool:
     """Whether a step on rows of these weights is good enough to keep."""
     smallest = _effective_count(weights) * np.asarray(state.weights).min()
     needed = STEP_ROWS_PER_COLUMN * (state.bandwidths.shape[1] + 1)
-    return len(weights) >= (FEWEST_IN_STEP if smallest >= needed else MOST_HELD)
+    return len(weights) >= (FEWEST_IN_STEP if smallest >= needed else MAX_BUFFERED)
 
 
 def _step(state: State, batch: Batch) -> Result:
-    """The state after these rows, with the objective that it met there. Weights count rows."""
+    """One step on these rows, with the objective that it found on them. Weights count rows."""
     X, weights, labels = batch
     if state.subspace is not None:
         rate = _rate(float(state.n_rows), weights.sum())
@@ -89,23 +92,22 @@ def _rate(seen: Any, new: Any) -> Any:
 
 @on_rows()
 def _absorb(rows: Rows, state: State, n: Float[Array, ""], count: Float[Array, ""]) -> Result:
-    """A step on `count` rows of weight n, as if they were all those seen; then part of the way."""
-    seen, preset = state.n_rows + n, presets.of(state.config)
+    """Step on a batch as if it stood for all the rows seen, and move part of the way there.
+
+    The batch has a total weight of n, and an effective size of `count`.
+    """
+    seen, prior = state.n_rows + n, presets.of(state.config).prior
     rows = rows.reweighted(rows.weights * (seen / rows.mass()))
     grown = subsample.with_bandwidths_for(rows, state)
     # A batch may hold no rows of a component, and then a rule has no bandwidth for it.
     h = jnp.where(jnp.isfinite(grown.bandwidths), grown.bandwidths, state.bandwidths)
-    grown = dataclasses.replace(grown, bandwidths=h)
-    if preset.prior is not None:
-        grown = dataclasses.replace(
-            grown, solver=grown.solver._replace(penalty=penalty.following(grown))
-        )
+    grown = prior.renew(dataclasses.replace(grown, bandwidths=h))
 
     new, info = mm.iterate(rows, grown, lenient=True)
     # A step never renumbers the components, but a rule may permute the sources or flip them.
     new, _ = with_matched_sources(new, grown)
     # Without a prior, it takes more rows than columns to say anything of a component's shape.
-    least = _SOME_ROWS if preset.prior else len(state.columns.scale) + 2
+    least = _SOME_ROWS if prior.allows_empty else len(state.columns.scale) + 2
     rates = _rate(state.weights * state.n_rows, n * new.weights)
     moved = between(grown, new, jnp.where(count * new.weights > least, rates, 0), n / seen)
     state = choose(new.status == Status.RUNNING, moved, state)

@@ -20,17 +20,18 @@ from ..state import State, Status, components, with_components
 def blend(
     state: State, new: Annotated[State, "of its shapes"], rate: Real[ArrayLike, "*each"]
 ) -> State:
-    """A state moved part of the way to a later step of it: for batches, inertia and frozen parts.
+    """Move a state part of the way to a later step of it.
 
-    `new` is first matched to `state`, as by `align`. Then means, matrices and bandwidths are
-    interpolated, and densities are mixed. The result need not lower the objective.
+    This serves to learn from batches, to damp steps, or to freeze components. `new` is first
+    matched to `state`, as by `align`. Then the means, matrices and bandwidths are interpolated, and
+    the densities are mixed. The result need not lower the objective.
 
     Args:
         state: where to move from.
         new: a later step of it. If that failed, as on a batch with no row of some component, it
-            is passed over and `state` is returned.
-        rate: the share of the way, from 0 to 1; or one for each component (m,). Zero freezes a
-            component, and the weights go by the largest.
+            is ignored and `state` is returned.
+        rate: the share of the way, from 0 to 1, or one such share for each component (m,). Zero
+            freezes a component. The weights move at the largest rate.
 
     Returns:
         The blended state. A traced `rate` out of range gives `INVALID_INPUT`.

@@ -17,16 +17,17 @@ from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from ..state import Columns, Densities, PointMasses, State
 
-_BROKEN = 10  # deviations of a source that was set aside: a row beyond breaks its relation
-_FEWEST = 3  # such rows; one or two are outliers
-_LEAST_ERROR = 1e-3  # of its spread: keeps a component from collapsing if it is constant again
+_BROKEN = 10  # a row this many units out along an inactive source breaks its relation
+_FEWEST = 3  # it takes this many such rows, since one or two may be outliers
+_LEAST_ERROR = 1e-3  # this share of its spread stops a collapse if the column is constant again
 _NO_LOADING = 1e-5  # the principal axes give a constant column only rounding error
 
 
 def restored(rows: Rows, state: State) -> State:
-    """With each source that was set aside back in use, if these rows break its relation.
+    """Bring each inactive source back into use if these rows break its relation to the others.
 
-    It begins uncorrelated with the others, as the reference density at the rows' mean and spread.
+    It starts uncorrelated with the other sources, with the reference density at the rows' mean and
+    spread.
     """
     if np.asarray(state.columns.active).all():
         return state
@@ -48,7 +49,8 @@ def restored(rows: Rows, state: State) -> State:
             ]
         )
         old, sources = dataclasses.replace(old, unmixing=change @ old.unmixing), sources @ change.mT
-    # Each component has one more row at the overall mean, and the spread one at the old value.
+    # Each component's mean gets one pseudo-observation at the overall mean, and the spread gets one
+    # at the old constant value.
     totals, counts = (pooled(a.sum(1).T, state.config).T for a in (shares * sources, shares))
     overall = totals.sum(0) / (counts.sum(0) + 1)
     centres = np.where(late, (totals + overall) / (counts + 1), 0)
@@ -66,7 +68,7 @@ def restored(rows: Rows, state: State) -> State:
 def _regression(
     sources: np.ndarray, shares: np.ndarray, active: np.ndarray, late: np.ndarray
 ) -> np.ndarray:
-    """The matrix that takes from a component's late sources what its active ones explain."""
+    """The matrix that removes from a component's late sources what its active ones explain."""
     w, change = shares[:, late].min(1), np.eye(len(late))
     centred = sources - w @ sources / max(w.sum(), TINY)
     given = centred[:, active].T * w
@@ -91,8 +93,8 @@ def _with_sources(state: Any, late: np.ndarray, unmixing: Any, scale: np.ndarray
 
 
 def _with_columns(state: Any, late: np.ndarray, spreads: np.ndarray, rows: Rows) -> Any:
-    """With the late columns' scales and ties, as these rows show them."""
-    found, old = jax.tree.map(_in_float64, initial.surveyed(rows, state.config)), state.columns
+    """Set the late columns' scales, rounding and point masses from these rows."""
+    found, old = jax.tree.map(_in_float64, initial.described(rows, state.config)), state.columns
     scale = np.where(
         late, pooled(np.maximum(found.columns.scale, spreads), state.config), old.scale
     )
@@ -107,7 +109,7 @@ def _with_columns(state: Any, late: np.ndarray, spreads: np.ndarray, rows: Rows)
 
 
 def off_the_subspace(state: Any, X: np.ndarray, weights: np.ndarray, rate: float) -> State:
-    """With the mean and noise of each column that the subspace leaves out moved toward the rows'.
+    """Move the mean and variance of each column outside the subspace toward those of these rows.
 
     The subspace is fixed, so such a column remains a Gaussian that all components share.
     """

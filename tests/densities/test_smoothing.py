@@ -7,8 +7,8 @@ from npica_jax.densities import grid, kernels, shrunk
 
 
 def whole_matrix(size, h):
-    v, gap = grid.nodes(size), grid.spacing(size)
-    variance = np.maximum(h**2 - gap**2 / 6, (0.6 * gap) ** 2)
+    v, spacing = grid.nodes(size), grid.spacing(size)
+    variance = np.maximum(h**2 - spacing**2 / 6, (0.6 * spacing) ** 2)
     masses = np.exp(-((v - v[:, None]) ** 2) / (2 * variance[:, None])) * grid.quadrature(size)
     return masses / masses.sum(1, keepdims=True)
 

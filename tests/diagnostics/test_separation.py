@@ -1,4 +1,4 @@
-"""Gaps between components, against closed forms and scikit-learn's discriminant."""
+"""Separations between components, against closed forms and scikit-learn's discriminant."""
 
 import numpy as np
 import pytest
@@ -14,30 +14,30 @@ NOISE, HALVES = RNG.normal(size=(600, 3)), np.arange(600) % 2
 CHANCE = 0.7 * (3 / 300) ** 0.5
 
 
-def gap(X, labels):
+def apart(X, labels):
     return separation.separations(npica.init_from(X, np.eye(2)[labels]))[0, 1] + CHANCE
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_gap_is_along_the_discriminant_in_any_units(seed):
+def test_a_separation_is_along_the_discriminant_in_any_units(seed):
     rng = np.random.default_rng(seed)
     X = (NOISE * (1 + HALVES[:, None]) + np.outer(HALVES, [9, 0, 0])) @ rng.normal(size=(3, 3))
     z = LinearDiscriminantAnalysis().fit_transform(X, HALVES).reshape(-1, 2)
     expected = np.ptp(z.mean(0)) / z.std(0).sum()
-    assert gap(X * [1e-4, 1, 1e4], HALVES) == near(expected, rel=0.05)
+    assert apart(X * [1e-4, 1, 1e4], HALVES) == near(expected, rel=0.05)
 
 
 def test_the_halves_of_a_flat_cluster():
     X = np.column_stack([np.linspace(-1, 1, 600), NOISE[:, 1:]])
-    assert gap(X, 1 * (X[:, 0] > 0)) == near(3**0.5, rel=0.07)
+    assert apart(X, 1 * (X[:, 0] > 0)) == near(3**0.5, rel=0.07)
 
 
-def test_neither_an_outlier_nor_a_redundant_column_hides_a_gap():
+def test_neither_an_outlier_nor_a_redundant_column_hides_a_separation():
     X = NOISE + np.outer(HALVES, [8, 0, 0])
     X[0, 0] = -45
-    assert gap(X, HALVES) > 3
+    assert apart(X, HALVES) > 3
     X[0, 0], X[:, 2] = 0, 7
-    assert gap(X, HALVES) == near(4, rel=0.1)
+    assert apart(X, HALVES) == near(4, rel=0.1)
 
 
 def test_groups_join_by_way_of_a_neighbour():

@@ -18,7 +18,7 @@ import npica_jax as npica
 from npica_jax import Status, mm, plot
 from npica_jax.fitting import restart, subsample
 from npica_jax.inputs import admission
-from npica_jax.presets import default
+from npica_jax.presets import default, with_initialisation
 from npica_jax.runtime import meshes, messages
 
 from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
@@ -79,8 +79,8 @@ def test_float32_input_stays_float32_under_x64(x64):
 
 
 @pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
-def test_vmap_over_keys_and_data_isolates_a_bad_lane(config, in_turn, monkeypatch):
-    monkeypatch.setattr(meshes, "may_spread_lanes", lambda *_: not in_turn)
+def test_vmap_over_keys_and_data_isolates_a_bad_member(config, in_turn, monkeypatch):
+    monkeypatch.setattr(meshes, "may_shard_batch", lambda *_: not in_turn)
     chex.clear_trace_counter()
 
     @jax.jit
@@ -268,7 +268,7 @@ for name in ("estimator", "plot"):
 
 
 @pytest.mark.parametrize("large", [False, True])
-def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
+def test_a_fit_checks_and_describes_its_rows_once(large, monkeypatch):
     calls, data = [], np.tile(X[:, :1], (5 + large, 1))  # shapes of their own, to be traced anew
 
     def noting(name, original):
@@ -278,14 +278,16 @@ def test_a_fit_checks_and_surveys_its_rows_once(large, monkeypatch):
 
         return call
 
-    preset = default.PRESET._replace(survey=noting("survey", default.PRESET.survey))
+    preset = with_initialisation(
+        default.PRESET, describe=noting("describe", default.PRESET.initialisation.describe)
+    )
     config = npica.Config(ica="none", grid_size=32, max_iter=3, start="kmeans", _preset=preset)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
     monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
     weights = np.ones(len(data))
     jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3, sample_weight=weights))
     jax.effects_barrier()
-    assert sorted(calls) == ["check", "survey"]
+    assert sorted(calls) == ["check", "describe"]
 
 
 def test_on_large_data_too_fit_is_run_from_init(monkeypatch):

@@ -49,8 +49,8 @@ def test_best(runs, scores, statuses, winner):
 
 def test_fit_is_the_best_of_its_runs_and_remembers_how_far_they_agree():
     rows = validation.rows_to_fit(FLAT, 2, CONFIG, None, None)[0].rows
-    survey = initial.surveyed(rows, CONFIG)
-    starts = [restart(rows, survey, KEY, i, CONFIG, 2, 2, run_on=False) for i in range(4)]
+    stats = initial.described(rows, CONFIG)
+    starts = [restart(rows, stats, KEY, i, CONFIG, 2, 2, run_on=False) for i in range(4)]
     runs = [npica.run(start.state, FLAT) for start in starts]
     result, labels = (
         npica.fit(KEY, FLAT, 2, CONFIG, n_restarts=4),

@@ -15,19 +15,22 @@ from npica_jax.inputs import arrays, classes
 from ..common import KEY
 
 SIM = npica.simulate(2, 500, 3, 2, separation=4)
-GAPS = np.random.default_rng(0).random(SIM.X.shape) < 0.1
-GAPPY, MASKED = np.where(GAPS, np.nan, SIM.X), np.ma.array(np.where(GAPS, -9999, SIM.X), mask=GAPS)
+HIDDEN = np.random.default_rng(0).random(SIM.X.shape) < 0.1
+INCOMPLETE, MASKED = (
+    np.where(HIDDEN, np.nan, SIM.X),
+    np.ma.array(np.where(HIDDEN, -9999, SIM.X), mask=HIDDEN),
+)
 CONFIG = npica.Config(missing="marginalise")
 
 
 @pytest.mark.parametrize(
     "X",
-    [MASKED, list(MASKED), MASKED.tolist(), np.where(GAPS, pd.NA, SIM.X),
-     np.where(GAPS, None, SIM.X), pd.DataFrame(GAPPY).astype("Float64").to_numpy()],
+    [MASKED, list(MASKED), MASKED.tolist(), np.where(HIDDEN, pd.NA, SIM.X),
+     np.where(HIDDEN, None, SIM.X), pd.DataFrame(INCOMPLETE).astype("Float64").to_numpy()],
     ids=["masked", "masked rows", "list", "NA", "None", "nullable"],
 )  # fmt: skip
 def test_a_marked_cell_is_nan(X):
-    np.testing.assert_array_equal(arrays.table(X).values, GAPPY)
+    np.testing.assert_array_equal(arrays.table(X).values, INCOMPLETE)
     with pytest.raises(ValueError, match='missing="marginalise"'):
         NPICAMixture(2).fit(X)
 
@@ -40,13 +43,17 @@ def test_masked_integers_and_a_mask_that_hides_nothing():
 
 def test_a_masked_cell_is_missing_on_every_way_in():
     result = npica.fit(KEY, MASKED, 2, CONFIG)
-    chex.assert_trees_all_equal(result, npica.fit(KEY, GAPPY, 2, CONFIG))
+    chex.assert_trees_all_equal(result, npica.fit(KEY, INCOMPLETE, 2, CONFIG))
     for function in (npica.predict_proba, npica.log_density, npica.impute, npica.step):
-        chex.assert_trees_all_equal(function(result.state, MASKED), function(result.state, GAPPY))
-    a, b = (NPICAMixture(2, missing="marginalise", random_state=0).fit(X) for X in (MASKED, GAPPY))
-    np.testing.assert_array_equal(a.impute(MASKED), b.impute(GAPPY))
+        chex.assert_trees_all_equal(
+            function(result.state, MASKED), function(result.state, INCOMPLETE)
+        )
+    a, b = (
+        NPICAMixture(2, missing="marginalise", random_state=0).fit(X) for X in (MASKED, INCOMPLETE)
+    )
+    np.testing.assert_array_equal(a.impute(MASKED), b.impute(INCOMPLETE))
     sharded = distributed.shard_rows(MASKED, missing="marginalise")[0]
-    np.testing.assert_array_equal(np.isnan(sharded)[:500], GAPS)
+    np.testing.assert_array_equal(np.isnan(sharded)[:500], HIDDEN)
     with pytest.raises(ValueError, match="masked"):
         distributed.shard_rows(MASKED)
 
@@ -76,7 +83,7 @@ def test_a_masked_or_null_label_is_unknown_to_the_functions():
         pl.Series([1, None, 0]),
     ):
         assert arrays.labels(labels, 3, 2).tolist() == [1, -1, 0]
-    masked = np.ma.array(SIM.labels, mask=GAPS[:, 0])
+    masked = np.ma.array(SIM.labels, mask=HIDDEN[:, 0])
     sharded = distributed.shard_rows(SIM.X, labels=masked)[2]
     np.testing.assert_array_equal(sharded[:500], masked.filled(-1))
 

@@ -138,7 +138,7 @@ def test_what_follows_a_fit(result):
     np.testing.assert_allclose(swapped.weights, result.state.weights[::-1], atol=0.01)
 
 
-def test_traced_it_forms_nothing_r_by_r_and_isolates_a_bad_lane():
+def test_traced_it_forms_nothing_r_by_r_and_isolates_a_bad_member():
     config = npica.Config.paper(ica="none", n_sources=3, grid_size=32, max_iter=5)
     fit = jax.jit(jax.vmap(lambda X: npica.fit(KEY, X, 2, config)))
     data = np.stack([X, np.where(X.max() == X, np.inf, X)])

@@ -34,7 +34,7 @@ def test_the_charge_is_half_the_squared_error_of_the_sources(x64):
 @pytest.mark.parametrize(
     "settings",
     [{}, {"ica": "ics"}, {"ica": "none", "blocks": (0, 0, 1), "missing": "marginalise"}],
-    ids=["entropy", "ics", "blocks and gaps"],
+    ids=["entropy", "ics", "blocks and missing values"],
 )
 def test_no_step_raises_the_objective(x64, settings):
     hidden = ("missing" in settings) & (np.random.default_rng(1).random((300, 3)) < 0.1)

@@ -11,11 +11,11 @@ from ..common import KEY
 N = 600
 
 
-def two_clusters(seed, gap, n=N):
+def two_clusters(seed, apart, n=N):
     """Unit Gaussians that differ only along the first two of three columns."""
     rng = np.random.default_rng(seed)
     labels = rng.binomial(1, 0.35, n)
-    return rng.normal(size=(n, 3)) + gap * np.outer(labels, [0.6, 0.8, 0]), labels, rng
+    return rng.normal(size=(n, 3)) + apart * np.outer(labels, [0.6, 0.8, 0]), labels, rng
 
 
 def fitted(X, m, **arguments):

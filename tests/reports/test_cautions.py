@@ -64,9 +64,9 @@ def test_separate_modes():
 
 
 def test_valleys_match_the_closed_form():
-    gap, state = 3.0, npica.fit(KEY, SIM.X, 2).state
+    apart, state = 3.0, npica.fit(KEY, SIM.X, 2).state
     v = grid.nodes(state.config.grid_size)
-    two = (stats.norm.pdf(v, -gap) + stats.norm.pdf(v, gap)) / 2
+    two = (stats.norm.pdf(v, -apart) + stats.norm.pdf(v, apart)) / 2
     shapes = np.log(np.array([two, stats.expon.pdf(v), stats.t.pdf(v, 3)]) + 1e-30)
     state = dataclasses.replace(
         state,
@@ -74,7 +74,7 @@ def test_valleys_match_the_closed_form():
         columns=state.columns._replace(rounding=np.zeros(3, "f4")),
     )
     # Filled, it is flat between the peaks. Half of the mass lies there, on average half a nat down.
-    expected = np.log(0.5 + gap * stats.norm.pdf(0)) - 0.25
+    expected = np.log(0.5 + apart * stats.norm.pdf(0)) - 0.25
     np.testing.assert_allclose(modes.valleys(state)[0], [expected, 0, 0], atol=0.005)
 
 

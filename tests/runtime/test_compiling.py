@@ -6,7 +6,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.inputs import placement
-from npica_jax.presets import paper
+from npica_jax.presets import paper, with_initialisation
 from npica_jax.runtime import compiling
 
 from ..common import KEY, SIM, python
@@ -37,20 +37,20 @@ def test_padding_changes_no_result(x64):
     np.testing.assert_allclose(score(SIM.X), jax.jit(score)(SIM.X), atol=1e-10)
 
 
-def test_settings_that_survey_and_start_alike_share_those_programs():
+def test_settings_that_describe_and_start_alike_share_those_programs():
     calls = []
 
     def noting(function):
         return lambda *given: calls.append(function) or function(*given)
 
-    survey, start = paper.PRESET.survey, paper.PRESET.start
-    preset = paper.PRESET._replace(survey=noting(survey), start=noting(start))
+    describe, start, *_ = paper.PRESET.initialisation
+    preset = with_initialisation(paper.PRESET, describe=noting(describe), start=noting(start))
     for ica in ("none", "none", "fixed", "ics"):
         settings = {"ica": ica, "grid_size": 16 + len(calls)}
         jax.eval_shape(
             lambda s=settings: npica.init(KEY, SIM.X, 2, npica.Config(_preset=preset, **s))
         )
-    assert calls == [survey, start, survey]  # only unmixing can make a column redundant
+    assert calls == [describe, start, describe]  # only unmixing can make a column redundant
 
 
 def test_run_shares_its_loop_with_fit(compiled):
@@ -79,7 +79,9 @@ def test_one_component_is_not_searched_for():
     def start(task):
         raise LookupError
 
-    config = npica.Config(_preset=paper.PRESET._replace(start=start), ica="none", grid_size=16)
+    config = npica.Config(
+        _preset=with_initialisation(paper.PRESET, start=start), ica="none", grid_size=16
+    )
     assert jax.eval_shape(lambda: npica.init(KEY, SIM.X, 1, config)).means.shape == (1, 3)
     with pytest.raises(LookupError):
         jax.eval_shape(lambda: npica.init(KEY, SIM.X, 2, config))

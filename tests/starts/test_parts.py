@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from npica_jax.ica import shrinkage
 from npica_jax.runtime.rows import Rows
-from npica_jax.starts import consensus, hot_deck, moves, student, views
+from npica_jax.starts import missing, moves, partitions, standardised, student
 
 from ..common import near
 
@@ -29,9 +29,9 @@ def test_agreement_and_votes():
 
     @jax.jit
     def compare(labels, others):
-        tables = consensus.crossed(rows(labels[:, None].astype("f4")), labels[None], others, 3)
-        voters = consensus.Voters(others, tables[0], jnp.array([1.0, 0]))
-        return consensus.adjusted_rand(tables)[0], consensus.vote(voters)
+        tables = partitions.crossed(rows(labels[:, None].astype("f4")), labels[None], others, 3)
+        voters = partitions.Voters(others, tables[0], jnp.array([1.0, 0]))
+        return partitions.adjusted_rand(tables)[0], partitions.vote(voters)
 
     rand, votes = compare(labels, others)
     np.testing.assert_allclose(rand, [adjusted_rand_score(labels, o) for o in others], atol=1e-5)
@@ -41,7 +41,7 @@ def test_agreement_and_votes():
 def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
     z = RNG.normal(size=2000)
     X = stats.zscore(np.column_stack([-np.exp(z), RNG.uniform(size=2000)]))
-    found, jacobian = jax.jit(views.power_transform)(rows(X), jnp.zeros(2))
+    found, jacobian = jax.jit(standardised.power_transform)(rows(X), jnp.zeros(2))
     assert np.corrcoef(found[:, 0], z)[0, 1] > 0.995
     np.testing.assert_allclose(abs(found[:, 1]), abs(X[:, 1]), atol=1e-6)
     order = X[:, 0].argsort()
@@ -50,14 +50,14 @@ def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
 
 
 def em(X, start, passes, *families, variances=0):
-    """One lane for each (freedom, pooling, diagonal)."""
+    """One mixture for each (freedom, pooling, diagonal)."""
     r, family = X.shape[1], student.Family(*map(jnp.array, zip(*families, strict=True)))
     starts = jnp.stack([jnp.asarray(start)] * len(families))
     given = starts, family, jnp.zeros(X.T.shape) + variances, jnp.ones(r, bool), jnp.int32(passes)
     return jax.jit(student.fit)(rows(X), *given)
 
 
-def test_em_finds_a_students_t_in_the_lane_that_has_its_tails():
+def test_em_finds_a_students_t_in_the_mixture_that_has_its_tails():
     truth = stats.multivariate_t([1, -2], [[2, 1], [1, 1]], df=8)
     X = truth.rvs(4000, random_state=0)
     found = em(X, np.ones((1, 4000)), 50, (8.0, 0.0, False), (50.0, 0.0, False)).likelihood
@@ -93,8 +93,8 @@ def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
     @jax.jit
     @jax.numpy_dtype_promotion("standard")  # as in the library's own programs
     def swaps(p, uniform):
-        tables = consensus.crossed(data, p.argmax(0)[None], others, 4)[0]
-        voters = consensus.Voters(others, tables, jnp.ones(2))
+        tables = partitions.crossed(data, p.argmax(0)[None], others, 4)[0]
+        voters = partitions.Voters(others, tables, jnp.ones(2))
         given = jnp.zeros(1), jnp.int32(3), voters, uniform, jnp.bool_(False)
         return moves.propose(data, p, jnp.ones_like(p), *given)[0]
 
@@ -105,16 +105,16 @@ def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
 
 
 @pytest.mark.parametrize("hidden", [0.1, 0.5])
-def test_a_gap_takes_a_near_rows_value(hidden):
+def test_a_missing_value_takes_a_near_rows_value(hidden):
     X = RNG.normal(size=(500, 1)) + 0.1 * RNG.normal(size=(500, 3))
-    gaps = (RNG.random(X.shape) < hidden) & [True, False, False]
-    filled, errors = jax.jit(hot_deck.from_neighbours)(rows(np.where(gaps, 9, X)), gaps)
-    np.testing.assert_allclose(filled.X[~gaps], X[~gaps], rtol=1e-6)
-    assert np.std(filled.X[gaps] - X[gaps].astype("f4")) < 0.25
-    np.testing.assert_allclose(errors, gaps.mean(0) ** 2, atol=1e-6)
+    absent = (RNG.random(X.shape) < hidden) & [True, False, False]
+    filled, errors = jax.jit(missing.from_neighbours)(rows(np.where(absent, 9, X)), absent)
+    np.testing.assert_allclose(filled.X[~absent], X[~absent], rtol=1e-6)
+    assert np.std(filled.X[absent] - X[absent].astype("f4")) < 0.25
+    np.testing.assert_allclose(errors, absent.mean(0) ** 2, atol=1e-6)
 
 
-def test_only_a_plain_gap_shows_a_swallowed_cluster():
+def test_only_a_plain_cut_shows_a_swallowed_cluster():
     half, noise = np.arange(400) % 2, np.random.default_rng(0).normal(size=(400, 2))
     p, swallowed = np.eye(2, dtype="f4")[np.arange(400) // 200].T, jax.jit(moves.swallowed)
 

@@ -1,6 +1,6 @@
-"""Marginalising gaps, against dropping their rows or imputing first. All then use the default.
+"""Marginalising missing values, against dropping rows or imputing before the default's fit.
 
-Cells are hidden at random, unless the table has gaps of its own. ARI is over all rows: after
+Cells are hidden at random, unless the table has missing values. ARI is over all rows: after
 dropping, the rest are placed by what they do hold, and a fit that cannot be made scores zero.
 """
 
@@ -27,7 +27,7 @@ def score(data: datasets.Labelled, share: float, seed: int) -> dict[tuple[str, s
     key, spread = jax.random.key(seed), np.nanstd(data.X, axis=0)
     whole = (data.X - np.nanmedian(data.X, axis=0)) / np.where(spread > 0, spread, 1)
     X = np.where(np.random.default_rng(seed).random(whole.shape) < share, np.nan, whole)
-    gaps, state = np.isnan(X), npica.fit(key, X, data.m, CONFIG).state
+    absent, state = np.isnan(X), npica.fit(key, X, data.m, CONFIG).state
     with warnings.catch_warnings(action="ignore"):
         filled = {
             "mean": SimpleImputer().fit_transform(X),
@@ -37,7 +37,7 @@ def score(data: datasets.Labelled, share: float, seed: int) -> dict[tuple[str, s
     for name, values in filled.items():
         found[name] = npica.predict(npica.fit(key, values, data.m).state, values)
     try:
-        rest = npica.fit(key, filled["mean"], data.m, sample_weight=~gaps.any(1)).state
+        rest = npica.fit(key, filled["mean"], data.m, sample_weight=~absent.any(1)).state
         found["drop"] = npica.predict(dataclasses.replace(rest, config=CONFIG), X)
     except ValueError:
         found["drop"] = np.zeros(len(X))
@@ -45,14 +45,14 @@ def score(data: datasets.Labelled, share: float, seed: int) -> dict[tuple[str, s
     if share:
         filled["marginalise"] = np.asarray(npica.impute(state, X))
         for name, values in filled.items():
-            row["RMS error in deviations", name] = np.mean((values - whole)[gaps] ** 2) ** 0.5
+            row["RMS error in deviations", name] = np.mean((values - whole)[absent] ** 2) ** 0.5
     return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
-    args, groups = common.groups(parser, ["ica"], most_rows=750, gaps=True)
+    args, groups = common.groups(parser, ["ica"], most_rows=750, allow_nan=True)
     for title, sets in groups.items():
         rows = {
             (share, data.name): pd.DataFrame(

@@ -1,4 +1,4 @@
-"""A survey of the columns before fitting: their scales, rounding, redundancy and gross outliers."""
+"""What is measured of the columns before a fit: scales, rounding, redundancy and point masses."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,26 +7,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..constants import OUTLIER_DISTANCE, OUTLIER_SHARE, POINT_MASS_BLUR, POINT_MASSES
+from ..constants import POINT_MASS_ERROR, POINT_MASSES
+from ..inputs.column_moments import outlier_limit, within_range
 from ..runtime import control
 from ..runtime.linalg import project
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
 from ..state import Columns, PointMasses
-from . import hot_deck, ties
+from . import ties
 
 # A column is redundant if others determine it to this share of its standard deviation.
 _RESOLUTION = 1e-4
-_LEAST_ERROR = 1e-6  # of a column's standard deviation: near what float32 resolves
-_CONSTANT_SCALE = 1e-15  # of a constant column: so small that any other value is far out
-# Of a column's deviation. Gaps hide an exact relation from the survey, so this must keep a
-# component from collapsing onto it.
-_HIDDEN_ERROR = 1e-3
-_ROBUST_ROUNDS = 3  # the last finds outliers that a larger one hid
-_COVARIANCE_ERROR = 100  # in rounding errors: what a single pass cannot tell from zero
+_LEAST_ERROR = 1e-6  # in standard deviations; about what float32 resolves
+_CONSTANT_SCALE = 1e-15  # a constant column's scale, so small that any other value is far out
+_ROBUST_ROUNDS = 3  # the last round finds outliers that a larger one hid
+_COVARIANCE_ERROR = 100  # one pass cannot tell this many rounding errors from zero
 
 
-class Survey(NamedTuple):
+class ColumnStats(NamedTuple):
     columns: Columns
     centre: Float[Array, " r"]
     whitener: Float[Array, "r r"]  # an inactive column's row gives its residual on the active ones
@@ -34,8 +32,8 @@ class Survey(NamedTuple):
     point_masses: PointMasses
 
 
-# From the rows, and whether they will be unmixed: only then can a column be redundant.
-Surveyor = Callable[[Rows, bool], Survey]
+# Takes the rows, and whether they will be unmixed. Only then can a column be redundant.
+Describe = Callable[[Rows, bool], ColumnStats]
 
 
 class _Moments(NamedTuple):
@@ -49,33 +47,22 @@ class _Regression(NamedTuple):
     active: Bool[Array, " r"]
 
 
-def of(rows: Rows, surveyor: Surveyor, unmixed: bool) -> Survey:
-    """A preset's survey, of rows that may have gaps."""
-    found = surveyor(hot_deck.filled(rows), unmixed)
-    if not rows.gaps or not unmixed:
-        return found
-    scale, rounding, _ = found.columns
-    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
-    least = jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR * scale, 0)
-    return found._replace(columns=found.columns._replace(rounding=jnp.maximum(rounding, least)))
-
-
-def as_given(rows: Rows, unmixed: bool) -> Survey:
-    """Every column is taken as exact, and as needed."""
+def as_given(rows: Rows, unmixed: bool) -> ColumnStats:
+    """Take every column to be exact, and none to be redundant."""
     found = _describe(rows, _standardise(rows, 1), unmixed)
     return found._replace(
         columns=found.columns._replace(active=jnp.ones_like(found.columns.active))
     )
 
 
-def with_rounding(rows: Rows, unmixed: bool) -> Survey:
+def with_rounding(rows: Rows, unmixed: bool) -> ColumnStats:
     """Measure each column's rounding, and set redundant ones aside."""
     found = _describe(rows, _standardise(rows, 1), unmixed)
     return _with_errors(found, ties.of(rows, found.columns.scale).rounding)
 
 
-def robust(rows: Rows, unmixed: bool) -> Survey:
-    """`with_rounding`, but leaving gross outliers out, and finding point masses."""
+def robust(rows: Rows, unmixed: bool) -> ColumnStats:
+    """Like `with_rounding`, but leave out gross outliers, and also find point masses."""
     moments = _standardise(rows, _ROBUST_ROUNDS)
     rows = without_outliers(rows, *moments)
     found = _describe(rows, moments, unmixed)
@@ -83,15 +70,14 @@ def robust(rows: Rows, unmixed: bool) -> Survey:
 
 
 def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
-    """Give no weight to gross outliers. A small, distant cluster is safe."""
-    n = rows.mass()
-    limit = jnp.sqrt(jnp.maximum(OUTLIER_SHARE * n, OUTLIER_DISTANCE**2))
+    """Give no weight to gross outliers. The rows of a small, distant cluster are not among them."""
+    limit = jnp.sqrt(outlier_limit(rows.mass()))
     reach = jnp.where(scale > _CONSTANT_SCALE, limit * scale, jnp.inf)
     near = (jnp.abs(rows.X - centre[None]) <= reach[None]).all(1)
     return rows.reweighted(jnp.where(near, rows.weights, 0))
 
 
-def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
+def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> ColumnStats:
     varies, n = moments.scale > 0, rows.mass()
     scale = jnp.where(varies, moments.scale, _CONSTANT_SCALE)
     whitener, active = jnp.diag(1 / scale), varies
@@ -103,7 +89,7 @@ def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> Survey:
             (whitener, active),
         )
     columns = Columns(scale, jnp.zeros_like(scale), active)
-    return Survey(columns, moments.centre, whitener, n, no_point_masses(scale))
+    return ColumnStats(columns, moments.centre, whitener, n, no_point_masses(scale))
 
 
 def no_point_masses(scale: Float[Array, " r"]) -> PointMasses:
@@ -111,19 +97,21 @@ def no_point_masses(scale: Float[Array, " r"]) -> PointMasses:
     return PointMasses(none, none)
 
 
-def _with_errors(found: Survey, errors: Float[Array, " r"]) -> Survey:
+def _with_errors(found: ColumnStats, errors: Float[Array, " r"]) -> ColumnStats:
     rounding = jnp.maximum(errors, _LEAST_ERROR * found.columns.scale)
     return found._replace(columns=found.columns._replace(rounding=rounding))
 
 
-def _with_point_masses(found: Survey, tied: ties.Ties) -> Survey:
-    """No error is wider than its column's spread given the others, or it would hide a relation.
+def _with_point_masses(found: ColumnStats, tied: ties.Ties) -> ColumnStats:
+    """Record the point masses, and the error of a cell on each.
 
-    One point mass more than a state can list is covered by an error in the whole column.
+    No error exceeds its column's spread given the other columns, or it would hide a relation
+    between them. If a column has one more point mass than a state can record, the whole column gets
+    that one's error.
     """
     scale, _, active = found.columns
     precision = (jnp.where(active[:, None], found.whitener * scale[None], 0) ** 2).sum(0)
-    errors = jnp.minimum(POINT_MASS_BLUR * tied.shares, lax.rsqrt(precision)[None])
+    errors = jnp.minimum(POINT_MASS_ERROR * tied.shares, lax.rsqrt(precision)[None])
     found = _with_errors(found, jnp.maximum(tied.rounding, errors[-1] * scale))
     beyond = errors[:-1] ** 2 - (found.columns.rounding / scale)[None] ** 2
     variances = jnp.where(active[None] & (beyond > 0), beyond, 0)
@@ -135,19 +123,9 @@ def _standardise(rows: Rows, rounds: int) -> _Moments:
     infinite = jnp.full_like(rows.X[0], jnp.inf)
 
     def refine(_: Int[Array, ""], estimate: _Moments) -> _Moments:
-        kept = without_outliers(rows, *estimate)
-        low, high = kept.ranges()
-        # Measured within the range, neither an offset nor extreme units can spoil the squares.
-        middle, radius = low / 2 + high / 2, high / 2 - low / 2
-        unit = jnp.where(radius > 0, radius, 1)
-
-        def powers(x: Float[Array, "r k"], w: Float[Array, " k"]) -> tuple:
-            z = jnp.clip((x - middle[:, None]) / unit[:, None], -2, 2)
-            return w.sum(), z @ w, (z * z) @ w
-
-        n, first, second = kept.sum(powers)
-        variance = jnp.maximum(second / n - (first / n) ** 2, jnp.finfo(n.dtype).eps)
-        return _Moments(middle + radius * first / n, radius * jnp.sqrt(variance))
+        middle, radius, n, total, variance = within_range(without_outliers(rows, *estimate))
+        variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps)
+        return _Moments(middle + radius * total / n, radius * jnp.sqrt(variance))
 
     return control.fori_loop(rounds, refine, _Moments(jnp.zeros_like(infinite), infinite))
 
@@ -155,9 +133,10 @@ def _standardise(rows: Rows, rounds: int) -> _Moments:
 def _decorrelate(
     rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"], varies: Bool[Array, " r"]
 ) -> tuple[Float[Array, "r r"], Bool[Array, " r"]]:
-    """Regress each column on those before it; one that leaves no residual is inactive.
+    """Regress each column on those before it. A column that leaves no residual is inactive.
 
-    Done twice, since a covariance matrix resolves only the square root of the float precision.
+    This is done twice, since a covariance matrix resolves only the square root of the float
+    precision.
     """
     r, eps = len(centre), jnp.finfo(centre.dtype).eps
     noise = jnp.where(varies, 0.5 * eps * centre / scale, 0) ** 2

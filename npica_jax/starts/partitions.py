@@ -17,13 +17,13 @@ def _classes(labels: Int[Array, "each n"], m: int, like: Array) -> Float[Array, 
 def crossed(
     rows: Rows, labels: Int[Array, "a n"], others: Int[Array, "b n"], m: int
 ) -> Float[Array, "a m b m"]:
-    """The weight of the rows in each class of each partition and each class of each other."""
+    """The contingency table, by weight, of each partition in `labels` with each in `others`."""
     ours, theirs = (_classes(each, m, rows.weights) for each in (labels, others))
     return rows.total(jnp.einsum("ajn,bkn->ajbk", ours * rows.weights[None, None], theirs))
 
 
 def adjusted_rand(tables: Float[Array, "a m b m"]) -> Float[Array, "a b"]:
-    """From `crossed`. Two partitions of one class each agree."""
+    """The adjusted Rand indices of tables from `crossed`. Partitions of one class each agree."""
     n = tables[0, :, 0].sum()
 
     def together(counts: Array, axes: tuple[int, ...]) -> Array:
@@ -31,20 +31,23 @@ def adjusted_rand(tables: Float[Array, "a m b m"]) -> Float[Array, "a b"]:
 
     both = together(tables, (1, 3))
     a, b = together(tables[:, :, 0].sum(2), (1,))[:, None], together(tables[0].sum(0), (1,))[None]
-    room = (a + b) / 2 - a * b
-    return jnp.where(room > jnp.finfo(n.dtype).eps, (both - a * b) / room, 1)
+    possible = (a + b) / 2 - a * b
+    return jnp.where(possible > jnp.finfo(n.dtype).eps, (both - a * b) / possible, 1)
 
 
 class Voters(NamedTuple):
-    """Other partitions, beside one's own."""
+    """The partitions that vote on how to assign the rows to a reference partition's classes."""
 
     labels: Int[Array, "voters n"]
-    tables: Float[Array, "m voters m"]  # from `crossed`
+    tables: Float[Array, "m voters m"]  # their contingency tables with the reference
     shares: Float[Array, " voters"]  # how much each counts
 
 
 def vote(voters: Voters) -> Float[Array, "m n"]:
-    """Responsibilities of one's own classes. Each voter puts a row where its classmates lie."""
+    """Responsibilities for the reference's classes.
+
+    Each voter shares a row out as the reference shares out the voter's class of that row.
+    """
     others, tables, shares = voters
     ballots = shares[None, :, None] * tables / (tables.sum(0, keepdims=True) + TINY)
     votes = jnp.einsum("jbk,bkn->jn", ballots, _classes(others, len(tables), shares))

@@ -16,6 +16,7 @@ from npica_jax.fitting import initial
 from npica_jax.ica import whitening
 from npica_jax.inputs import validation
 from npica_jax.starts import moments
+from npica_jax.starts.blank import blank_state
 
 from ..common import KEY, PRESETS, near, noisy, pick
 
@@ -27,7 +28,7 @@ def hidden(X, share, seed=0):
     return np.where(np.random.default_rng(seed).random(X.shape) < share, np.nan, X)
 
 
-GAPPY = hidden(SIM.X, 0.25)
+INCOMPLETE = hidden(SIM.X, 0.25)
 
 
 def marginalising(state):
@@ -36,12 +37,12 @@ def marginalising(state):
 
 
 def integrated(state, x, count):
-    """The density of a row's observed values, and the mean of its gaps, by the trapezoid rule."""
-    gaps, axis = np.flatnonzero(np.isnan(x)), 3 * np.sinh(np.linspace(-3, 3, count))
-    nodes = np.stack(np.meshgrid(*[axis] * len(gaps)), -1).reshape(-1, len(gaps))
-    areas = np.prod(np.meshgrid(*[np.gradient(axis)] * len(gaps)), 0).ravel()
+    """The density of a row's observed values, and the mean of the others, by the trapezoid rule."""
+    absent, axis = np.flatnonzero(np.isnan(x)), 3 * np.sinh(np.linspace(-3, 3, count))
+    nodes = np.stack(np.meshgrid(*[axis] * len(absent)), -1).reshape(-1, len(absent))
+    areas = np.prod(np.meshgrid(*[np.gradient(axis)] * len(absent)), 0).ravel()
     rows = np.tile(x, (len(nodes), 1))
-    rows[:, gaps] = nodes
+    rows[:, absent] = nodes
     masses = np.exp(np.asarray(npica.log_density(state, rows))) * areas
     return np.log(masses.sum()), masses @ rows / masses.sum()
 
@@ -49,7 +50,7 @@ def integrated(state, x, count):
 @pytest.mark.parametrize("ica,typical,worst", [("entropy", 0.01, 0.1), ("none", 1e-3, 2e-3)])
 def test_against_quadrature(ica, typical, worst):
     state = marginalising(npica.init_from(SIM.X, START, npica.Config(ica=ica)))
-    X = GAPPY[np.isin(np.isnan(GAPPY).sum(1), [1, 2])][:40]
+    X = INCOMPLETE[np.isin(np.isnan(INCOMPLETE).sum(1), [1, 2])][:40]
     exact = [integrated(state, x, 200**2 if np.isnan(x).sum() == 1 else 200) for x in X]
     errors = abs(np.asarray(npica.log_density(state, X)) - [logs for logs, _ in exact])
     assert np.median(errors) < typical
@@ -62,7 +63,7 @@ def test_against_quadrature(ica, typical, worst):
 @pytest.mark.parametrize("ica", ["entropy", "none"])
 def test_complete_and_empty_rows(ica):
     plain = npica.init_from(SIM.X, START, npica.Config(ica=ica))
-    state, X = marginalising(plain), np.vstack([GAPPY[:99], np.full(3, np.nan)])
+    state, X = marginalising(plain), np.vstack([INCOMPLETE[:99], np.full(3, np.nan)])
     complete = np.flatnonzero(~np.isnan(X).any(1))
     for function in (npica.predict_proba, npica.log_density):
         found = np.asarray(function(state, X))[complete]
@@ -73,9 +74,11 @@ def test_complete_and_empty_rows(ica):
     assert np.isfinite(npica.sources(state, X)).all()
 
 
-def test_a_traced_fit_without_gaps_is_the_plain_fit_and_bad_lanes_are_isolated():
+def test_a_traced_fit_without_missing_values_is_the_plain_fit_and_bad_members_are_isolated():
     config = npica.Config.smoothed(grid_size=32, max_iter=4, missing="marginalise")
-    data = np.stack([SIM.X, GAPPY, SIM.X * [1, np.nan, 1], np.nan_to_num(GAPPY, nan=np.inf)])
+    data = np.stack(
+        [SIM.X, INCOMPLETE, SIM.X * [1, np.nan, 1], np.nan_to_num(INCOMPLETE, nan=np.inf)]
+    )
     results = jax.jit(jax.vmap(lambda X: npica.fit(KEY, X, 2, config)))(data)
     assert list(results.status == npica.Status.INVALID_INPUT) == [False, False, True, True]
     for i in (0, 1):
@@ -86,12 +89,12 @@ def test_a_traced_fit_without_gaps_is_the_plain_fit_and_bad_lanes_are_isolated()
 
 def test_with_no_unmixing_step_four_is_the_estimate_from_observed_cells(x64):
     config = npica.Config.paper(ica="none", bandwidth=0.4, missing="marginalise")
-    old = npica.init_from(GAPPY, START, config)
-    new, p = npica.step(old, GAPPY), np.asarray(npica.predict_proba(old, GAPPY))
+    old = npica.init_from(INCOMPLETE, START, config)
+    new, p = npica.step(old, INCOMPLETE), np.asarray(npica.predict_proba(old, INCOMPLETE))
     u = np.linspace(-4, 4, 41)
     for j, k in np.ndindex(2, 3):
-        seen = ~np.isnan(GAPPY[:, k])
-        x, shares = GAPPY[seen, k], p[seen, j] / p[seen, j].sum()
+        seen = ~np.isnan(INCOMPLETE[:, k])
+        x, shares = INCOMPLETE[seen, k], p[seen, j] / p[seen, j].sum()
         assert new.means[j, k] == near(shares @ x, abs=1e-9)
         exact = shares @ stats.norm.pdf(u + shares @ x, x[:, None], 0.4)
         np.testing.assert_allclose(npica.marginal_density(new, u)[j, k], exact, atol=2e-4)
@@ -110,13 +113,15 @@ def test_with_no_unmixing_descent_holds(x64, preset):
 
 def test_weights_are_repeats(x64):
     config, counts = npica.Config.paper(grid_size=64, missing="marginalise"), np.arange(500) % 3
-    X, start = np.repeat(GAPPY, counts, 0), np.repeat(START, counts, 0)
-    a = npica.step(npica.init_from(GAPPY, START, config, sample_weight=counts), GAPPY, counts)
+    X, start = np.repeat(INCOMPLETE, counts, 0), np.repeat(START, counts, 0)
+    a = npica.step(
+        npica.init_from(INCOMPLETE, START, config, sample_weight=counts), INCOMPLETE, counts
+    )
     b = npica.step(npica.init_from(X, start, config), X)
     chex.assert_trees_all_close((a.means, a.unmixing), (b.means, b.unmixing), atol=1e-7)
 
 
-def test_rows_grouped_by_their_gaps_give_what_all_rows_together_do(x64):
+def test_rows_grouped_by_their_missing_values_give_what_all_rows_together_do(x64):
     sim = npica.simulate(0, 200, 6, 2, separation=4)
     X, labels = hidden(sim.X, 0.02), np.where(np.arange(200) % 9, -1, sim.labels)
     X[:2, :5], weights = np.nan, 1.0 + np.arange(200) % 3
@@ -135,13 +140,15 @@ def test_no_draw_is_extreme_in_every_coordinate():
     np.testing.assert_allclose(np.cov(points), np.eye(8), atol=0.06)
 
 
-def test_the_gaussians_that_fill_gaps_do_not_collapse_onto_a_few_rows():
+def test_the_gaussians_that_fill_missing_values_do_not_collapse_onto_a_few_rows():
     few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
-    rows = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])[0].rows
-    rows = dataclasses.replace(rows, gaps=3, drawn=True)  # as under jit
-    blank = moments.blank_state(2, np.int32(2), initial.surveyed(rows, config), config)
+    view, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
+    rows = dataclasses.replace(view.rows, max_missing=3, draws_missing=True)  # as under jit
+    blank = blank_state(2, np.int32(2), initial.described(rows, config), config)
     roots = np.asarray(
-        jax.jit(moments.first, static_argnums=2)(rows, blank, whitening.moments)[0].mixing
+        jax.jit(moments.first, static_argnums=3)(rows, view.posterior, blank, whitening.moments)[
+            0
+        ].mixing
     )
     many, two = roots @ roots.mT
     np.testing.assert_allclose(many, np.cov(SIM.X[2:].T, bias=True), atol=1e-3)
@@ -156,11 +163,11 @@ def test_memory_is_linear_in_the_rows():
 
 
 def test_the_estimator_and_its_refusals():
-    frame = pd.DataFrame(GAPPY + 1e9, columns=list("abc")).astype("Float64")
+    frame = pd.DataFrame(INCOMPLETE + 1e9, columns=list("abc")).astype("Float64")
     model = NPICAMixture(2, missing="marginalise", random_state=0).fit(frame)
     assert npica.error_rate(SIM.labels, model.labels_) < 0.15
-    errors = (model.impute(frame) - 1e9 - SIM.X)[np.isnan(GAPPY)]
-    assert errors.std() < 0.8 * (SIM.X - SIM.X.mean(0))[np.isnan(GAPPY)].std()
+    errors = (model.impute(frame) - 1e9 - SIM.X)[np.isnan(INCOMPLETE)]
+    assert errors.std() < 0.8 * (SIM.X - SIM.X.mean(0))[np.isnan(INCOMPLETE)].std()
     with pytest.raises(ValueError, match="no observed value in column 'b'"):
         model.fit(frame.assign(b=None))
     with pytest.raises(ValueError, match="infinity at row 0, column 'c'"):

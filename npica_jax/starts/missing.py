@@ -1,0 +1,115 @@
+"""All that the initialisation does about missing values.
+
+The columns' statistics and the search for clusters need complete rows, so for them each missing
+value is filled in from another row. The first moments come from EM for Gaussians.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..e_step import completions
+from ..e_step.draws import mixed, scrambled
+from ..ica import shrinkage
+from ..ica.whitening import Spread
+from ..runtime.linalg import inverse, restrict, whitener
+from ..runtime.rows import Rows
+from ..state import State
+from .column_stats import ColumnStats, Describe
+
+_DONORS = 1024  # values are borrowed from this many rows, evenly spread by weight
+# Missing values hide an exact relation between columns. So each column is given an error of this
+# many standard deviations, which keeps a component from collapsing onto such a relation.
+_HIDDEN_ERROR = 1e-3
+_LEAST_SHARE = 1e-4  # keeps a covariance invertible in float32
+
+
+def described(rows: Rows, describe: Describe, unmixed: bool) -> ColumnStats:
+    """A preset's column statistics, for rows that may have missing values."""
+    found = describe(filled(rows), unmixed)
+    if not rows.max_missing or not unmixed:
+        return found
+    scale, rounding, _ = found.columns
+    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
+    least = jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR * scale, 0)
+    return found._replace(columns=found.columns._replace(rounding=jnp.maximum(rounding, least)))
+
+
+def at_centre(
+    rows: Rows, x: Float[Array, "r k"], centre: Float[Array, " r"]
+) -> Float[Array, "r k"]:
+    """A block of these rows, with each missing value at its column's centre."""
+    return jnp.where(jnp.isnan(x), centre[:, None], x) if rows.max_missing else x
+
+
+def filled(rows: Rows) -> Rows:
+    """Fill each missing value with a random observed value of its column."""
+    if not rows.max_missing:
+        return rows
+    X, missing = rows.X.T, jnp.isnan(rows.X.T)
+    quantiles = (jnp.arange(_DONORS, dtype=X.dtype) + 0.5) / _DONORS
+
+    def donors(column: Float[Array, " n"], mass: Float[Array, " n"]) -> Float[Array, " q"]:
+        return rows.with_values(column[:, None]).pick(mass, quantiles)[:, 0]
+
+    pools = jax.vmap(donors)(X, jnp.where(missing, 0, rows.weights[None]))
+    choices = mixed(scrambled(X)[None] + np.arange(len(X), dtype=np.uint32)[:, None]) % _DONORS
+    filled = jnp.where(missing, jnp.take_along_axis(pools, choices.astype(jnp.int32), 1), X)
+    return Rows(filled.T, rows.weights, rows.mesh, rows.axis, labels=rows.labels)
+
+
+def from_neighbours(rows: Rows, missing: Bool[Array, "n r"]) -> tuple[Rows, Float[Array, " r"]]:
+    """Refill each missing value of standardised rows from the nearest row that has that value.
+
+    A mostly missing column gets few distinct imputed values, which would look like clusters. So
+    this also returns an error for each column, to smooth them over.
+    """
+    X, w = jnp.where(missing, jnp.nan, rows.X), rows.weights
+    donors = rows.with_values(X).pick(w, (jnp.arange(_DONORS, dtype=w.dtype) + 0.5) / _DONORS).T
+    seen, given = ((~jnp.isnan(a)).astype(w.dtype) for a in (X, donors))
+    x, y = jnp.nan_to_num(X), jnp.nan_to_num(donors)
+    squares, shared = x**2 @ given - 2 * x @ y + seen @ y**2, seen @ given
+    distances = (squares + 1) / (shared + 0.5)  # a few shared columns say little
+
+    def column(values: Float[Array, " q"]) -> Float[Array, " n"]:
+        return values[jnp.where(jnp.isnan(values)[None], jnp.inf, distances).argmin(1)]
+
+    nearest = lax.map(column, donors).T
+    usable = missing & ~jnp.isnan(nearest) & (~missing).any(1, keepdims=True)
+    missed = 1 - jnp.divide(*rows.total((w @ seen, w.sum())))
+    return rows.with_values(jnp.where(usable, nearest, rows.X)), missed**2
+
+
+def gaussians(spread: Spread, state: State) -> State:
+    """The state with the means and whiteners of Gaussians that have these moments.
+
+    The covariances are shrunk. Otherwise a component with few rows would fit them exactly, and
+    could put their missing values anywhere. The last covariance also counts for one row, which
+    keeps the new one invertible.
+    """
+    rows, prior, own = shrinkage.scatters(spread, state.columns.active)
+    total = (spread.mass + rows)[:, None, None]
+    share = jnp.maximum(1 / (1 + total), _LEAST_SHARE)
+    last = jnp.eye(len(state.columns.scale), dtype=share.dtype)
+    covariances = (1 - share) * (own + prior) / total + share * last[None]
+    whiteners = whitener(jax.vmap(restrict, (0, None))(covariances, state.columns.active))
+    return dataclasses.replace(state, means=spread.mean, unmixing=whiteners @ state.unmixing)
+
+
+def at_the_fallback(rows: Rows, posterior: Float[Array, "n m"], blank: State) -> State:
+    """Start EM at the moments of the observed values, since it moves slowly if few are observed."""
+    means, deviations, _ = completions.fallback(rows, posterior.T, blank)
+    scale, _, active = blank.columns
+    # Only the active sources move, so that a redundant column keeps its relation to the others.
+    standard = blank.unmixing * scale[None, None]
+    away = jnp.where(active[None], jnp.einsum("jab,jb->ja", blank.unmixing, means - blank.means), 0)
+    stretched = blank.unmixing * (scale[None] / deviations)[:, None]
+    return dataclasses.replace(
+        blank,
+        means=blank.means + scale[None] * jnp.einsum("jab,jb->ja", inverse(standard), away),
+        unmixing=jnp.where(active[None, :, None], stretched, blank.unmixing),
+    )
