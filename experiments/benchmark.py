@@ -87,9 +87,9 @@ def same_model() -> None:
 
         cold, warm = cold_and_warm(fit, 5)
         theirs, posterior = peers.npem_fit(X, centres, bandwidth=0.3, n_steps=20)
-        difference = abs(posterior - np.asarray(npica.predict_proba(fit(), X))).max()
+        differences = abs(posterior - np.asarray(npica.predict_proba(fit(), X))).max(1)
         figures = {"npEM": theirs, "seconds": warm, "ratio": warm / theirs, "compile": cold - warm}
-        report(f"20 steps at n={n}, r=4, m=3", **figures, largest_difference=difference)
+        report(f"20 steps at n={n}, r=4, m=3", **figures, rows_that_differ=(differences > 0.01).sum())
 
 
 def missing() -> None:

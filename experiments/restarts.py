@@ -1,4 +1,4 @@
-"""What restarts earn: one fit, the best of several, and their consensus.
+"""When restarts pay: one fit, the best of several, and their consensus.
 
 "one" is the mean over the restarts. The Brier score is the mean squared distance of a row's
 memberships from its class, after matching clusters to classes, so lower is better.

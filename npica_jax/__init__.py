@@ -31,7 +31,7 @@ from .selection.choosing import select_n_components
 from .state import Result, State, Status
 from .streams.blending import blend
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Config",
