@@ -89,7 +89,9 @@ def same_model() -> None:
         theirs, posterior = peers.npem_fit(X, centres, bandwidth=0.3, n_steps=20)
         differences = abs(posterior - np.asarray(npica.predict_proba(fit(), X))).max(1)
         figures = {"npEM": theirs, "seconds": warm, "ratio": warm / theirs, "compile": cold - warm}
-        report(f"20 steps at n={n}, r=4, m=3", **figures, rows_that_differ=(differences > 0.01).sum())
+        report(
+            f"20 steps at n={n}, r=4, m=3", **figures, rows_that_differ=(differences > 0.01).sum()
+        )
 
 
 def missing() -> None:
