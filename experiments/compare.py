@@ -29,7 +29,9 @@ LARGE = 2000  # rows
 
 def box_cox(X: np.ndarray) -> np.ndarray:
     """Each column by Box and Cox's transform if it is positive, or else by Yeo and Johnson's."""
-    columns = [x[:, None] for x in X.T if np.ptp(x)]
+    # Box and Cox's transform does not depend on the units, but powers of values far from 1 round
+    # to a constant. So a positive column is first divided by its median.
+    columns = [x[:, None] / (np.median(x) if x.min() > 0 else 1) for x in X.T if np.ptp(x)]
     methods = ["box-cox" if x.min() > 0 else "yeo-johnson" for x in columns]
     return np.hstack(list(map(power_transform, columns, methods)))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import skimage
 
-from experiments import accelerator, datasets, images
+from experiments import accelerator, compare, datasets, images
 
 
 def test_csv_folder(tmp_path):
@@ -50,3 +50,9 @@ def test_the_accelerators_jobs_go_on_after_a_failure(monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "No accelerator" in printed
     assert (printed.count("default device: out of memory"), printed.count("\nok ")) == (3, 4)
+
+
+def test_the_box_cox_peer_does_not_depend_on_the_units():
+    X = (1 + 0.1 * np.random.default_rng(0).normal(size=(200, 1))) ** (-1 / 8)
+    np.testing.assert_allclose(compare.box_cox(1e4 * X), compare.box_cox(X), atol=1e-4)
+    assert compare.box_cox(1e4 * X).std() == pytest.approx(1)
