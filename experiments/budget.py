@@ -21,9 +21,9 @@ CONFIGS = {
 }
 # With JAX 0.10.2, for 2,000 rows of 4 columns and 3 components.
 BUDGETS = {
-    "default": {"step": 1332, "fit": 5211},
+    "default": {"step": 1332, "fit": 5640},
     "paper": {"step": 832, "fit": 2569},
-    "smoothed": {"step": 1294, "fit": 3883},
+    "smoothed": {"step": 1294, "fit": 4134},
 }
 
 

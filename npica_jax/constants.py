@@ -76,7 +76,7 @@ FIT_DRAWS, PREDICTION_DRAWS = 16, 256
 # The degrees of freedom of its Student's t mixtures. The first is heavy-tailed, and the second
 # nearly Gaussian.
 FREEDOMS = 8.0, 50.0
-# In two thirds of the candidates, this share of each component's covariance is the pooled one. Real
+# In half of the candidates, this share of each component's covariance is the pooled one. Real
 # classes are often more alike in shape than the best fit makes them.
 POOLING = 0.6
 # A candidate need only come near an optimum. So EM stops after this many iterations, or when it
@@ -125,7 +125,7 @@ LEAST_STEP_SIZE = 0.03
 
 # The number of steps that keep the initial responsibilities, so that the sources are found before
 # any row changes its cluster.
-WARM_UP = 20
+WARM_UP = 12
 # A run ends after this many steps without progress, which is more than refusals alone can cause.
 PATIENCE = 5
 # In those steps the weights may move by this many times `tol`. Further steps then seldom move many

@@ -66,6 +66,8 @@ class Penalty(NamedTuple):
     root: Float[Array, "... r r"]  # a square root of the prior's scatter, in standard units
     level: Float[Array, "..."]  # a constant that makes the prior's lowest penalty zero
     reference_share: Float[Array, "..."]  # what the reference density counts for
+    # The columns of `root` mix the first sources. These are the squared entries of its inverse.
+    exposure: Float[Array, "... r r"]
 
 
 class Solver(NamedTuple):

@@ -45,6 +45,16 @@ def near(scalar, **tolerance):
     return pytest.approx(float(scalar), **tolerance)
 
 
+def assert_within_rounding(found, expected, multiple):
+    """Results of two float32 programs, which XLA may fuse differently on each processor.
+
+    They may differ by this multiple of the rounding error of the largest value, or of one. That
+    suits one pass over the rows. Steps and fits amplify the errors, so compare those in float64.
+    """
+    error = np.finfo("f4").eps * max(np.abs(np.asarray(expected)).max(), 1)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=multiple * error)
+
+
 def pick(tree, index):
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

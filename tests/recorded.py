@@ -24,7 +24,7 @@ def describe(state):
 
 
 def outputs(preset, **settings):
-    config, weights = PRESETS[preset](grid_size=128, **settings), 1 + np.arange(300) % 3
+    config, weights = PRESETS[preset](grid_size=256, **settings), 1 + np.arange(300) % 3
     given = npica.init_from(SIM.X, noisy(SIM.labels, 0.2), config, sample_weight=weights)
     result = npica.fit(KEY, SIM.X, 2, config, n_restarts=2, sample_weight=weights)
     parts = {

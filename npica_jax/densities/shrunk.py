@@ -17,7 +17,7 @@ from ..config import Config
 from ..constants import REFERENCE_FREEDOM, ROUNDING_BANDWIDTH, WIDEST_ERROR
 from ..runtime.linalg import TINY
 from ..state import Columns, Component
-from . import Kde, Table, grid, kernels
+from . import Kde, Table, errors, grid, kernels
 from .kernels import Smoother
 
 _FEWEST_ROWS = 1e-12  # keeps the logs finite where there is no penalty
@@ -30,12 +30,13 @@ def kde(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) 
     A constant or redundant column keeps the reference density in every component, so it has no
     effect on the memberships.
     """
-    (_, errors, active), widths = columns, c.bandwidths / c.scale
-    rounding_penalty = ((c.to_grid * errors[None]) ** 2).sum(1, keepdims=True) / 2
+    (scale, rounding, active), widths = columns, c.bandwidths / c.scale
+    gains = errors.gains(c, columns)
+    rounding_penalty = gains @ (rounding / scale) ** 2 / 2
     size, dtype = config.grid_size, widths.dtype
     (logs, masses), area = reference(size, dtype), grid.quadrature(size).astype(dtype)
     if config.bandwidth is None:
-        least = jnp.sqrt((least_kernel(c, columns) ** 2).sum(1) + TINY)
+        least = jnp.sqrt(gains @ bridging(columns) + TINY)
         smooth = _widening(jnp.maximum(widths, least), size)
     else:
         smooth = kernels.smoother(widths, config)  # the paper's kernel
@@ -49,19 +50,18 @@ def kde(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) 
         q = jnp.exp(log_density)
         ratios = q * area[None] / (q @ area)[:, None] / smooth(jnp.asarray(masses[None]), False)
         smoothed = smooth(jnp.log(jnp.maximum(ratios, kernels.NEGLIGIBLE_SHARE)), True)
-        return logs[None] + jnp.where(active[:, None], smoothed - rounding_penalty, 0)
+        return logs[None] + jnp.where(active[:, None], smoothed - rounding_penalty[:, None], 0)
 
     return Kde(estimate, log_smoothed)
 
 
-def least_kernel(c: Component, columns: Columns) -> Float[Array, "r r"]:
-    """A matrix whose row lengths are the smallest bandwidths that bridge the rounding steps.
+def bridging(columns: Columns) -> Float[Array, " r"]:
+    """The variance of the narrowest kernel that bridges each column's steps, in standard units.
 
-    It depends on the unmixing matrix. Otherwise a source could stretch until its rounded values
-    stood apart.
+    It reaches a source as an error does, and so depends on the unmixing matrix. Otherwise a source
+    could stretch until its rounded values stood apart.
     """
-    errors = jnp.minimum(columns.rounding, WIDEST_ERROR * columns.scale)
-    return ROUNDING_BANDWIDTH * c.to_grid * errors[None]
+    return (ROUNDING_BANDWIDTH * jnp.minimum(columns.rounding / columns.scale, WIDEST_ERROR)) ** 2
 
 
 def reference(size: int, dtype: Any) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:

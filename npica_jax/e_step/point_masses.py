@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..densities import errors
 from ..runtime.linalg import fold
-from ..state import Columns, PointMasses, State
+from ..state import Columns, Component, PointMasses, State, components
 
 # A value is on a point mass if it is within the first number of standard deviations, plus the
 # second number of float rounding errors. Coordinates in a subspace are computed, so equal ones may
@@ -26,16 +27,14 @@ def variances(x: Float[Array, "r k"], masses: PointMasses, columns: Columns) -> 
     return fold(lax.max, jnp.where(on, masses.variances[..., None], 0))
 
 
-def unit_penalties(to_grid: Float[Array, "r r"], columns: Columns) -> Float[Array, " r"]:
+def unit_penalties(c: Component, columns: Columns) -> Float[Array, " r"]:
     """One component's penalty, in nats, for a unit of error variance in each column."""
-    standard = jnp.where(columns.active[:, None], to_grid * columns.scale[None], 0)
-    return (standard**2).sum(0) / 2
+    return errors.gains(c, columns).sum(0) / 2
 
 
-def row_penalties(state: State, errors: Float[Array, "r k"]) -> Float[Array, "m k"]:
+def row_penalties(state: State, cells: Float[Array, "r k"]) -> Float[Array, "m k"]:
     """Each component's penalty on each row, given the `variances` of its cells."""
-    each = jax.vmap(unit_penalties, (0, None))(state.to_grid, state.columns)
-    return each @ errors
+    return jax.vmap(unit_penalties, (0, None))(components(state), state.columns) @ cells
 
 
 def largest_errors(masses: PointMasses, columns: Columns) -> Float[Array, " r"]:

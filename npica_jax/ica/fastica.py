@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..e_step.members import Members
 from ..runtime import control
-from ..runtime.linalg import nearest_rotation, project
+from ..runtime.linalg import TINY, nearest_rotation, project
 
 # Weights of the odd and even terms in Hyvarinen's approximation of negentropy.
 _ODD, _EVEN = 36 / (8 * 3**0.5 - 9), 24 / (16 * 3**0.5 - 27)
@@ -84,7 +84,7 @@ def _fixed_point(
         def expectations(
             x: Float[Array, "r k"], w: Float[Array, " k"], p: Float[Array, " k"]
         ) -> list[tuple[Float[Array, "r r"], Float[Array, " r"]]]:
-            s, shares = project(unmixing, mean, x), w * p / members.mass
+            s, shares = project(unmixing, mean, x), w * p / (members.mass + TINY)
             return [
                 (
                     (g * shares[None]) @ s.T - jnp.diag(slope @ shares),

@@ -15,7 +15,7 @@ from ..e_step.members import Members
 from ..e_step.terms import Sources
 from ..runtime.linalg import restrict
 from ..state import Component, State
-from . import fastica, guard, ics, newton, rules, whitening
+from . import fastica, guard, ics, newton, rules, sweep, whitening
 from .guard import Candidate, Refit
 from .whitening import Spread
 
@@ -115,7 +115,10 @@ class ByEntropy(Method):
         return _by_newton(problem)
 
     def first_rotation(self, members: Members, c: Component) -> Component:
-        return rotate(members, c, fastica.by_negentropy)
+        # Each escapes the other's local minima. FastICA can miss a source with several modes, and
+        # turning two sources at a time may not untangle four binary ones.
+        c = rotate(members, c, fastica.by_negentropy)
+        return rotate(members, c, sweep.rotation) if 1 < len(c.mean) <= sweep.MOST_SOURCES else c
 
 
 class Fixed(Method):

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..constants import BACKTRACKING, CONVEXITY, GROWTH, LEAST_STEP_SIZE, LONGEST_STEP
-from ..densities import grid, pooled, shrunk
+from ..densities import errors, grid, pooled, shrunk
 from ..e_step.members import Members
 from ..e_step.terms import Sources, look_up
 from ..runtime import control
@@ -149,16 +149,15 @@ def _rounding(members: Members, c: Component, found: Sums) -> Float[Array, "r r"
     Widening a kernel costs its variance times the Fisher divergence of the source from the
     reference. The reference is taken as Gaussian for this.
     """
-    errors = c.to_grid * members.columns.rounding[None]
-    gradient = members.column_mass.reshape(-1, 1) * errors @ errors.T
-    standard = c.to_grid * members.columns.scale[None]
-    gradient += standard * members.error_variances[None] @ standard.T
+    scale, rounding, active = members.columns
+    variances = members.column_mass * (rounding / scale) ** 2 + members.error_variances
+    gradient = errors.covariance(c, members.columns, variances)
     if members.config.bandwidth is None:
-        least = shrunk.least_kernel(c, members.columns)
+        least = errors.covariance(c, members.columns, shrunk.bridging(members.columns))
         divergence = found.psi_squared - 2 * jnp.diagonal(found.psi_v) + found.v_squared
-        bound = (least**2).sum(1) > (c.bandwidths / c.scale) ** 2
-        gradient += 2 * jnp.where(bound, divergence, 0)[:, None] * least @ least.T
-    return restrict(gradient, members.columns.active, 0)
+        bound = jnp.diagonal(least) > (c.bandwidths / c.scale) ** 2
+        gradient += 2 * jnp.where(bound, divergence, 0)[:, None] * least
+    return restrict(gradient, active, 0)
 
 
 def _pooled(found: Sums, members: Members) -> Sums:

@@ -19,6 +19,8 @@ from ..state import Columns, Component, Penalty, State, components
 from . import shrinkage
 from .whitening import Spread
 
+_LEAST_SHARE = 1e-12  # keeps the exposure of an empty component finite
+
 
 def of_component(
     c: Component, marginals: Float[Array, "r G"], columns: Columns, config: Config
@@ -79,7 +81,8 @@ def around(
     """The penalty whose prior covariance is whitened by `to_grid`, and counts for this share."""
     standard, rank = to_grid * columns.scale[None], columns.active.sum(dtype=share.dtype)
     root = inverse(standard) * jnp.where(columns.active, jnp.sqrt(share), 0)[None]
-    return Penalty(share, root, log_det(standard) - rank / 2, (REFERENCE_ROWS + rank) / n_rows)
+    level, reference_share = log_det(standard) - rank / 2, (REFERENCE_ROWS + rank) / n_rows
+    return Penalty(share, root, level, reference_share, standard**2 / share)
 
 
 def afresh(state: State) -> Penalty:
@@ -95,5 +98,5 @@ def renewed(state: State) -> State:
 
 
 def _around_each(whiteners: Float[Array, "m r r"], state: State) -> Penalty:
-    shares, n_rows = SCALE_PRIOR * state.weights + TINY, jnp.maximum(state.n_rows, 1)
+    shares, n_rows = SCALE_PRIOR * state.weights + _LEAST_SHARE, jnp.maximum(state.n_rows, 1)
     return jax.vmap(around, (0, 0, None, None))(whiteners, shares, n_rows, state.columns)

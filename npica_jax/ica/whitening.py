@@ -17,6 +17,7 @@ from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, sq
 from ..state import Component, State
 
 _LEAST_EIGENVALUE = 10  # in rounding errors of the largest eigenvalue
+_RIDGE = 1e-4  # this share of the errors keeps a covariance invertible where columns coincide
 _LEAST_SPREAD = 100  # in rounding errors of a column; a narrower source is only noise
 
 
@@ -60,19 +61,23 @@ def discounts(
 
 
 def centre(members: Members, c: Component, sums: Moments) -> Spread:
-    """Step 3a. The covariance of the cells' errors is added to that of the rows."""
+    """Step 3a. A column's variance is raised to that of its cells' errors, if it is lower.
+
+    Adding the errors in full would hide the correlations that the unmixing must undo.
+    """
     scale, rounding, active = members.columns
     if members.observed is not None or members.config.blocks is not None:
         sums = _by_column(members, sums)
     total = jnp.maximum(sums.weight, TINY)
     shift = jnp.where(active, sums.first / total, 0)
     covariance = restrict(sums.second / total - jnp.outer(shift, shift), active, 0)
-    variances = (rounding / scale) ** 2 + members.error_variances / (members.column_mass + TINY)
+    errors = (rounding / scale) ** 2 + members.error_variances / (members.column_mass + TINY)
     transform = c.to_grid * scale[None]
-    errors = transform * variances[None] @ transform.T
     back = inverse(transform)
-    mean = c.mean + scale * (back @ shift)
-    return Spread(members.mass, mean, covariance + errors, transform, back)
+    # The floor is at most the variance of all the rows, which is one in standard units.
+    lacking = jnp.minimum(errors, 1) - (back @ covariance * back).sum(1)
+    covariance += transform * jnp.maximum(lacking, _RIDGE * errors)[None] @ transform.T
+    return Spread(members.mass, c.mean + scale * (back @ shift), covariance, transform, back)
 
 
 def _by_column(members: Members, sums: Moments) -> Moments:

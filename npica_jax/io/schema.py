@@ -89,6 +89,7 @@ OPTIONAL = {
     "solver.level": "m",
     "solver.reference_share": "m",
     "solver.root": "mkk",
+    "solver.exposure": "mkk",
     "solver.last_objective": "",
     "solver.agreement": "",
     "solver.rule_taken": "",
@@ -101,7 +102,7 @@ NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 _NOT_NEGATIVE = (
     *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
     *("solver.step_size", "solver.share", "solver.reference_share", "subspace.noise"),
-    "solver.point_masses.variances",
+    *("solver.exposure", "solver.point_masses.variances"),
 )
 _NEARLY_ONE = 0.5  # nats: on the coarsest grids, two ways to integrate a density differ by less
 _log_integrals = compiled(jax.vmap(lambda tables: jnp.log(grid.cell_masses(tables).sum(1))))
@@ -153,6 +154,10 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     masses = {f"solver.point_masses.{name}": none for name in PointMasses._fields}
     arrays = {**fresh, **masses, **arrays}
     last = [*(arrays[name] for name in fresh), group("solver.point_masses", PointMasses)]
+    if set(OPTIONAL) - set(arrays) == {"solver.exposure"}:
+        root = np.asarray(arrays["solver.root"], float)
+        root = root * np.asarray(own["columns"].active)[..., None, :, None]
+        arrays["solver.exposure"] = jnp.asarray(np.linalg.pinv(root) ** 2, zero.dtype)
     if set(OPTIONAL) <= set(arrays):
         solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)

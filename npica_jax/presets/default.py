@@ -70,10 +70,10 @@ def update(members: Members, c: Component, marginals: Table) -> Updated:
 
 
 def first(members: Members, c: Component, prior: Spread) -> Updated:
-    """Whiten by the prior covariance. The densities and any Newton steps wait for the warm-up."""
+    """Whiten by the prior covariance, and rotate. Newton's steps wait for the warm-up."""
     method, columns, n = methods.of(members.config), members.columns, members.n_rows
     c = method.first_whitener(members, c, prior, columns.scale)
-    c = method.widened(members, with_bandwidths(members, c))
+    c = method.widened(members, with_bandwidths(members, method.first_rotation(members, c)))
     c = c._replace(penalty=penalty.around(c.to_grid, prior.mass / n, n, columns))
     problem = methods.from_white(members, c, guard.refit(members, density, _with_majoriser), None)
     c, accepted = method.propose(problem._replace(free_scales=True))
@@ -85,11 +85,8 @@ def _with_majoriser(
     members: Members, c: Component, marginals: Table, fit: Float[Array, ""]
 ) -> Candidate:
     cost = penalty.of_component(c, marginals, members.columns, members.config)
-    cost += (
-        point_masses.unit_penalties(c.to_grid, members.columns)
-        @ members.error_variances
-        / members.n_rows
-    )
+    tied = point_masses.unit_penalties(c, members.columns) @ members.error_variances
+    cost += tied / members.n_rows
     return Candidate(
         c, marginals, guard.with_majoriser(members, c, marginals, fit).majoriser + cost
     )

@@ -37,7 +37,7 @@ def blank_state(m: int, used: Int[Array, ""], stats: ColumnStats, config: Config
         n_rows=stats.n_rows,
         solver=Solver(
             step_size=jnp.ones(m, dtype),
-            penalty=_repeat(Penalty(zero, eye, zero, zero), m),
+            penalty=_repeat(Penalty(zero, eye, zero, zero, eye), m),
             last_objective=zero,
             agreement=zero + 1,
             rule_taken=zero,

@@ -54,7 +54,8 @@ class Plan(NamedTuple):
     candidates: tuple[Draw, ...] = (  # wide data take only the first two
         Draw(transformed=False),
         Draw(transformed=True),
-        *(Draw(False, constants.POOLING), Draw(True, constants.POOLING)) * 2,
+        Draw(transformed=False, pooling=constants.POOLING),
+        Draw(transformed=True, pooling=constants.POOLING),
     )
     agreement: float = constants.AGREEMENT
     vote: float = constants.VOTE
