@@ -2,9 +2,12 @@
 
 import dataclasses
 import inspect
+import io
 import json
 import pickle
+import re
 
+import chex
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,7 +18,7 @@ from npica_jax import distributed, estimator, plot
 from npica_jax.selection.choosing import Selection
 
 from . import recorded
-from .common import DATA, KEY, PRESETS, SIM, near
+from .common import DATA, KEY, PRESETS, SIM, assert_within_rounding, near, python
 
 RELEASED = DATA / "released"
 RELEASES = sorted(folder.name for folder in RELEASED.iterdir())
@@ -35,6 +38,7 @@ NOTICEABLE = dict(
     log=0.05,
     n_iter=5,
 )
+CHOSEN = {"67ea1e3": 2, "1120255": 2, "2abca55": 3}  # the m that each stored selection chose
 MODULES = {"npica": npica, "distributed": distributed, "estimator": estimator, "plot": plot}
 
 
@@ -95,7 +99,7 @@ def test_the_presets_settings(preset, settings):
         None,
     )
     assert (c.nonlinearity, c.alpha, c.shrinkage) == ("tanh", 1, 1)
-    assert (c.n_sources, c.density) == (None, None)
+    assert (c.n_sources, c.density, c.start) == (None, None, None)
     assert hash(c) == hash(PRESETS[preset]())
 
 
@@ -111,7 +115,8 @@ def test_what_the_functions_return():
         (draws, "weights means unmixing status n_failed source_stability interval too_narrow"),
         (
             npica.summary(result, draws),
-            "weights sizes means covariances status n_iter score intervals cautions",
+            "weights sizes means covariances status n_iter score intervals cautions table "
+            "explained_variance",
         ),
     ]:
         assert lacking(found, names) == []
@@ -130,56 +135,98 @@ def test_what_the_functions_return():
     )
 
 
+@pytest.mark.parametrize("name", ["default", "subspace", "estimator_chosen"])
+def test_a_file_keeps_the_arrays_that_the_manual_lists(name):
+    npica.save(file := io.BytesIO(), npica.load(path := RELEASED / "2abca55" / f"{name}.npz"))
+    with np.load(path) as then, np.load(io.BytesIO(file.getvalue())) as now:
+        for entry in set(then) - {"header", "estimator"}:
+            np.testing.assert_array_equal(now[entry], then[entry], entry, strict=True)
+
+
 def stored(release, name):
     """The rows, and the posteriors and log densities that the release gave them."""
     with np.load(RELEASED / release / "outputs.npz") as outputs:
         return outputs["X"], outputs[f"{name}.posterior"], outputs[f"{name}.log_density"]
 
 
-@pytest.mark.parametrize(
-    "release,name,preset",
-    [("6ae81b9", "default", "default"), ("6ae81b9", "smoothed", "smoothed"),
-     ("a972fbd", "default", "default"), ("a972fbd", "gaps", "default"),
-     ("a972fbd", "blocks", "smoothed"), ("67ea1e3", "default", "default"),
-     ("67ea1e3", "gaps", "default"), ("67ea1e3", "blocks", "smoothed"),
-     ("1120255", "default", "default"), ("1120255", "gaps", "default"),
-     ("1120255", "blocks", "smoothed"), ("1120255", "subspace", "default"),
-     ("1120255", "fixed", "default")],
-)  # fmt: skip
-def test_a_saved_model_predicts_the_same_and_goes_on(release, name, preset):
-    state = npica.load(RELEASED / release / f"{name}.npz")
-    X, posterior, logs = stored(release, name)
-    assert npica.summary(state).preset == preset
-    np.testing.assert_allclose(npica.predict_proba(state, X), posterior, atol=2e-5)
-    np.testing.assert_allclose(npica.log_density(state, X), logs, atol=1e-4)
+def files(*patterns):
+    found = (path for pattern in patterns for path in RELEASED.glob(pattern))
+    return sorted(path.relative_to(RELEASED).as_posix() for path in found)
+
+
+def opened(path):
+    return npica.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+
+
+def assert_predicts(state, X, posterior, logs):
+    assert_within_rounding(npica.predict_proba(state, X), posterior, 160)
+    assert_within_rounding(npica.log_density(state, X), logs, 48)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", files("*/*.pickle"))
+def test_a_pickle_opens_in_a_process_that_has_not_imported_the_package(file):
+    code = f"""
+import pickle, sys
+assert "npica_jax" not in sys.modules
+with open({str(RELEASED / file)!r}, "rb") as file:
+    found = pickle.load(file)
+print(pickle.dumps(found).hex())
+"""
+    there, here = pickle.loads(bytes.fromhex(python(code))), opened(RELEASED / file)
+    assert type(there) is type(here)
+    if isinstance(here, dict):
+        assert [type(record) for record in there.values()] == list(map(type, here.values()))
+        there, here = there["result"].state, here["result"].state
+    chex.assert_trees_all_equal(*(getattr(model, "state_", model) for model in (there, here)))
+
+
+MODELS = [
+    file for file in files("*/*.npz", "*/*.pickle") if not re.search("estim|outputs|results", file)
+]
+PRESET_OF = {"smoothed": "smoothed", "blocks": "smoothed", "truth": "paper"}  # or else the default
+
+
+@pytest.mark.parametrize("file", MODELS)
+def test_a_stored_model_predicts_the_same(file):
+    state = opened(path := RELEASED / file)
+    assert npica.summary(state).preset == PRESET_OF.get(path.stem, "default")
+    assert_predicts(state, *stored(path.parent.name, path.stem))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("file", MODELS)
+def test_a_stored_model_goes_on(file):
+    state = opened(path := RELEASED / file)
+    X, posterior, _ = stored(path.parent.name, path.stem)
     result = npica.run(state, X)
     assert result.status <= npica.Status.MAX_ITER
     assert result.n_iter > 0
-    assert npica.check_descent(npica.step(state, X), X, 5).holds
+    assert path.stem == "truth" or npica.check_descent(npica.step(state, X), X, 5).holds
     assert np.mean(npica.predict(result.state, X) == posterior.argmax(1)) > 0.97
 
 
-@pytest.mark.parametrize(
-    "file", sorted(path.relative_to(RELEASED).as_posix() for path in RELEASED.glob("*/estimator*"))
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("file", files("*/estimator*"))
 def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
-    path = RELEASED / file
-    model = npica.load(path) if path.suffix == ".npz" else pickle.loads(path.read_bytes())
+    model = opened(path := RELEASED / file)
     X, posterior, logs = stored(path.parent.name, path.stem)
     frame = pd.DataFrame(X + 100, columns=list("abc"))
     for copy in (model, pickle.loads(pickle.dumps(model))):
-        np.testing.assert_allclose(copy.predict_proba(frame), posterior, atol=2e-5)
-        np.testing.assert_allclose(copy.score_samples(frame), logs, atol=1e-4)
+        assert_within_rounding(copy.predict_proba(frame), posterior, 160)
+        assert_within_rounding(copy.score_samples(frame), logs, 48)
     attributes = """weights_ means_ covariances_ converged_ n_iter_ labels_ n_components_ unmixing_
         mixing_ bandwidths_ result_ state_ offset_ feature_names_in_"""
     assert lacking(model, attributes) == (["labels_"] if "6ae81b9" in file else [])  # it had none
     assert ("healthy" if "streamed" in file else "converged") in str(model.summary())
     assert clone(model).get_params() == model.get_params()
     if "chosen" in file:
-        assert model.selection_.n_components == model.n_components_ == 2
+        assert model.selection_.n_components == model.n_components_ == CHOSEN[path.parent.name]
         assert model.selection_.criterion == "clusters"
+    if file.startswith("2abca55/estimator_chosen"):
+        assert np.mean(model.consensus_.argmax(1) == posterior.argmax(1)) > 0.97
     labelled = path.stem == "estimator" and "6ae81b9" not in file
-    names = np.array(["left", "right"] if labelled else [0, 1])
+    names = np.array(["left", "right"] if labelled else range(posterior.shape[1]))
     np.testing.assert_array_equal(model.predict(frame), names[posterior.argmax(1)])
     seen = model.summary().sizes.sum()
     assert copy.partial_fit(frame).summary().sizes.sum() == near(seen + len(X), rel=1e-5)
@@ -188,23 +235,24 @@ def test_a_stored_estimator_predicts_the_same_and_goes_on(file):
         assert np.mean(later.predict(frame) == names[posterior.argmax(1)]) > 0.97
 
 
-@pytest.mark.parametrize("release", ["67ea1e3", "1120255"])
+@pytest.mark.parametrize("release", CHOSEN)
 def test_every_kind_of_pickled_record_opens_whole(release):
     records = pickle.loads((RELEASED / release / "results.pickle").read_bytes())
     X, posterior, logs = stored(release, "results")
     result, draws, selection = (records[name] for name in ("result", "draws", "selection"))
-    np.testing.assert_allclose(npica.predict_proba(result.state, X), posterior, atol=2e-5)
-    np.testing.assert_allclose(npica.log_density(result.state, X), logs, atol=1e-4)
-    assert result.score == near(logs.mean(), abs=1e-5)
-    assert records["info"].objective == near(-result.score, abs=1e-5)
+    assert_predicts(result.state, X, posterior, logs)
+    assert_within_rounding(result.score, npica.log_density(result.state, X).mean(), 16)
+    info = npica.step_with_info(result.state, X)[1]
+    assert_within_rounding(records["info"].objective, info.objective, 16)
     again = npica.check_descent(result.state, X, 2)
-    np.testing.assert_allclose(records["descent"].objective, again.objective, atol=1e-4)
+    assert_within_rounding(records["descent"].objective, again.objective, 160)
     assert npica.summary(result, draws).intervals.n_replicates == len(draws.status)
     assert str(records["summary"]) == str(npica.summary(result))
-    assert (selection.n_components, selection.criterion) == (2, "clusters")
+    assert (selection.n_components, selection.criterion) == (CHOSEN[release], "clusters")
     assert selection.result.score == selection.result.history[-1] * -1
     assert npica.run(selection.result.state, X).status == npica.Status.CONVERGED
     assert records["simulation"]._fields == SIM._fields
+    assert records.get("config", result.state.config) == result.state.config
 
 
 @pytest.mark.parametrize("preset", PRESETS)
