@@ -5,18 +5,17 @@ from the spacings of the sorted values, which no method here optimises.
 """
 
 import argparse
-import importlib.util
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 from scipy.stats import differential_entropy
-from sklearn.decomposition import FastICA
 
 import npica_jax as npica
 
 from . import common
+from .bach_jordan import peers
 
 
 def removed(X: np.ndarray, unmixing: np.ndarray) -> float:
@@ -29,14 +28,8 @@ def main() -> None:
     parser.add_argument("file", type=Path, help="a .npy file of samples by channels")
     X = np.load(parser.parse_args().file).astype(float)
     X -= X.mean(0)
-    found = {
-        "default": np.asarray(npica.fit(jax.random.key(0), X, 1).state.unmixing[0], float),
-        "FastICA": FastICA(random_state=0, max_iter=1000).fit(X).components_,
-    }
-    if importlib.util.find_spec("picard"):
-        picard = importlib.import_module("picard").picard
-        whitener, rotation, _ = picard(X.T, ortho=False, extended=True, random_state=0)
-        found["extended Picard"] = rotation @ whitener
+    found = {"default": np.asarray(npica.fit(jax.random.key(0), X, 1).state.unmixing[0], float)}
+    found |= {name: method(X) for name, method in peers().items()}
     bits = {name: removed(X, unmixing) for name, unmixing in found.items()}
     common.show("Mutual information removed", pd.DataFrame(bits, ["bits per sample"]), 2)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
-from experiments import simulations
+from experiments import bach_jordan, simulations
 from npica_jax.estimator import NPICAMixture
 from tests.common import KEY, PRESETS, near, noisy
 from tests.rules import fourth_moments
@@ -20,6 +20,20 @@ def test_recovers_a_simulated_mixture(x64, config):
     state = npica.align(npica.fit(KEY, X, 2, config).state, truth)
     assert abs(state.weights - truth.weights).max() < 0.02
     assert max(map(npica.amari_distance, state.unmixing, truth.mixing)) < 0.05
+
+
+@pytest.mark.parametrize("preset", ["default", "smoothed"])
+@pytest.mark.parametrize("r,count", [(2, 90), (8, 15)])
+def test_bach_and_jordans_sources_are_unmixed_far_better_than_by_fastica(preset, r, count):
+    def ours(X):
+        return npica.fit(KEY, X, 1, PRESETS[preset]()).state.unmixing[0]
+
+    cases = list(bach_jordan.problems(r, 2000, count))
+    own, peer = (
+        np.mean([bach_jordan.scored(method, *case)["Amari"] for case in cases])
+        for method in (ours, bach_jordan.fastica)
+    )
+    assert own < min(0.03, peer / 2)
 
 
 def test_entropy_separates_what_tanh_cannot_see():
@@ -60,7 +74,7 @@ def test_recovers_sources_of_distinct_kurtosis(preset):
     S = np.column_stack([rng.laplace(size=n), rng.normal(size=n), rng.uniform(-2, 2, n)])
     labels, mixing = np.arange(n) % 2, rng.normal(size=(2, 3, 3)) + 2 * np.eye(3)
     X = np.einsum("iab,ib->ia", mixing[labels], S / S.std(0)) + 30 * labels[:, None]
-    config = PRESETS[preset](ica="ics", grid_size=128)
+    config = PRESETS[preset](ica="ics", grid_size=256)
     state = npica.step(npica.init_from(X, np.eye(2)[labels], config), X)
     for unmixing, truth in zip(state.unmixing, mixing, strict=True):
         np.testing.assert_allclose(np.abs(unmixing @ truth), np.eye(3), atol=0.2)
@@ -76,7 +90,7 @@ def gumbel(nodes, density):
 def test_sources_take_the_sign_that_suits_a_skewed_rule(preset):
     S = stats.gumbel_r.rvs(size=(500, 3), random_state=0)
     X = S * [1, -1, -1] @ (np.eye(3) + 0.2)
-    config = PRESETS[preset](density=gumbel, grid_size=128, max_iter=60)
+    config = PRESETS[preset](density=gumbel, grid_size=256, max_iter=60)
     state = npica.fit(KEY, X, 1, config).state
     assert np.corrcoef(npica.sources(state, X)[0].T, S.T)[:3, 3:].max(1).min() > 0.97
     truth = stats.gumbel_r.logpdf(S).sum(1).mean() - np.linalg.slogdet(np.eye(3) + 0.2)[1]
