@@ -2,6 +2,7 @@ import functools
 import gc
 import inspect
 import os
+from importlib import import_module
 from importlib.metadata import version
 
 # The tests are small, so they spend most of their time tracing and compiling.
@@ -21,32 +22,38 @@ import jax
 import jaxtyping
 import pytest
 
-from . import shapes  # noqa: F401
-
-jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
-
-from npica_jax import tunable
-from npica_jax.runtime import compiling, control, meshes
-from npica_jax.selection import choosing
-
-# These annotate no array, and run for every leaf of every call, so their checks would only cost.
-for module in (compiling, control, meshes, tunable):
-    vars(module).update(
-        {k: inspect.unwrap(v) for k, v in vars(module).items() if inspect.isfunction(v)}
-    )
-
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
+# A test runs each program only a few times, so it pays to optimise fewer of them.
+LIMITS = {
+    "runtime.compiling": {"_TINY": 2**15, "_SHORT": 2048},
+    "selection.choosing": {"_MANY": 100},
+}
+USUAL = {}
 
-# A test runs each program only a few times, so it pays to optimise fewer of them, and to keep more.
-LIMITS = {(compiling, "_TINY"): 2**15, (compiling, "_SHORT"): 2048, (choosing, "_MANY"): 100}
-USUAL = {place: getattr(*place) for place in LIMITS}
+
+def pytest_configure(config):
+    if config.option.markexpr != "not slow":
+        check_annotations()
+    compile_less()
 
 
-def pytest_configure():
-    for place, limit in LIMITS.items():
-        setattr(*place, limit)
+def check_annotations():
+    """Hold every call in the library to its array annotations. This must precede its import."""
+    jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
+    # These annotate no array, and run for every leaf of every call, so checks would only cost.
+    for name in ("runtime.compiling", "runtime.control", "runtime.meshes", "tunable"):
+        found = vars(import_module(f"npica_jax.{name}"))
+        found.update({k: inspect.unwrap(v) for k, v in found.items() if inspect.isfunction(v)})
+
+
+def compile_less():
+    for name, limits in LIMITS.items():
+        module = import_module(f"npica_jax.{name}")
+        USUAL.update({(module, limit): getattr(module, limit) for limit in limits})
+        vars(module).update(limits)
+    compiling = import_module("npica_jax.runtime.compiling")
     compiling._stored = functools.lru_cache(3 * compiling.KEPT)(compiling._stored.__wrapped__)
 
 

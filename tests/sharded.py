@@ -17,7 +17,7 @@ from npica_jax.fitting import subsample
 from . import conftest
 from .rules import fourth_moments, scott
 
-conftest.pytest_configure()
+conftest.compile_less()
 
 
 def compare(config, n, r, mine):
@@ -79,7 +79,7 @@ def features():
     sim, key = npica.simulate(0, 203, 2, 2), jax.random.key(0)
     X = np.where(np.random.default_rng(0).random((203, 2)) < 0.2, np.nan, sim.X)
     labels = np.where(np.arange(203) % 9, -1, sim.labels)
-    config = npica.Config(grid_size=64, max_iter=5, missing="marginalise")
+    config = npica.Config(grid_size=32, max_iter=5, missing="marginalise")
     found = []
     spread = distributed.shard_rows(X, labels=labels, missing="marginalise")
     for data, w, known in [(X, None, labels), spread]:
@@ -166,10 +166,11 @@ def two_processes(index, port):
 
 def restarts():
     """Under the user's `shard_map`, with its checks: over keys, and over replicates."""
+    jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.make_mesh((2, 2), ("runs", "idle"), (AxisType.Auto,) * 2)
     each, keys = PartitionSpec("runs"), jax.random.split(jax.random.key(0), 4)
-    data = np.stack([npica.simulate(seed, 256, 2, 2).X for seed in range(4)]).astype("f4")
+    data = np.stack([npica.simulate(seed, 256, 2, 2).X for seed in range(4)])
 
     def spread(function):
         return jax.jit(jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=each, out_specs=each))
@@ -185,7 +186,7 @@ def restarts():
     found = fits(data)
     assert len(found.score.sharding.device_set) == 4
     for i, X in enumerate(data):
-        np.testing.assert_allclose(found.score[i], fit(X).score, atol=1e-3)
+        np.testing.assert_allclose(found.score[i], fit(X).score, atol=1e-7)
     assert npica.summary(found).score == found.score.max()
     assert npica.run(npica.best(found).state, data[0]).status == npica.Status.CONVERGED
 
@@ -212,7 +213,7 @@ def restarts():
 
     def factorised(function, X):
         text = function.lower(X).as_text()
-        return set(re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf32>", text))
+        return set(re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", text))
 
     # Each device takes its runs in turn, so its batches of matrices are those of a single fit.
     assert factorised(fits, data) == factorised(jax.jit(fit), data[0]) != set()

@@ -33,7 +33,7 @@ def shuffled(state, order=(2, 0, 1), signs=(1, -1, -1)):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_it_is_the_same_model_in_the_references_order_and_goes_on_alike(x64, preset):
-    state = npica.step(npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128)), SIM.X)
+    state = npica.step(npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256)), SIM.X)
     chex.assert_trees_all_equal(npica.align(shuffled(state), state), state)
     found = npica.align(state, shuffled(state))
     chex.assert_trees_all_equal(found, shuffled(state))
@@ -79,6 +79,7 @@ def test_fits_in_different_subspaces():
     assert np.diagonal(np.asarray(found.unmixing @ first.mixing), 0, 1, 2).min() > 0.5
 
 
+@pytest.mark.slow
 def test_columns_and_a_source_that_was_set_aside_keep_their_places():
     unmixed = npica.init_from(SIM.X, START[:, ::-1], npica.Config(ica="none"))
     found = npica.align(unmixed, TRUTH)

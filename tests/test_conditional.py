@@ -8,7 +8,7 @@ from scipy import stats
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 
-from .common import KEY, near, noisy
+from .common import KEY, assert_within_rounding, near, noisy
 
 SIM = npica.simulate(2, 500, 3, 2, separation=4)
 START, GIVEN = noisy(SIM.labels, 0.02), np.array([True, False, True])
@@ -21,6 +21,7 @@ def along_the_middle_column(state, x):
     return density / np.trapezoid(density, AXIS), np.trapezoid(density, AXIS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ica,worst", [("entropy", 0.03), ("none", 2e-3)])
 def test_against_quadrature(ica, worst):
     state, X = npica.init_from(SIM.X, START, npica.Config(ica=ica)), SIM.X[:12]
@@ -35,6 +36,7 @@ def test_against_quadrature(ica, worst):
         assert stats.kstest(upto, "uniform").statistic < 0.035  # chance gives 0.03 once in 700
 
 
+@pytest.mark.slow
 def test_two_columns_of_a_gaussian_given_the_third():
     A = np.array([[1, 0, 0], [0.8, 0.6, 0], [-0.5, 1, 2]])
     truth, X = npica.from_parameters([1], [[0, 0, 0]], [A], "gaussian"), SIM.X[:5] / 3
@@ -61,22 +63,24 @@ def test_nothing_or_everything_given_and_a_missing_value_besides():
     state = npica.init_from(SIM.X, START, npica.Config(missing="marginalise"))
     X, none = SIM.X[:12] * [1, 1, np.nan], np.zeros(3, bool)
     whole = npica.log_density(state, X)
-    np.testing.assert_allclose(npica.log_density(state, X, given=none), whole, atol=1e-5)
+    assert_within_rounding(npica.log_density(state, X, given=none), whole, 12)
     np.testing.assert_allclose(npica.log_density(state, X, given=~none), 0, atol=1e-5)
     expected = whole - npica.log_density(state, X * [1, np.nan, 1])
     np.testing.assert_allclose(npica.log_density(state, X, given=GIVEN), expected, atol=1e-5)
 
 
-def test_draws_are_the_same_under_jit_and_vmap():
-    state, X = npica.init_from(SIM.X, START), SIM.X[:12].astype("f4")
+@pytest.mark.slow
+def test_draws_are_the_same_under_jit_and_vmap(x64):
+    state, X = npica.init_from(SIM.X, START), SIM.X[:12].copy()
     assert (npica.impute(state, X, key=KEY, n_draws=1) == X[None]).all()
     X[::2, 0], keys = np.nan, jax.random.split(KEY, 2)
     traced = jax.jit(jax.vmap(lambda key, X: npica.impute(state, X, key=key, n_draws=3), (0, None)))
     expected = [npica.impute(state, X, key=key, n_draws=3) for key in keys]
-    np.testing.assert_allclose(traced(keys, X), expected, atol=1e-4)
+    np.testing.assert_allclose(traced(keys, X), expected, atol=1e-9)
     assert (expected[0] != expected[1]).any()
 
 
+@pytest.mark.slow
 def test_the_estimator_and_refusals():
     model = NPICAMixture(2, random_state=0).fit(SIM.X + 1e9)
     state, X = model.state_, SIM.X[:12] + 1e9

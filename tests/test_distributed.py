@@ -7,6 +7,8 @@ import pytest
 
 from .common import ROOT, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("case", ["presets", "features", "meshes", "restarts"])
 def test_on_four_devices(case):

@@ -19,6 +19,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_examples_run(usual_promotion, page, tmp_path):
     namespace = {}
@@ -42,6 +43,7 @@ PUBLIC = {
 } | {"Config.paper": npica.Config.paper, "Config.smoothed": npica.Config.smoothed}
 
 
+@pytest.mark.slow
 def test_docstrings_give_arguments_results_and_examples_that_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)

@@ -1,6 +1,10 @@
 """The three main uses as users run them: XLA's own optimiser, and nothing patched."""
 
+import pytest
+
 from .common import python
+
+pytestmark = pytest.mark.slow
 
 CODE = """
 import jax, numpy as np, npica_jax as npica

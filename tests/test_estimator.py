@@ -71,8 +71,9 @@ def test_sample_weight():
     assert model.weights_.max() == pytest.approx(share, abs=1e-3)
 
 
-def test_warning_and_warm_start():
-    model = mixture(max_iter=2, warm_start=True)
+@pytest.mark.slow
+def test_warning_and_warm_start(x64):
+    model = mixture(max_iter=2, start="kmeans", warm_start=True)
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         model.fit(X)
     assert (model.converged_, model.n_iter_) == (False, 2)
@@ -80,11 +81,12 @@ def test_warning_and_warm_start():
     expected = npica.ordered(npica.step(npica.step(model.state_, shifted), shifted))
     with pytest.warns(ConvergenceWarning):
         model.fit(X)
-    np.testing.assert_allclose(model.unmixing_, expected.unmixing, atol=1e-3)
+    np.testing.assert_allclose(model.unmixing_, expected.unmixing, atol=1e-9)
     with pytest.raises(ValueError, match="warm_start"):
         model.set_params(n_components=3).fit(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", "smoothed"])
 @pytest.mark.parametrize("factor", [0.1, 2])
 def test_a_warm_start_on_other_rows_fits_them_as_a_new_fit_would(preset, factor):
@@ -107,6 +109,7 @@ STARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [list("abc"), [10, 20, 30], [0, 1, 2]], ids=str)
 @pytest.mark.parametrize("start", [*STARTS, "the last fit"])
 def test_labels_name_the_clusters_of_a_start(names, start):
@@ -120,6 +123,7 @@ def test_labels_name_the_clusters_of_a_start(names, start):
     assert right.all() or start != "the same names"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["datetime64[ns]", "datetime64[D]", "timedelta64[ns]"])
 @pytest.mark.parametrize("named", [2, 3])
 def test_classes_that_are_times_stay_times(kind, named):
@@ -143,6 +147,7 @@ def test_names_cannot_forge_a_summarys_lines():
     assert text.count(r"c\nStatus: forged\r\x1b[2K\u2028.") == 3
 
 
+@pytest.mark.slow
 def test_pipeline_search_clone_and_pickle():
     wide = np.column_stack([X, X @ np.ones((3, 2))])
     pipeline = make_pipeline(PCA(3), mixture())
@@ -218,6 +223,7 @@ def test_swapped_columns_are_refused(make):
         model.score(make(dict(reversed(columns.items()))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["clusters", "density"])
 def test_it_can_choose_the_number_of_components(tmp_path, capsys, criterion):
     model = mixture(progress=True, criterion=criterion).set_params(n_components=range(1, 4)).fit(X)

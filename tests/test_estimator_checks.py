@@ -3,6 +3,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from npica_jax.estimator import NPICAMixture
 
+pytestmark = pytest.mark.slow
+
 EXPECTED = {
     "check_sample_weight_equivalence_on_dense_data": "as for KMeans, the start depends on row order"
 }

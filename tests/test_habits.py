@@ -11,34 +11,44 @@ import pytest
 import npica_jax as npica
 from npica_jax.inputs import arrays
 
-from .common import KEY, PRESETS, SIM, near, noisy, python
+from .common import KEY, PRESETS, SIM, assert_within_rounding, noisy, python
 
 X, START = SIM.X.astype("f4"), noisy(SIM.labels, 0.1)
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-def test_an_encoder_trains_with_a_mixture_behind_it(preset):
-    state = npica.init_from(X, START, PRESETS[preset](grid_size=256))
+def encoded_loss(encoder, state):
+    return -npica.log_density(state, SIM.X @ encoder).mean()
 
-    def fixed(encoder, state):
-        return -npica.log_density(state, X @ encoder).mean()
+
+def finite_differences(state):
+    """The slope of that loss at the identity, with the state held fixed."""
+    shifts, eye = 1e-8 * np.eye(9).reshape(9, 3, 3), np.eye(3)
+    rises = [encoded_loss(eye + d, state) - encoded_loss(eye - d, state) for d in shifts]
+    return np.reshape(rises, (3, 3)) / 2e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", PRESETS)
+def test_an_encoder_trains_with_a_mixture_behind_it(x64, preset):
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
 
     def loss(encoder):
-        new = npica.step(state, X @ encoder)
-        return fixed(encoder, jax.lax.stop_gradient(new)), new
+        new = npica.step(state, SIM.X @ encoder)
+        return encoded_loss(encoder, jax.lax.stop_gradient(new)), new
 
     slope, new = jax.jit(jax.grad(loss, has_aux=True))(jnp.eye(3))
-    np.testing.assert_allclose(new.unmixing, npica.step(state, X).unmixing, atol=1e-3)
-    np.testing.assert_allclose(slope, jax.jit(jax.grad(fixed))(jnp.eye(3), new), atol=1e-4)
+    np.testing.assert_allclose(new.unmixing, npica.step(state, SIM.X).unmixing, atol=1e-9)
+    np.testing.assert_allclose(slope, finite_differences(new), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_float64_state_goes_on_in_float32():
     with jax.enable_x64(True):
         state = npica.init_from(SIM.X, START)
         expected = np.asarray(npica.step(state, SIM.X).means)
     for step in (npica.step, jax.jit(npica.step)):
         assert step(state, X).means.dtype == np.float32
-        np.testing.assert_allclose(step(state, X).means, expected, atol=1e-3)
+        assert_within_rounding(step(state, X).means, expected, 256)
     assert npica.run(state, X).status == npica.Status.CONVERGED
     assert npica.check_descent(state, X, 5).holds
     assert npica.bootstrap(KEY, state, X, 4).n_failed == 0
@@ -46,12 +56,13 @@ def test_a_float64_state_goes_on_in_float32():
     assert npica.sample(KEY, state, 3)[0].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_fit_in_a_thread_that_outlives_the_main_one():
     code = """
 import os, sys, threading, jax, npica_jax as npica
 def work():
     threading.main_thread().join()
-    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3, tol=0)
+    config = npica.Config.paper(ica="none", grid_size=256, max_iter=3, tol=0)
     print(npica.fit(jax.random.key(0), npica.simulate(0, 300, 3, 2).X, 2, config).n_iter)
     os._exit(0)
 threading.Thread(target=work).start()
@@ -83,29 +94,28 @@ def test_a_transfer_guard_does_not_stop_eager_calls():
     assert descent.holds
 
 
+@pytest.mark.slow
 def test_clean_rows_make_no_nan_on_the_way():
     state = npica.init_from(X, START)
     with jax.disable_jit(), jax.debug_nans():
         found = npica.log_density(state, X[:5]).sum()
-    assert found == near(npica.log_density(state, X[:5]).sum(), abs=1e-3)
+    assert_within_rounding(found, npica.log_density(state, X[:5]).sum(), 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("restarts", [False, True])
-def test_a_whole_fit_inside_a_gradient(restarts):
-    config = npica.Config.paper(ica="none", grid_size=32, max_iter=3)
-
-    def fixed(encoder, state):
-        return -npica.log_density(state, X @ encoder).mean()
+def test_a_whole_fit_inside_a_gradient(x64, restarts):
+    config = npica.Config.paper(ica="none", grid_size=256, max_iter=3)
 
     def loss(encoder):
         def fit(key):
-            return npica.fit(key, X @ encoder, 2, config)
+            return npica.fit(key, SIM.X @ encoder, 2, config)
 
         result = npica.best(jax.vmap(fit)(jax.random.split(KEY, 2))) if restarts else fit(KEY)
-        return fixed(encoder, jax.lax.stop_gradient(result.state)), result.state
+        return encoded_loss(encoder, jax.lax.stop_gradient(result.state)), result.state
 
     slope, state = jax.jit(jax.grad(loss, has_aux=True))(jnp.eye(3))
-    np.testing.assert_allclose(slope, jax.jit(jax.grad(fixed))(jnp.eye(3), state), atol=1e-4)
+    np.testing.assert_allclose(slope, finite_differences(state), atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The largest candidate")

@@ -11,7 +11,7 @@ from npica_jax.ica import guard
 from npica_jax.presets import smoothed
 
 from . import reference
-from .common import IRIS, KEY, PRESETS, SIM, golden, near, noisy, pick, steps
+from .common import IRIS, KEY, PRESETS, SIM, SPECIES, golden, near, noisy, pick, steps
 
 SMOOTHED, COARSE = npica.Config.smoothed(), npica.Config.smoothed(grid_size=256)
 
@@ -37,6 +37,7 @@ def descents(config, n, r, m):
         yield npica.check_descent(state, X, 20, weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "n,r,m,ica",
     [(40, 1, 2, "entropy"), (90, 6, 4, "entropy"), (5000, 2, 2, "entropy"),
@@ -44,13 +45,14 @@ def descents(config, n, r, m):
 )  # fmt: skip
 @pytest.mark.parametrize("preset", ["smoothed", "default"])
 def test_descent_property(x64, preset, n, r, m, ica):
-    for descent in descents(PRESETS[preset](ica=ica, grid_size=128), n, r, m):
+    for descent in descents(PRESETS[preset](ica=ica, grid_size=256), n, r, m):
         assert descent.status == npica.Status.RUNNING
         assert descent.holds
         assert descent.max_increase <= 1e-10
         assert descent.objective[-1] < descent.objective[0] - 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["smoothed", "default"])
 def test_without_the_guard_on_step_three_descent_fails(x64, preset, monkeypatch):
     monkeypatch.setattr(guard, "better", lambda proposal, current: (proposal, np.True_))
@@ -58,6 +60,7 @@ def test_without_the_guard_on_step_three_descent_fails(x64, preset, monkeypatch)
     assert not all(descent.holds for descent in descents(config, 300, 3, 2))
 
 
+@pytest.mark.slow
 def test_float32_descends_under_jit_and_vmap():
     def check(key):
         return npica.check_descent(npica.init(key, IRIS, 3, COARSE), IRIS, 40)
@@ -67,13 +70,14 @@ def test_float32_descends_under_jit_and_vmap():
     assert descent.holds.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"bandwidth": 0.4}], ids=str)
-def test_the_default_descends_what_it_reports(settings):
-    first = npica.init(KEY, IRIS, 3, npica.Config(**settings))
+def test_the_default_descends_what_it_reports(x64, settings):
+    first = npica.init_from(IRIS, noisy(SPECIES, 0.1), npica.Config(**settings))
     descent, result = npica.check_descent(first, IRIS, 8), npica.run(first, IRIS)
     assert descent.holds
-    np.testing.assert_allclose(result.history[:8], descent.objective[1:], atol=1e-3)
-    assert result.score == near(-npica.smoothed_objective(result.state, IRIS), abs=1e-5)
+    np.testing.assert_allclose(result.history[:8], descent.objective[1:], atol=1e-9)
+    assert result.score == near(-npica.smoothed_objective(result.state, IRIS), abs=1e-10)
 
 
 def test_the_defaults_objective_against_whole_matrices(x64):
@@ -120,17 +124,19 @@ def test_the_check_flags_the_paper_preset_on_iris(x64):
     assert descent.objective[0] == near(npica.smoothed_objective(state, IRIS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit,origin", [(2.0**-40, 0), (1, 0), (1e9, 0), (1, 500)])
 def test_the_verdict_depends_on_neither_units_nor_origin(unit, origin):
     sim = npica.simulate(1, 250, 2, 2, separation=3)
     X, start = (sim.X * unit + origin).astype("f4"), np.eye(2)[sim.labels]
-    rising = steps(npica.init_from(X, start, npica.Config.paper(grid_size=128)), X, 8)
+    rising = steps(npica.init_from(X, start, npica.Config.paper(grid_size=256)), X, 8)
     descent = npica.check_descent(rising, X, 20)
     assert descent.objective[-1] > descent.objective[0] + 1e-3
     assert not descent.holds
     assert npica.check_descent(npica.init_from(X, start), X, 20).holds
 
 
+@pytest.mark.slow
 def test_rises_below_rounding_error_add_up():
     def creep(members, c, marginals):
         return c._replace(unmixing=c.unmixing * (1 - 1e-6)), np.True_
@@ -152,6 +158,7 @@ HARD_TO_ROUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", [npica.Config(), COARSE], ids=["default", "smoothed"])
 @pytest.mark.parametrize("kind", HARD_TO_ROUND)
 def test_float32_raises_no_false_alarm(kind, config):

@@ -23,23 +23,22 @@ def composed(state, X, *weights, **labels):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_composed_they_are_the_step(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     expected = npica.step(state, SIM.X, WEIGHTS, labels=LABELS)
     chex.assert_trees_all_close(composed(state, SIM.X, WEIGHTS, labels=LABELS), expected, atol=1e-9)
     assert abs(expected.weights - state.weights).max() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ica", ["entropy", "none"])
 def test_composed_with_missing_values(x64, ica):
-    state = npica.init_from(
-        INCOMPLETE, START, npica.Config(ica=ica, grid_size=128, missing="marginalise")
-    )
+    state = npica.init_from(INCOMPLETE, START, npica.Config(ica=ica, missing="marginalise"))
     chex.assert_trees_all_close(
         composed(state, INCOMPLETE), npica.step(state, INCOMPLETE), atol=1e-9
     )
 
 
-def test_composed_under_jit_vmap_and_scan():
+def test_composed_under_jit_vmap_and_scan(x64):
     states = [npica.init_from(SIM.X, noisy(SIM.labels, 0.2, seed)) for seed in (0, 1)]
 
     def two_steps(state):
@@ -48,11 +47,11 @@ def test_composed_under_jit_vmap_and_scan():
     found = jax.jit(jax.vmap(two_steps))(jax.tree.map(lambda *a: jnp.stack(a), *states))
     for i, state in enumerate(states):
         expected = npica.step(npica.step(state, SIM.X), SIM.X)
-        np.testing.assert_allclose(pick(found, i).unmixing, expected.unmixing, atol=1e-3)
+        np.testing.assert_allclose(pick(found, i).unmixing, expected.unmixing, atol=1e-9)
 
 
 def test_the_papers_log_joint_is_its_density(x64):
-    state = npica.init_from(SIM.X, START, npica.Config.paper(grid_size=128))
+    state = npica.init_from(SIM.X, START, npica.Config.paper(grid_size=256))
     joint = npica.log_joint(state, SIM.X)
     np.testing.assert_allclose(logsumexp(joint, 1), npica.log_density(state, SIM.X), atol=1e-10)
     ruled_out = np.isneginf(npica.log_joint(state, SIM.X, labels=LABELS))
@@ -61,7 +60,7 @@ def test_the_papers_log_joint_is_its_density(x64):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_what_is_not_the_mixtures_counts_as_less_weight(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     kept = np.arange(300) % 3 / 2
     short = npica.m_step(state, SIM.X, START * kept[:, None], np.full(300, 2.0))
     light = npica.m_step(state, SIM.X, START, 2 * kept)
@@ -72,7 +71,7 @@ def test_what_is_not_the_mixtures_counts_as_less_weight(x64, preset):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_info_holds_the_objective_of_the_state_that_went_in(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     new, info = npica.step_with_info(state, SIM.X)
     chex.assert_trees_all_equal(new, npica.step(state, SIM.X))
     smoothed, plain = (

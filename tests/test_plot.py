@@ -55,12 +55,13 @@ def test_objective_scores_and_basis(model):
     assert (sheet.shape, sheet.min(), sheet.max()) == ((2, 3), 0, 1)
 
 
+@pytest.mark.slow
 def test_reports_show_what_parts_the_clusters():
     rng, labels = np.random.default_rng(0), np.arange(256) % 2
     X = rng.normal(size=(256, 8)) + np.outer(labels, [0, 0, 0, 0, 0, 0, 4, 6])
     X[:, 0] *= 100
     X[:, 3] *= 1 + 3 * labels
-    state = npica.init_from(X, np.eye(2)[labels], npica.Config.paper(ica="none", grid_size=32))
+    state = npica.init_from(X, np.eye(2)[labels], npica.Config.paper(ica="none", grid_size=256))
     printed = str(npica.summary(state))
     assert re.findall(r"x\d", printed)[:2] == ["x7", "x6"]
     first, second = (np.asarray(each.get_offsets()) for each in plot.clusters(state, X).collections)

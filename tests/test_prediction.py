@@ -20,6 +20,7 @@ def state(x64, request):
     return steps(npica.init_from(SIM.X, noisy(SIM.labels, 0.05), config), SIM.X, 5)
 
 
+@pytest.mark.slow
 def test_density_integrates_to_one_and_samples_follow_it(state):
     axis = np.sinh(np.linspace(-4.5, 4.5, 800)) * 2
     points = np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
@@ -35,6 +36,7 @@ def test_density_integrates_to_one_and_samples_follow_it(state):
         assert stats.kstest(cdf, "uniform").statistic < 0.015
 
 
+@pytest.mark.slow
 def test_density_is_the_product_of_its_parts(state):
     X = SIM.X[:20]
     S = np.asarray(npica.sources(state, X))
@@ -50,6 +52,7 @@ def test_density_is_the_product_of_its_parts(state):
         )
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences(state):
     X = np.concatenate([SIM.X[:16], state.means, [[500.0, -900.0], [1e7, 1e7]]])
     gradient = jax.grad(lambda X: npica.log_density(state, X).sum())(X)
@@ -72,6 +75,7 @@ def test_far_points_in_float32():
     assert npica.predict(state, far[:0]).shape == (0,)
 
 
+@pytest.mark.slow
 def test_replacing_a_public_field_changes_the_model(state):
     X, shift, A = SIM.X[:20], np.array([[3.0, -1.0]]), np.array([[2.0, 0.5], [0.0, 1.5]])
     before = npica.log_density(state, X)
@@ -92,6 +96,7 @@ def test_replacing_a_public_field_changes_the_model(state):
     assert changed == (state.config == npica.Config.smoothed())
 
 
+@pytest.mark.slow
 def test_no_prediction_reads_the_solver(state):
     forgetful = dataclasses.replace(state, solver=jax.tree.map(lambda a: a * np.nan, state.solver))
     for function in (npica.predict_proba, npica.log_density):

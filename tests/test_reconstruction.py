@@ -6,7 +6,7 @@ import pytest
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 
-from .common import PRESETS, SIM, noisy
+from .common import PRESETS, SIM, assert_within_rounding, noisy
 
 START, MARKS = noisy(SIM.labels, 0.1), np.array([[True, False, False], [False, True, True]])
 WIDE = np.hstack([SIM.X, SIM.X @ np.ones((3, 33))]) + np.random.default_rng(0).normal(
@@ -16,7 +16,7 @@ WIDE = np.hstack([SIM.X, SIM.X @ np.ones((3, 33))]) + np.random.default_rng(0).n
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_ordered_is_the_same_model_and_goes_on_alike(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     found, u = npica.ordered(state), np.linspace(-30, 30, 6001)
     assert abs(found.unmixing - state.unmixing).max() > 0.1
     q, mixing = np.asarray(npica.marginal_density(found, u)), np.asarray(found.mixing)
@@ -48,7 +48,7 @@ def test_reconstruct_takes_out_the_marked_sources_by_membership(X, k):
     )
     expected = X - sum(p[:, [j]] * (S[j][:, MARKS[j]] @ A[j][:, MARKS[j]].T) for j in (0, 1))
     for reconstruct in (npica.reconstruct, jax.jit(npica.reconstruct)):
-        np.testing.assert_allclose(reconstruct(state, X, MARKS), expected, atol=1e-4)
+        assert_within_rounding(reconstruct(state, X, MARKS), expected, 32)
     np.testing.assert_array_equal(npica.reconstruct(state, X, MARKS & False), X)
     for wrong in (MARKS[0], 1 * MARKS, [0, 2]):
         with pytest.raises(ValueError, match=r"booleans of shape \(2, 3\)"):

@@ -34,8 +34,9 @@ def fitted():
     return bootstrapped(20)
 
 
-def test_failures_are_counted_and_left_out_also_under_vmap():
-    config = npica.Config.paper(ica="none", grid_size=32, max_iter=5, bandwidth=2.0)
+@pytest.mark.slow
+def test_failures_are_counted_and_left_out_also_under_vmap(x64):
+    config = npica.Config.paper(ica="none", grid_size=256, max_iter=5, bandwidth=2.0)
     X, rare = SIM.X[:, :1] / 9 + 1000 * (np.arange(300) < 2)[:, None], (np.arange(300) < 2) * 1
     weights = np.where(rare, 0.1, 1)  # the rare rows often draw next to no weight
     state = npica.init_from(X, np.eye(2)[rare], config, sample_weight=weights)
@@ -46,14 +47,15 @@ def test_failures_are_counted_and_left_out_also_under_vmap():
         draws = npica.bootstrap(KEY, state, X, 30, sample_weight=weights, progress=True)
     assert "30/30" in bar.getvalue()
     failed = np.asarray(draws.status > npica.Status.MAX_ITER)
-    assert 0 < draws.n_failed == failed.sum() < 25
+    assert 0 < int(draws.n_failed) == failed.sum() < 25
     assert np.isnan(draws.means[failed]).all()
     assert draws.interval("weights")[0, 1] >= np.min(draws.weights[~failed, 1]) > 0
 
     each = jax.vmap(lambda key: npica.bootstrap(key, state, X, 30, sample_weight=weights))
-    np.testing.assert_allclose(each(KEY[None]).weights[0], draws.weights, atol=1e-5)
+    np.testing.assert_allclose(each(KEY[None]).weights[0], draws.weights, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_summary_and_bands(fitted):
     X, state, draws = fitted
     described = npica.summary(state, draws, level=0.8)
@@ -70,6 +72,7 @@ def test_summary_and_bands(fitted):
         npica.summary(state, draws._replace(means=draws.means[:, :1]))
 
 
+@pytest.mark.slow
 def test_the_estimators_means_keep_their_offset():
     X = clusters(0) + 1e9
     model = NPICAMixture(2, random_state=0).fit(X, init=LABELS)

@@ -11,6 +11,8 @@ from npica_jax.runtime import linalg
 from .common import DATA
 from .shapes import checked
 
+pytestmark = pytest.mark.slow
+
 
 def test_annotations_are_enforced():
     with pytest.raises(TypeError, match="parameter 'centre'"):

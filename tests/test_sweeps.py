@@ -27,20 +27,26 @@ def config_of(numbers):
 
 @pytest.fixture(scope="module")
 def sweep():
-    fit = jax.vmap(lambda numbers: npica.fit(KEY, X, 2, config_of(numbers)))
-    return fit(jnp.array(GOOD + BAD))
+    return swept(X)
 
 
-def test_each_member_is_the_fit_at_its_own_numbers(sweep):
+def swept(X):
+    return jax.vmap(lambda numbers: npica.fit(KEY, X, 2, config_of(numbers)))(jnp.array(GOOD + BAD))
+
+
+@pytest.mark.slow
+def test_each_member_is_the_fit_at_its_own_numbers(x64):
+    sweep = swept(SIM.X)
     for i, numbers in enumerate(GOOD):
-        member, alone = pick(sweep, i), npica.fit(KEY, X, 2, config_of(numbers))
+        member, alone = pick(sweep, i), npica.fit(KEY, SIM.X, 2, config_of(numbers))
         assert member.status == alone.status == Status.CONVERGED
-        assert member.score == near(alone.score, abs=1e-3)
+        assert member.score == near(alone.score, abs=1e-7)
         np.testing.assert_allclose(member.state.bandwidths, numbers[0], rtol=1e-6)
     assert sweep.n_iter[1] < sweep.n_iter[0]
     assert np.ptp(sweep.score[:3]) > 0.1
 
 
+@pytest.mark.slow
 def test_a_bad_number_spoils_only_its_own_member(sweep):
     assert list(sweep.status[3:]) == [Status.INVALID_INPUT] * len(BAD)
     assert np.isneginf(sweep.score[3:]).all()
@@ -64,16 +70,17 @@ def test_a_member_predicts_goes_on_and_saves(sweep):
     assert "converged" in str(npica.summary(sweep))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "smoothed"])
-def test_the_other_presets_sweep_too_but_have_no_shrinkage(preset):
+def test_the_other_presets_sweep_too_but_have_no_shrinkage(x64, preset):
     def begun(bandwidth, shrinkage):
-        config = PRESETS[preset](bandwidth=bandwidth, shrinkage=shrinkage, grid_size=128)
-        return npica.init_from(X, START, config)
+        config = PRESETS[preset](bandwidth=bandwidth, shrinkage=shrinkage, grid_size=256)
+        return npica.init_from(SIM.X, START, config)
 
     states = jax.vmap(begun)(jnp.array([0.9, 0.9]), jnp.array([1, 2]))
     assert list(states.status) == [Status.RUNNING, Status.INVALID_INPUT]
     np.testing.assert_allclose(
-        *(npica.log_density(state, X) for state in (pick(states, 0), begun(0.9, 1))), atol=2e-3
+        *(npica.log_density(state, SIM.X) for state in (pick(states, 0), begun(0.9, 1))), atol=1e-7
     )
 
 
@@ -172,7 +179,7 @@ def test_a_rule_may_close_over_a_vmapped_integer():
         def rule(sources, weights):
             return jnp.full(3, 0.1 * tenths.astype("f4"))
 
-        config = npica.Config.paper(ica="none", grid_size=32, bandwidth=rule)
+        config = npica.Config.paper(ica="none", grid_size=256, bandwidth=rule)
         return npica.init_from(X, START, config).bandwidths[0, 0]
 
     np.testing.assert_allclose(jax.vmap(begun)(jnp.array([2, 3])), [0.2, 0.3], rtol=1e-6)

@@ -10,14 +10,15 @@ from jax.test_util import check_grads
 
 import npica_jax as npica
 
-from .common import KEY, PRESETS, SIM, noisy
+from .common import KEY, PRESETS, SIM, assert_within_rounding, noisy
 
 START = noisy(SIM.labels, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_two_derivatives_in_every_public_parameter(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
 
     @jax.jit
     def values(fields):
@@ -29,8 +30,9 @@ def test_two_derivatives_in_every_public_parameter(x64, preset):
         check_grads(values, (fields,), order=2, modes=["rev"], eps=1e-7, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_hessians_through_inverses(x64):
-    state = npica.init_from(SIM.X, START, npica.Config.paper(grid_size=128))
+    state = npica.init_from(SIM.X, START, npica.Config.paper(grid_size=256))
 
     def value(W):
         changed = dataclasses.replace(state, unmixing=W)
@@ -47,6 +49,7 @@ def test_forward_mode_and_hessians_through_inverses(x64):
     np.testing.assert_allclose(curved, (slope(W + change) - slope(W - change)) / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["raise", "marginalise"])
 def test_export_with_any_number_of_rows(missing):
     state = npica.init_from(SIM.X, START, npica.Config(missing=missing))
@@ -60,9 +63,10 @@ def test_export_with_any_number_of_rows(missing):
     X[0, 1] = 0 if missing == "raise" else np.nan
     found = jax.export.deserialize(stored).call(state, X)
     for ours, expected in zip(found, predictions(state, X), strict=True):
-        np.testing.assert_allclose(ours, expected, atol=1e-4)
+        assert_within_rounding(ours, expected, 64)
 
 
+@pytest.mark.slow
 def test_a_step_with_its_info_can_be_serialised():
     state, X = npica.init_from(SIM.X, START), SIM.X.astype("f4")
     stored = jax.export.export(jax.jit(npica.step_with_info))(state, X).serialize()

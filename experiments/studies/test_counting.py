@@ -68,7 +68,7 @@ def test_restarts_that_disagree():
 
 
 def test_modes_are_counted_where_the_likelihood_is_the_same():
-    X, config = NOISE + np.outer(np.arange(600) % 2, [10, 0, 0]), npica.Config.paper(grid_size=128)
+    X, config = NOISE + np.outer(np.arange(600) % 2, [10, 0, 0]), npica.Config.paper(grid_size=256)
     assert npica.select_n_components(KEY, X, [1, 3, 2], config).n_components == 2
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import npica_jax as npica
 from tests.common import KEY
-from tests.inputs.test_subspace import CONFIG, RNG, R, X, errors
+from tests.inputs.test_subspace import CONFIG, R, X, errors
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -27,22 +27,28 @@ def test_one_marker_for_each_cluster_stands_out_of_any_number_of_columns(r):
 
 
 AWKWARD = {
-    "mixed units": lambda X: X * 10.0 ** np.linspace(-12, 12, R),
-    "one huge column of noise": lambda X: np.column_stack([X[:, 1:], 1e6 * RNG.normal(size=300)]),
-    "small units among noise": lambda X: np.hstack([1e-4 * X[:, :12], RNG.normal(size=(300, 24))]),
-    "constant": lambda X: np.where(np.arange(R) % 3, 7.0, X),
-    "nearly constant": lambda X: np.where(np.arange(R) % 3, X, 5 + 1e-9 * RNG.normal(size=X.shape)),
-    "seldom lit together": lambda X: np.where(
+    "mixed units": lambda X, rng: X * 10.0 ** np.linspace(-12, 12, R),
+    "one huge column of noise": lambda X, rng: np.column_stack(
+        [X[:, 1:], 1e6 * rng.normal(size=300)]
+    ),
+    "small units among noise": lambda X, rng: np.hstack(
+        [1e-4 * X[:, :12], rng.normal(size=(300, 24))]
+    ),
+    "constant": lambda X, rng: np.where(np.arange(R) % 3, 7.0, X),
+    "nearly constant": lambda X, rng: np.where(
+        np.arange(R) % 3, X, 5 + 1e-9 * rng.normal(size=X.shape)
+    ),
+    "seldom lit together": lambda X, rng: np.where(
         np.arange(R) < 12, 9.0 * (np.arange(300)[:, None] == np.arange(R) % 3), X
     ),
-    "an offset": lambda X: X + 1e4,
-    "a gross outlier": lambda X: np.vstack([1e9 * RNG.normal(size=R), X[1:]]),
+    "an offset": lambda X, rng: X + 1e4,
+    "a gross outlier": lambda X, rng: np.vstack([1e9 * rng.normal(size=R), X[1:]]),
 }
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_awkward_columns_need_no_help(kind):
-    data = AWKWARD[kind](X)
+    data = AWKWARD[kind](X, np.random.default_rng(0))
     found = npica.fit(KEY, data, 2, CONFIG)
     assert found.status == npica.Status.CONVERGED
     assert errors(found.state, data) < 0.04

@@ -12,6 +12,7 @@ from ..common import KEY, PRESETS, SIM, golden, near, noisy
 BLOCKS = (0, 1, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name,preset", [("npEM", "paper"), ("npMSL", "smoothed")])
 def test_matches_mixtools(name, preset):
     X, _, outputs = golden("mixtools_blocks_h0.3")
@@ -23,9 +24,10 @@ def test_matches_mixtools(name, preset):
         np.testing.assert_allclose(found[iteration][:, 0], expected, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset,share", [("smoothed", 0), ("default", 0), ("default", 0.2)])
 def test_a_block_has_one_density_and_descends(x64, preset, share):
-    config = PRESETS[preset](ica="none", blocks=BLOCKS, grid_size=128, missing="marginalise")
+    config = PRESETS[preset](ica="none", blocks=BLOCKS, grid_size=256, missing="marginalise")
     X = np.where(np.random.default_rng(0).random(SIM.X.shape) < share, np.nan, SIM.X * [1, 50, 2])
     state = npica.init_from(X, noisy(SIM.labels, 0.3), config, sample_weight=np.arange(300) % 3)
     descent = npica.check_descent(state, X, 20, np.arange(300) % 3)
@@ -36,8 +38,9 @@ def test_a_block_has_one_density_and_descends(x64, preset, share):
         assert not np.allclose(part[:, 0], part[:, 1])
 
 
-def test_the_estimator_jit_and_saving(tmp_path):
-    settings = {"ica": "none", "blocks": [5, 2, 5], "grid_size": 64, "tol": 1e-3}
+@pytest.mark.slow
+def test_the_estimator_jit_and_saving(x64, tmp_path):
+    settings = {"ica": "none", "blocks": [5, 2, 5], "grid_size": 256, "tol": 1e-3}
     model = NPICAMixture(2, preset="paper", random_state=0, **settings).fit(SIM.X)
     np.testing.assert_allclose(
         model.score_samples(SIM.X[:, ::-1]), model.score_samples(SIM.X), atol=1e-4

@@ -22,6 +22,7 @@ def erratic(nodes, density):
     return density * jnp.exp(chance**6 * jnp.sin(9 * nodes)) * jnp.sqrt(0.95 - chance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_rule_holds_from_the_first_state_on(x64, preset):
     first = npica.init_from(SIM.X, START, PRESETS[preset](density=gaussian, grid_size=256))
@@ -38,26 +39,28 @@ def test_a_rule_holds_from_the_first_state_on(x64, preset):
 
 
 def test_nodes_are_in_source_units():
-    config = npica.Config(ica="none", grid_size=128, density=lambda s, q: q * (s**2 < 100**2))
+    config = npica.Config(ica="none", density=lambda s, q: q * (s**2 < 100**2))
     state = npica.init_from(100 * SIM.X, START, config)
     q = np.asarray(npica.marginal_density(state, [-160, 0, 160]))
     assert q[..., ::2].max() < 1e-12 < 1e-3 < q[..., 1].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "preset,ica", [("default", "entropy"), ("default", "ics"), ("smoothed", "entropy")]
 )
 def test_whatever_it_returns_the_objective_never_rises(x64, preset, ica):
-    plain = npica.init_from(SIM.X, noisy(SIM.labels, 0.2), PRESETS[preset](ica=ica, grid_size=128))
+    plain = npica.init_from(SIM.X, noisy(SIM.labels, 0.2), PRESETS[preset](ica=ica, grid_size=256))
     state = dataclasses.replace(plain, config=dataclasses.replace(plain.config, density=erratic))
     descent = npica.check_descent(state, SIM.X, 60)
     assert descent.holds
     assert descent.objective[-1] < descent.objective[0] - 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["smoothed", "paper"])
 def test_nonsense_is_reported(preset):
-    config = PRESETS[preset](ica="none", grid_size=32, density=lambda nodes, density: -density)
+    config = PRESETS[preset](ica="none", grid_size=256, density=lambda nodes, density: -density)
     start = npica.init_from(SIM.X, START, config)
     if preset == "paper":
         result = npica.run(start, SIM.X)
@@ -75,6 +78,7 @@ def test_a_wrong_rule_is_named():
         npica.init_from(SIM.X, START, npica.Config(density=lambda nodes, density: density[1:]))
 
 
+@pytest.mark.slow
 def test_such_a_model_saves_predicts_and_samples(x64):
     state, file = npica.init_from(SIM.X, START, npica.Config(density=gaussian)), io.BytesIO()
     npica.save(file, state)

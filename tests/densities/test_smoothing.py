@@ -27,6 +27,7 @@ def test_the_band_gives_what_the_whole_matrix_does(x64, size, h, reach):
     np.testing.assert_allclose(both_ways(np.float64(h)), [tables @ K, tables @ K.T], atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [16, 131, 256])
 def test_the_defaults_kernel_is_a_reflected_gaussian_filter(x64, size):
     tables, cells = np.random.default_rng(size).random((3, size)), np.array([0.8, 2, 9])

@@ -40,6 +40,7 @@ def test_neither_an_outlier_nor_a_redundant_column_hides_a_separation():
     assert apart(X, HALVES) == near(4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_groups_join_by_way_of_a_neighbour():
     labels = np.arange(600) % 4
     X = NOISE + np.outer(np.array([0, 30, 6, 3])[labels], [1, 0, 0])

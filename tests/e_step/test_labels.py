@@ -13,7 +13,7 @@ import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 from npica_jax.fitting import subsample
 
-from ..common import IRIS, KEY, PRESETS, SPECIES, near, noisy
+from ..common import IRIS, KEY, PRESETS, SPECIES, assert_within_rounding, near, noisy
 
 SIM = npica.simulate(1, 300, 3, 2, separation=2.5)
 X, SOME = SIM.X, np.where(np.arange(300) % 5 == 0, SIM.labels, -1)
@@ -25,7 +25,7 @@ def known(labels, every):
 
 
 def test_step_one_pins_and_the_objective_matches(x64):
-    config = npica.Config.smoothed(grid_size=128)
+    config = npica.Config.smoothed(grid_size=256)
     state = npica.init_from(X, noisy(SIM.labels, 0.2), config)
     p = np.asarray(npica.predict_proba(state, X))
     pinned = np.where(SOME[:, None] < 0, p, np.eye(2)[SOME])
@@ -43,12 +43,13 @@ def test_step_one_pins_and_the_objective_matches(x64):
 def test_descent_with_wrong_labels_and_weights(x64, preset):
     for seed in range(3):
         labels, weights = known(noisy(SIM.labels, 0.3, seed).argmax(1), 3), np.arange(300) % 4
-        state = npica.init_from(X, noisy(SIM.labels, 0.4), PRESETS[preset](grid_size=128))
+        state = npica.init_from(X, noisy(SIM.labels, 0.4), PRESETS[preset](grid_size=256))
         descent = npica.check_descent(state, X, 20, weights, labels=labels)
         assert descent.holds
         assert descent.objective[-1] < descent.objective[0] - 1e-3
 
 
+@pytest.mark.slow
 def test_a_subsample_keeps_a_few_labels(monkeypatch):
     monkeypatch.setattr(subsample, "SUBSAMPLE", 512)
     sim, config = npica.simulate(0, 5000, 1, 2), npica.Config(max_iter=20)
@@ -59,13 +60,14 @@ def test_a_subsample_keeps_a_few_labels(monkeypatch):
         assert state.weights[1] == near(truth.mean(), abs=0.05)
 
 
-def test_vmap_over_labels_isolates_a_bad_one():
-    config = npica.Config.paper(ica="none", grid_size=32, max_iter=5)
+@pytest.mark.slow
+def test_vmap_over_labels_isolates_a_bad_one(x64):
+    config = npica.Config.paper(ica="none", grid_size=256, max_iter=3)
     fit = jax.jit(jax.vmap(lambda labels: npica.fit(KEY, X, 2, config, labels=labels)))
     results = fit(np.stack([SOME, np.where(SOME < 0, -1, 1 - SOME), SOME + 1, SOME - 1]))
     assert list(results.status == npica.Status.INVALID_INPUT) == [False, False, True, True]
     np.testing.assert_allclose(results.state.weights[0], results.state.weights[1, ::-1], atol=0.05)
-    assert results.score[0] == near(npica.fit(KEY, X, 2, config, labels=SOME).score, abs=1e-4)
+    assert results.score[0] == near(npica.fit(KEY, X, 2, config, labels=SOME).score, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -123,4 +125,4 @@ def test_rows_of_no_weight_may_bear_the_label_of_an_unused_component():
     given = X, 1 - first
     weightless = npica.smoothed_objective(state, *given, labels=first - 1)
     stepped = npica.step_with_info(state, *given, labels=first - 1)[1].objective
-    np.testing.assert_allclose([padded, weightless, stepped], expected, atol=1e-4)
+    assert_within_rounding([padded, weightless, stepped], expected, 32)

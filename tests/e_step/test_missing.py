@@ -47,6 +47,7 @@ def integrated(state, x, count):
     return np.log(masses.sum()), masses @ rows / masses.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ica,typical,worst", [("entropy", 0.01, 0.1), ("none", 1e-3, 2e-3)])
 def test_against_quadrature(ica, typical, worst):
     state = marginalising(npica.init_from(SIM.X, START, npica.Config(ica=ica)))
@@ -60,22 +61,24 @@ def test_against_quadrature(ica, typical, worst):
     np.testing.assert_array_equal(filled[~np.isnan(X)], X[~np.isnan(X)].astype("f4"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ica", ["entropy", "none"])
-def test_complete_and_empty_rows(ica):
+def test_complete_and_empty_rows(x64, ica):
     plain = npica.init_from(SIM.X, START, npica.Config(ica=ica))
     state, X = marginalising(plain), np.vstack([INCOMPLETE[:99], np.full(3, np.nan)])
     complete = np.flatnonzero(~np.isnan(X).any(1))
     for function in (npica.predict_proba, npica.log_density):
         found = np.asarray(function(state, X))[complete]
-        np.testing.assert_allclose(found, function(plain, X[complete]), atol=2e-5)
+        np.testing.assert_allclose(found, function(plain, X[complete]), atol=1e-10)
     np.testing.assert_allclose(npica.predict_proba(state, X)[-1], state.weights, atol=1e-6)
     assert npica.log_density(state, X)[-1] == near(0, abs=1e-6)
     np.testing.assert_allclose(npica.impute(plain, X)[-1], state.weights @ state.means, atol=1e-4)
     assert np.isfinite(npica.sources(state, X)).all()
 
 
-def test_a_traced_fit_without_missing_values_is_the_plain_fit_and_bad_members_are_isolated():
-    config = npica.Config.smoothed(grid_size=32, max_iter=4, missing="marginalise")
+@pytest.mark.slow
+def test_a_traced_fit_without_missing_values_is_the_plain_fit_and_bad_members_are_isolated(x64):
+    config = npica.Config.smoothed(grid_size=256, max_iter=4, missing="marginalise")
     data = np.stack(
         [SIM.X, INCOMPLETE, SIM.X * [1, np.nan, 1], np.nan_to_num(INCOMPLETE, nan=np.inf)]
     )
@@ -83,8 +86,8 @@ def test_a_traced_fit_without_missing_values_is_the_plain_fit_and_bad_members_ar
     assert list(results.status == npica.Status.INVALID_INPUT) == [False, False, True, True]
     for i in (0, 1):
         alone = npica.fit(KEY, data[i], 2, config)
-        assert results.score[i] == near(alone.score, abs=1e-3)
-        np.testing.assert_allclose(pick(results, i).state.means, alone.state.means, atol=1e-3)
+        assert results.score[i] == near(alone.score, abs=1e-7)
+        np.testing.assert_allclose(pick(results, i).state.means, alone.state.means, atol=1e-7)
 
 
 def test_with_no_unmixing_step_four_is_the_estimate_from_observed_cells(x64):
@@ -100,9 +103,10 @@ def test_with_no_unmixing_step_four_is_the_estimate_from_observed_cells(x64):
         np.testing.assert_allclose(npica.marginal_density(new, u)[j, k], exact, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", "smoothed"])
 def test_with_no_unmixing_descent_holds(x64, preset):
-    config = PRESETS[preset](ica="none", grid_size=128, missing="marginalise")
+    config = PRESETS[preset](ica="none", grid_size=256, missing="marginalise")
     for seed in range(3):
         X, weights = hidden(SIM.X, 0.3, seed), np.arange(500) % 3
         state = npica.init_from(X, noisy(SIM.labels, 0.3), config, sample_weight=weights)
@@ -111,8 +115,9 @@ def test_with_no_unmixing_descent_holds(x64, preset):
         assert descent.objective[-1] < descent.objective[0] - 1e-3
 
 
+@pytest.mark.slow
 def test_weights_are_repeats(x64):
-    config, counts = npica.Config.paper(grid_size=64, missing="marginalise"), np.arange(500) % 3
+    config, counts = npica.Config.paper(grid_size=256, missing="marginalise"), np.arange(500) % 3
     X, start = np.repeat(INCOMPLETE, counts, 0), np.repeat(START, counts, 0)
     a = npica.step(
         npica.init_from(INCOMPLETE, START, config, sample_weight=counts), INCOMPLETE, counts
@@ -121,11 +126,12 @@ def test_weights_are_repeats(x64):
     chex.assert_trees_all_close((a.means, a.unmixing), (b.means, b.unmixing), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rows_grouped_by_their_missing_values_give_what_all_rows_together_do(x64):
     sim = npica.simulate(0, 200, 6, 2, separation=4)
     X, labels = hidden(sim.X, 0.02), np.where(np.arange(200) % 9, -1, sim.labels)
     X[:2, :5], weights = np.nan, 1.0 + np.arange(200) % 3
-    state = marginalising(npica.init_from(sim.X, np.eye(2)[sim.labels], npica.Config(grid_size=32)))
+    state = marginalising(npica.init_from(sim.X, np.eye(2)[sim.labels]))
     assert validation.rows_to_refit(state, X, None, None).rows.groups == ((0, 256), (4, 32), (6, 8))
 
     def uses(X):
@@ -141,7 +147,7 @@ def test_no_draw_is_extreme_in_every_coordinate():
 
 
 def test_the_gaussians_that_fill_missing_values_do_not_collapse_onto_a_few_rows():
-    few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=32, missing="marginalise")
+    few, config = np.arange(500) < 2, npica.Config.smoothed(grid_size=256, missing="marginalise")
     view, _ = validation.rows_to_fit(SIM.X, None, config, None, None, np.eye(2)[1 * few])
     rows = dataclasses.replace(view.rows, max_missing=3, draws_missing=True)  # as under jit
     blank = blank_state(2, np.int32(2), initial.described(rows, config), config)
@@ -162,6 +168,7 @@ def test_memory_is_linear_in_the_rows():
     assert program.compile().memory_analysis().temp_size_in_bytes < 2.5 * completed
 
 
+@pytest.mark.slow
 def test_the_estimator_and_its_refusals():
     frame = pd.DataFrame(INCOMPLETE + 1e9, columns=list("abc")).astype("Float64")
     model = NPICAMixture(2, missing="marginalise", random_state=0).fit(frame)

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import npica_jax as npica
 
-from ..common import KEY, is_finite, near, pick
+from ..common import KEY, assert_within_rounding, is_finite, near, pick
 
 WEIGHTS, MEANS = np.array([0.3, 0.7]), np.array([[0, 0, 0], [3, -2, 1.0]])
 MIXING = np.eye(3) + 0.3 * np.random.default_rng(0).normal(size=(2, 3, 3))
@@ -85,7 +85,7 @@ def test_traced_parameters_and_densities_give_the_same_or_a_status():
     assert list(found.status) == [npica.Status.RUNNING, *[npica.Status.INVALID_INPUT] * 3]
     assert is_finite(found)
     logs = (npica.log_density(state, MEANS + 0.5) for state in (pick(found, 0), truth(*good)))
-    np.testing.assert_allclose(*logs, atol=1e-4)
+    assert_within_rounding(*logs, 128)
 
 
 @pytest.mark.parametrize(

@@ -21,15 +21,27 @@ from npica_jax.inputs import admission
 from npica_jax.presets import default, with_initialisation
 from npica_jax.runtime import meshes, messages
 
-from ..common import KEY, PRESETS, ROOT, SIM, is_finite, near, noisy, pick, python, steps
+from ..common import (
+    KEY,
+    PRESETS,
+    ROOT,
+    SIM,
+    assert_within_rounding,
+    is_finite,
+    near,
+    noisy,
+    pick,
+    python,
+    steps,
+)
 
 X = SIM.X.astype(np.float32)
-PAPER = npica.Config.paper(grid_size=128)
+PAPER = npica.Config.paper(grid_size=256)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_weights_equal_repeated_and_dropped_rows(x64, preset):
-    config, counts = PRESETS[preset](grid_size=128), np.arange(300) % 3
+    config, counts = PRESETS[preset](grid_size=256), np.arange(300) % 3
     start, wild = noisy(SIM.labels, 0.2), np.where(counts[:, None] > 0, SIM.X, 1e200)
     repeated = np.repeat(SIM.X, counts, axis=0)
     a = steps(npica.init_from(wild, start, config, sample_weight=counts), wild, 4, counts)
@@ -39,12 +51,13 @@ def test_weights_equal_repeated_and_dropped_rows(x64, preset):
     assert a.means.dtype == np.float64
 
 
-def test_weights_that_sum_to_one_do_not_mean_one_row():
-    plain = npica.fit(KEY, X, 2, PAPER)
-    scaled = npica.fit(KEY, X, 2, PAPER, sample_weight=np.full(300, 1 / 300))
-    np.testing.assert_allclose(scaled.state.bandwidths, plain.state.bandwidths, rtol=1e-3)
+def test_weights_that_sum_to_one_do_not_mean_one_row(x64):
+    plain = npica.fit(KEY, SIM.X, 2, PAPER)
+    scaled = npica.fit(KEY, SIM.X, 2, PAPER, sample_weight=np.full(300, 1 / 300))
+    np.testing.assert_allclose(scaled.state.bandwidths, plain.state.bandwidths, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_every_function_takes_light_weights_for_whole_rows():
     start = noisy(SIM.labels, 0.2)
@@ -78,8 +91,9 @@ def test_float32_input_stays_float32_under_x64(x64):
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
-def test_vmap_over_keys_and_data_isolates_a_bad_member(config, in_turn, monkeypatch):
+def test_vmap_over_keys_and_data_isolates_a_bad_member(x64, config, in_turn, monkeypatch):
     monkeypatch.setattr(meshes, "may_shard_batch", lambda *_: not in_turn)
     chex.clear_trace_counter()
 
@@ -89,7 +103,8 @@ def test_vmap_over_keys_and_data_isolates_a_bad_member(config, in_turn, monkeypa
     def fit(key, X, weights):
         return npica.fit(key, X, 2, config, n_restarts=2, sample_weight=weights)
 
-    data, weights = np.stack([X, X[::-1], X, X, 0 * X]), np.ones((5, 300), np.float32)
+    X = SIM.X
+    data, weights = np.stack([X, X[::-1], X, X, 0 * X]), np.ones((5, 300))
     data[2, 7, 1], weights[3, 0] = np.nan, -1
     keys = jax.random.split(KEY, 5)
     fit(keys[::-1], data, weights)
@@ -100,7 +115,7 @@ def test_vmap_over_keys_and_data_isolates_a_bad_member(config, in_turn, monkeypa
     for i in (0, 1):
         alone = npica.fit(keys[i], data[i], 2, config, n_restarts=2)
         assert results.status[i] == alone.status == Status.CONVERGED
-        assert results.score[i] == near(alone.score, abs=5e-3)
+        assert results.score[i] == near(alone.score, abs=1e-7)
         assert (
             npica.error_rate(
                 npica.predict(alone.state, X), npica.predict(pick(results.state, i), X)
@@ -113,30 +128,31 @@ def test_eager_calls_do_not_retrace(monkeypatch):
     npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
     monkeypatch.setattr(mm, "iterate", None)
     monkeypatch.setattr(restart, "Task", None)
-    result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=128), n_restarts=2)
+    result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=256), n_restarts=2)
     assert npica.step(result.state, X + 1).status == Status.RUNNING
 
 
 def test_every_field_describes_the_best_restart():
     flat = np.random.default_rng(0).normal(size=X.shape).astype(np.float32)
-    config = npica.Config.paper(grid_size=128, max_iter=10, ica_max_iter=5)
+    config = npica.Config.paper(grid_size=256, max_iter=10, ica_max_iter=5)
     results = [npica.fit(KEY, flat, 2, config, n_restarts=count) for count in (1, 3, 6)]
     assert results[0].score <= results[1].score <= results[2].score
     assert results[0].score < results[2].score
     for result in results:
         density = npica.log_density(result.state, flat).mean()
-        assert result.score == near(density, abs=1e-5)
-        np.testing.assert_allclose(result.history[result.n_iter - 1 :], -density, atol=1e-5)
+        assert_within_rounding(result.score, density, 16)
+        assert_within_rounding(result.history[result.n_iter - 1 :], -density, 16)
 
 
-def test_run_is_repeated_step():
+def test_run_is_repeated_step(x64):
+    X = SIM.X
     first = npica.init(KEY, X, 2, PAPER)
     result = npica.run(first, X)
     chex.assert_trees_all_equal(result, npica.fit(KEY, X, 2, PAPER))
     np.testing.assert_allclose(
-        steps(first, X, int(result.n_iter)).weights, result.state.weights, atol=1e-5
+        steps(first, X, int(result.n_iter)).weights, result.state.weights, atol=1e-10
     )
-    assert result.history[0] == near(-npica.log_density(npica.step(first, X), X).mean(), abs=1e-5)
+    assert result.history[0] == near(-npica.log_density(npica.step(first, X), X).mean(), abs=1e-10)
 
 
 def test_fit_is_init_then_run():
@@ -146,7 +162,7 @@ def test_fit_is_init_then_run():
 
 def test_max_iter():
     result = npica.fit(
-        KEY, X, 2, npica.Config.paper(grid_size=128, max_iter=10, ica_max_iter=5, tol=0)
+        KEY, X, 2, npica.Config.paper(grid_size=256, max_iter=10, ica_max_iter=5, tol=0)
     )
     assert (result.status, result.n_iter, result.history.shape) == (Status.MAX_ITER, 10, (10,))
 
@@ -179,6 +195,7 @@ def test_too_few_rows_under_jit_is_a_status():
     assert jax.jit(lambda X: npica.fit(KEY, X, 3, PAPER).status)(X[:2]) == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_no_array_grows_faster_than_n():
     n = 200_000
     program = jax.jit(lambda X: npica.fit(KEY, X, 2, PAPER)).lower(
@@ -230,6 +247,7 @@ def test_a_finished_bar_gives_the_true_rate(monkeypatch):
     assert shown["elapsed"] >= 100
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_stops_an_endless_fit():
     code = """
@@ -249,6 +267,7 @@ npica.fit(jax.random.key(0), npica.simulate(0, 50000, 3, 2).X, 2, config, progre
             child.kill()
 
 
+@pytest.mark.slow
 def test_import_changes_no_setting_and_needs_no_extra():
     code = """
 import importlib, sys, jax
@@ -267,6 +286,7 @@ for name in ("estimator", "plot"):
     assert "pip install matplotlib" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
 def test_a_fit_checks_and_describes_its_rows_once(large, monkeypatch):
     calls, data = [], np.tile(X[:, :1], (5 + large, 1))  # shapes of their own, to be traced anew
@@ -281,7 +301,7 @@ def test_a_fit_checks_and_describes_its_rows_once(large, monkeypatch):
     preset = with_initialisation(
         default.PRESET, describe=noting("describe", default.PRESET.initialisation.describe)
     )
-    config = npica.Config(ica="none", grid_size=32, max_iter=3, start="kmeans", _preset=preset)
+    config = npica.Config(ica="none", max_iter=3, start="kmeans", _preset=preset)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
     monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
     weights = np.ones(len(data))
@@ -290,6 +310,7 @@ def test_a_fit_checks_and_describes_its_rows_once(large, monkeypatch):
     assert sorted(calls) == ["check", "describe"]
 
 
+@pytest.mark.slow
 def test_on_large_data_too_fit_is_run_from_init(monkeypatch):
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200)
     X, config = npica.simulate(0, 300, 3, 2).X, npica.Config()

@@ -17,7 +17,7 @@ from npica_jax.inputs import validation
 from ..common import KEY, SIM, pick
 
 FLAT = np.random.default_rng(0).normal(size=SIM.X.shape).astype("f4")
-CONFIG = npica.Config.paper(grid_size=128, max_iter=10, ica_max_iter=5)
+CONFIG = npica.Config.paper(grid_size=256, max_iter=10, ica_max_iter=5)
 
 
 @pytest.fixture(scope="module")

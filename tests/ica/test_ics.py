@@ -22,7 +22,7 @@ def assert_same_sources(unmixing, expected):
 
 def test_matches_the_oracle_at_the_start_and_in_a_step(x64):
     start, weights = noisy(SIM.labels, 0.2), 1.0 + np.arange(300) % 3
-    config = npica.Config.paper(ica="ics", grid_size=128)
+    config = npica.Config.paper(ica="ics", grid_size=256)
     first = npica.init_from(SIM.X, start, config, sample_weight=weights)
     second = npica.step(first, SIM.X, weights)
     for state, posterior in [(first, start), (second, npica.predict_proba(first, SIM.X))]:
@@ -31,7 +31,7 @@ def test_matches_the_oracle_at_the_start_and_in_a_step(x64):
 
 
 def test_a_constant_column_is_left_alone(x64):
-    start, config = noisy(SIM.labels, 0.2), npica.Config.smoothed(ica="ics", grid_size=128)
+    start, config = noisy(SIM.labels, 0.2), npica.Config.smoothed(ica="ics", grid_size=256)
     with_constant, without = (
         npica.init_from(X, start, config).unmixing for X in (np.insert(SIM.X, 1, 7, 1), SIM.X)
     )

@@ -41,6 +41,7 @@ def test_masked_integers_and_a_mask_that_hides_nothing():
     np.testing.assert_array_equal(arrays.table(np.ma.array(SIM.X)).values, SIM.X)
 
 
+@pytest.mark.slow
 def test_a_masked_cell_is_missing_on_every_way_in():
     result = npica.fit(KEY, MASKED, 2, CONFIG)
     chex.assert_trees_all_equal(result, npica.fit(KEY, INCOMPLETE, 2, CONFIG))

@@ -19,7 +19,7 @@ import npica_jax as npica
 from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
 
-from ..common import KEY, PRESETS, SIM, is_finite, near, noisy
+from ..common import KEY, PRESETS, SIM, assert_within_rounding, is_finite, near, noisy
 
 RNG, R = np.random.default_rng(0), 36
 BASIS = RNG.choice([-1.0, 1.0], (R, 3))
@@ -58,7 +58,7 @@ def test_the_fields_mean_what_they_did(result):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_it_is_the_fit_to_principal_components_with_a_gaussian_for_the_rest(x64, preset):
-    Z, config = scale(X), PRESETS[preset](grid_size=128)
+    Z, config = scale(X), PRESETS[preset](grid_size=256)
     pca = PCA(3, svd_solver="full").fit(Z)
     Y, rest = pca.transform(Z), Z @ linalg.null_space(pca.components_)
     rest = stats.norm.logpdf(rest, scale=np.sqrt((rest**2).sum() / (300 - 4) / (R - 3))).sum(1)
@@ -82,7 +82,7 @@ def test_it_is_the_fit_to_principal_components_with_a_gaussian_for_the_rest(x64,
 
 
 def test_weights_are_repeats(x64):
-    counts, config = np.arange(300) % 3, npica.Config.paper(n_sources=3, grid_size=128)
+    counts, config = np.arange(300) % 3, npica.Config.paper(n_sources=3, grid_size=256)
     weighted = npica.init_from(
         np.where(counts[:, None], X, 1e200), START, config, sample_weight=counts
     )
@@ -92,6 +92,7 @@ def test_weights_are_repeats(x64):
     )
 
 
+@pytest.mark.slow
 def test_past_the_rank_sources_are_set_aside_and_named():
     flat = SIM.X[:, :2] @ BASIS[:, :2].T
     state = npica.fit(KEY, flat, 2, CONFIG).state
@@ -118,12 +119,13 @@ def test_samples_have_the_summarys_moments(result):
     assert np.diag(off.T @ found.covariances[0] @ off).mean() == near(0.01, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_what_follows_a_fit(result):
-    assert result.score == near(-npica.smoothed_objective(result.state, X), abs=1e-4)
+    assert_within_rounding(result.score, -npica.smoothed_objective(result.state, X), 32)
     descent = npica.check_descent(result.state, X, 5)
     assert descent.holds
-    assert descent.objective[0] == near(result.history[-1], abs=1e-4)
+    assert_within_rounding(descent.objective[0], result.history[-1], 32)
     chosen = npica.select_n_components(KEY, X, [1, 2], CONFIG)
     assert chosen.result.score == near(result.score, abs=1e-3)
     assert result.score - 0.5 < chosen.scores[1] < result.score
@@ -138,8 +140,9 @@ def test_what_follows_a_fit(result):
     np.testing.assert_allclose(swapped.weights, result.state.weights[::-1], atol=0.01)
 
 
-def test_traced_it_forms_nothing_r_by_r_and_isolates_a_bad_member():
-    config = npica.Config.paper(ica="none", n_sources=3, grid_size=32, max_iter=5)
+@pytest.mark.slow
+def test_traced_it_forms_nothing_r_by_r_and_isolates_a_bad_member(x64):
+    config = npica.Config.paper(ica="none", n_sources=3, grid_size=256, max_iter=5)
     fit = jax.jit(jax.vmap(lambda X: npica.fit(KEY, X, 2, config)))
     data = np.stack([X, np.where(X.max() == X, np.inf, X)])
     assert not re.search(rf"\b(\d+x)*{R}x{R}x", fit.lower(data).as_text())
@@ -147,7 +150,7 @@ def test_traced_it_forms_nothing_r_by_r_and_isolates_a_bad_member():
     assert (results.status[1], results.score[1]) == (npica.Status.INVALID_INPUT, -np.inf)
     assert is_finite(results.state)
     best = npica.best(results)
-    assert best.score == near(npica.log_density(best.state, X).mean(), abs=1e-3)
+    assert best.score == near(npica.log_density(best.state, X).mean(), abs=1e-9)
     flawed = np.isnan(jax.jit(npica.log_density)(best.state, data[1]))
     np.testing.assert_array_equal(flawed, np.isinf(data[1]).any(1))
 
@@ -180,7 +183,7 @@ def test_the_estimator_its_files_and_its_plots():
     "n,r,m,k", [(600, 100, 2, 24), (30, 100, 2, 11), (600, 5, 2, 5), (90, 99, 40, 39)]
 )
 def test_auto_goes_by_the_shape(n, r, m, k):
-    config = npica.Config.paper(ica="none", n_sources="auto", grid_size=16)
+    config = npica.Config.paper(ica="none", n_sources="auto", grid_size=256)
     given = [jax.ShapeDtypeStruct(shape, "float32") for shape in [(n, r), (n, m)]]
     assert jax.eval_shape(lambda *a: npica.init_from(*a, config), *given).unmixing.shape == (
         m,

@@ -20,7 +20,7 @@ def altered(array, index, value):
 
 @pytest.fixture(scope="module")
 def state():
-    return npica.init_from(X, ONE_HOT, npica.Config.paper(ica="none", grid_size=32))
+    return npica.init_from(X, ONE_HOT, npica.Config.paper(ica="none", grid_size=256))
 
 
 @pytest.mark.parametrize(

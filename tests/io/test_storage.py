@@ -21,6 +21,7 @@ from ..common import DATA, IRIS, KEY, PRESETS
 FIXTURE = DATA / "model_v2.npz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_round_trip_is_exact_and_can_go_on(tmp_path, preset):
     state = npica.step(npica.init(KEY, IRIS, 3, PRESETS[preset]()), IRIS)
@@ -34,6 +35,7 @@ def test_round_trip_is_exact_and_can_go_on(tmp_path, preset):
         assert all(len(IRIS) not in array.shape for array in arrays.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, schema.VERSION + 1))
 def test_every_version_opens(version):
     state = npica.load(DATA / f"model_v{version}.npz")

@@ -8,7 +8,7 @@ import pytest
 
 import npica_jax as npica
 
-from ..common import IRIS, KEY, SPECIES, is_finite
+from ..common import IRIS, KEY, SIM, SPECIES, is_finite
 
 RNG = np.random.default_rng(0)
 ORDER = RNG.permutation(150)
@@ -47,12 +47,13 @@ def test_one_component():
 
 
 def test_samples_keep_constant_and_redundant_columns():
-    X = np.column_stack([IRIS[:, :3], np.full(150, 7.0), IRIS[:, 0] + IRIS[:, 1]])
+    X = np.column_stack([IRIS[:, :2], np.full(150, 7.0), IRIS[:, 0] + IRIS[:, 1]])
     drawn = np.asarray(npica.sample(KEY, npica.fit(KEY, X, 3).state, 100)[0])
-    np.testing.assert_allclose(drawn[:, 3], 7, atol=1e-5)
-    np.testing.assert_allclose(drawn[:, 4], drawn[:, 0] + drawn[:, 1], atol=1e-3)
+    np.testing.assert_allclose(drawn[:, 2], 7, atol=1e-5)
+    np.testing.assert_allclose(drawn[:, 3], drawn[:, 0] + drawn[:, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings", [{"ica": "none"}, {"ica": "fastica"}, {"bandwidth": 0.4}], ids=str
 )
@@ -64,14 +65,13 @@ def test_overrides(settings):
     assert np.allclose(state.unmixing, np.eye(3)) == (settings == {"ica": "none"})
 
 
-def test_ica_tol_ends_the_passes():
-    sim = npica.simulate(0, 300, 3, 2)
-    first = npica.init_from(sim.X, np.eye(2)[np.arange(300) % 2])
+@pytest.mark.slow
+def test_ica_tol_ends_the_passes(x64):
+    first = npica.init_from(SIM.X, np.eye(2)[np.arange(300) % 2])
 
     def stepped(**settings):
-        return npica.step(
-            dataclasses.replace(first, config=npica.Config(**settings)), sim.X
-        ).unmixing
+        config = dataclasses.replace(first.config, **settings)
+        return npica.step(dataclasses.replace(first, config=config), SIM.X).unmixing
 
-    np.testing.assert_allclose(stepped(ica_max_iter=9, ica_tol=10), stepped(), atol=1e-5)
+    np.testing.assert_allclose(stepped(ica_max_iter=9, ica_tol=10), stepped(), atol=1e-10)
     assert abs(stepped(ica_max_iter=9) - stepped()).max() > 1e-3

@@ -14,7 +14,9 @@ from ..common import golden, noisy, steps
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("grid,tolerance", [({}, 1e-2), ({"grid_size": 2048}, 2e-3)])
+@pytest.mark.parametrize(
+    "grid,tolerance", [({}, 1e-2), pytest.param({"grid_size": 2048}, 2e-3, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize(
     "name,settings", [("icamix", {}), ("icamix_no_ica_h0.3", {"ica": "none", "bandwidth": 0.3})]
 )
@@ -32,6 +34,7 @@ def test_matches_icamix(name, settings, grid, tolerance):
             assert npica.amari_distance(theirs, ours) < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outliers", [False, True])
 def test_converges_to_the_transcription_as_the_grid_grows(outliers):
     sim = npica.simulate(1, 600, 3, 2, separation=4, sources=["t3" if outliers else "laplace"])

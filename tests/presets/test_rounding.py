@@ -20,6 +20,7 @@ def clusters(seed):
     return X, labels, rng
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.1, 0.25, 0.5])
 def test_a_histogram_gives_a_density_without_spikes(step):
     values = step * np.arange(-5 // step, 5 // step)
@@ -31,6 +32,7 @@ def test_a_histogram_gives_a_density_without_spikes(step):
     np.testing.assert_allclose(npica.log_density(state, u[:, None]), stats.norm.logpdf(u), atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_objective_descends_where_rounding_sets_the_bandwidths(x64):
     X, labels, _ = clusters(0)
     X = X.round()

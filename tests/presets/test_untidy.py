@@ -22,7 +22,8 @@ def fitted(X, m, **arguments):
     return npica.fit(KEY, X, m, **arguments).state
 
 
-@pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=128)])
+@pytest.mark.slow
+@pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=256)])
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("relation", [[0, 0], [2, -1]], ids=["constant", "redundant"])
 def test_a_row_that_breaks_a_relation_is_an_outlier(config, unit, relation):
@@ -48,7 +49,7 @@ def test_survey_weights_warn_and_counts_do_not(whole):
 
 def test_a_bandwidth_finer_than_the_grid_warns():
     X, labels, _ = two_clusters(7, 5)
-    config = npica.Config.paper(ica="none", bandwidth=0.3, grid_size=128)
+    config = npica.Config.paper(ica="none", bandwidth=0.3, grid_size=256)
     npica.init_from(X, np.eye(2)[labels], config)
     with pytest.warns(UserWarning, match="finer than the grid"):
         npica.init_from(100 * X, np.eye(2)[labels], config)

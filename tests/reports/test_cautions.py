@@ -2,6 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 import npica_jax as npica
@@ -49,6 +50,7 @@ def test_overlap_and_the_intervals_that_it_narrows():
     assert npica.summary(state, draws).cautions == ()
 
 
+@pytest.mark.slow
 def test_too_few_rows_under_the_classes_name():
     rare = np.arange(600) < 12
     model = NPICAMixture(2, random_state=0)
@@ -78,6 +80,7 @@ def test_valleys_match_the_closed_form():
     np.testing.assert_allclose(modes.valleys(state)[0], [expected, 0, 0], atol=0.005)
 
 
+@pytest.mark.slow
 def test_intervals_are_too_narrow_if_the_clusters_may_be_chance_or_restarts_disagree():
     X = np.random.default_rng(0).random((600, 3))  # the halves of one flat cluster hardly overlap
     halves = 1 * (X[:, 0] > 0.5)
@@ -94,6 +97,7 @@ def test_intervals_are_too_narrow_if_the_clusters_may_be_chance_or_restarts_disa
     assert npica.summary(doubted, npica.bootstrap(KEY, clear, SIM.X, 4)).intervals.too_narrow
 
 
+@pytest.mark.slow
 def test_advice_applies_to_the_fit_that_it_is_given_for():
     X = np.column_stack([NOISE[:30, :2], np.ones(30)])
     result = npica.fit(KEY, X, 2)

@@ -80,16 +80,19 @@ def test_a_wide_models_columns_include_what_the_sources_leave():
     assert "All 36 columns are in .table" in str(found)
 
 
+@pytest.mark.slow
 def test_the_estimator_keeps_its_names_classes_and_offset():
     frame, classes = FRAME + 1e9, np.array(["p", "q"])[SIM.labels]
     model = NPICAMixture(2, random_state=0).fit(frame, labels=classes)
     own, modelled = model.summary(X=frame), model.summary()
     assert list(own.table["component"][::3]) == ["p", "q"]
-    np.testing.assert_allclose(statistics(own), by_pandas(frame, model.predict(frame)), atol=1e-5)
+    expected = by_pandas(frame, model.predict(frame))
+    np.testing.assert_allclose(statistics(own), expected, rtol=0, atol=1e-5)
     np.testing.assert_allclose(statistics(modelled), statistics(own), rtol=0, atol=0.2)
     assert f"{statistics(own)[0, 0, 3]:.1f}"[:-1] in str(own)
 
 
+@pytest.mark.slow
 def test_many_components_go_on_below_and_outliers_hide_no_telling_column():
     means = np.outer(np.arange(8), [0, 1, 1, 1, 1, 1, 1, 20]) + 1000
     truth = npica.from_parameters(np.full(8, 1 / 8), means, [np.eye(8)] * 8, "laplace")

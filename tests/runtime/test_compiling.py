@@ -29,7 +29,7 @@ def test_nearby_row_counts_compile_nothing(compiled):
 
 
 def test_padding_changes_no_result(x64):
-    config = npica.Config.paper(grid_size=128, max_iter=5)
+    config = npica.Config.paper(grid_size=256, tol=1e-3)
 
     def score(X):
         return npica.fit(KEY, X, 2, config).score
@@ -53,6 +53,7 @@ def test_settings_that_describe_and_start_alike_share_those_programs():
     assert calls == [describe, start, describe]  # only unmixing can make a column redundant
 
 
+@pytest.mark.slow
 def test_run_shares_its_loop_with_fit(compiled):
     state = npica.fit(KEY, SIM.X, 2, npica.Config(ica="none", grid_size=18)).state
     assert compiled  # no other test has these settings
@@ -61,6 +62,7 @@ def test_run_shares_its_loop_with_fit(compiled):
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_many_fits_compile_anew_only_if_they_are_optimised_further(compiled, usual_limits):
     for n, anew in [(600, False), (70, True)]:
         X, config = (
@@ -105,6 +107,7 @@ def test_only_the_outermost_jit_of_modest_data_is_optimised_less(usual_limits):
     assert compiling._options(0)["xla_backend_optimization_level"] == 0
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed_and_the_users_are_kept():
     code = """
 import gc, jax, numpy as np

@@ -59,6 +59,7 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
     np.testing.assert_allclose(bins.sum(1), w.sum())
 
 
+@pytest.mark.slow
 @needs_guard
 def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""

@@ -18,7 +18,8 @@ SIM = npica.simulate(0, 600, 3, 2, separation=8, sources=["exponential", "t3"])
 NOISE = np.random.default_rng(0).normal(size=(600, 3))
 
 
-@pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=128)])
+@pytest.mark.slow
+@pytest.mark.parametrize("config", [npica.Config(), npica.Config.smoothed(grid_size=256)])
 def test_the_cluster_score_is_as_documented(config):
     X, weights = NOISE + np.outer(np.arange(600) % 2, [4, 0, 0]), 1 + np.arange(600) // 300
     found = npica.select_n_components(KEY, X, [2], config, sample_weight=weights)
@@ -27,14 +28,16 @@ def test_the_cluster_score_is_as_documented(config):
     assert found.scores[0] == near(found.result.score - charge, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The largest candidate")
 def test_standard_errors_count_a_weight_as_repeats():
-    X, config = SIM.X[:300], npica.Config.paper(grid_size=128)
+    X, config = SIM.X[:300], npica.Config.paper(grid_size=256)
     weighted = npica.select_n_components(KEY, X, [1, 2], config, sample_weight=np.full(300, 2))
     repeated = npica.select_n_components(KEY, np.repeat(X, 2, 0), [1, 2], config)
     np.testing.assert_allclose(weighted.standard_errors, repeated.standard_errors, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_unused_components_change_nothing():
     found = npica.select_n_components(KEY, SIM.X, [4, 2], n_restarts=3).result
     alone = npica.fit(KEY, SIM.X, 2, n_restarts=3)
@@ -75,9 +78,10 @@ def test_only_failures_that_could_have_won_are_warned_of(failures, chosen, named
     assert found == ([named] if named else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion,where", [("clusters", ""), ("density", r"in fold \d, ")])
 def test_a_candidate_that_fails_is_named_with_its_cause(criterion, where):
-    X, config = SIM.X.copy(), npica.Config.paper(grid_size=128)
+    X, config = SIM.X.copy(), npica.Config.paper(grid_size=256)
     X[:10] = 50  # a component of these rows alone has no covariance
     with pytest.warns(UserWarning, match=f"with 3 components, {where}a covariance went singular"):
         found = npica.select_n_components(KEY, X, [1, 3], config, criterion=criterion, n_folds=2)

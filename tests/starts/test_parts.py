@@ -16,16 +16,19 @@ from npica_jax.starts import missing, moves, partitions, standardised, student
 
 from ..common import near
 
-RNG = np.random.default_rng(0)
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
 
 
 def rows(X):
     return Rows(jnp.asarray(X), jnp.ones(len(X)))
 
 
-def test_agreement_and_votes():
-    labels = RNG.integers(3, size=20000)
-    others = np.stack([(labels + 1) % 3, np.where(RNG.random(20000) < 0.3, 0, labels)])
+def test_agreement_and_votes(rng):
+    labels = rng.integers(3, size=20000)
+    others = np.stack([(labels + 1) % 3, np.where(rng.random(20000) < 0.3, 0, labels)])
 
     @jax.jit
     def compare(labels, others):
@@ -38,9 +41,9 @@ def test_agreement_and_votes():
     np.testing.assert_allclose(votes.T, np.eye(3)[labels], atol=1e-6)
 
 
-def test_the_power_transform_suits_each_column_and_knows_its_jacobian():
-    z = RNG.normal(size=2000)
-    X = stats.zscore(np.column_stack([-np.exp(z), RNG.uniform(size=2000)]))
+def test_the_power_transform_suits_each_column_and_knows_its_jacobian(rng):
+    z = rng.normal(size=2000)
+    X = stats.zscore(np.column_stack([-np.exp(z), rng.uniform(size=2000)]))
     found, jacobian = jax.jit(standardised.power_transform)(rows(X), jnp.zeros(2))
     assert np.corrcoef(found[:, 0], z)[0, 1] > 0.995
     np.testing.assert_allclose(abs(found[:, 1]), abs(X[:, 1]), atol=1e-6)
@@ -65,8 +68,8 @@ def test_em_finds_a_students_t_in_the_mixture_that_has_its_tails():
     assert found[1] < truth.logpdf(X).mean()
 
 
-def test_wide_data_take_another_path_to_the_same_fit(monkeypatch):
-    X, start = RNG.normal(size=(300, 5)), RNG.dirichlet([0.3, 0.3], 300).T
+def test_wide_data_take_another_path_to_the_same_fit(rng, monkeypatch):
+    X, start = rng.normal(size=(300, 5)), rng.dirichlet([0.3, 0.3], 300).T
     variances = jnp.asarray(X.T > 1, "f4")
     narrow = em(X, start, 3, (8.0, 0.0, False), (50.0, 0.6, False), variances=variances)
     monkeypatch.setattr(student, "NARROW", 2)
@@ -75,9 +78,9 @@ def test_wide_data_take_another_path_to_the_same_fit(monkeypatch):
     chex.assert_trees_all_close(narrow, wide, rtol=1e-3, atol=1e-5)
 
 
-def test_round_components_share_one_diagonal_covariance():
+def test_round_components_share_one_diagonal_covariance(rng):
     labels = np.arange(4000) % 2
-    X = RNG.normal(size=(4000, 2)) @ [[1, 0.5], [0, 2]] * (1 + labels[:, None])
+    X = rng.normal(size=(4000, 2)) @ [[1, 0.5], [0, 2]] * (1 + labels[:, None])
     X += 99 * (labels[:, None] - 0.5)
     found = em(X, np.eye(2)[labels].T, 5, (1e3, 1.0, True))
     centred = X - np.array([X[labels == j].mean(0) for j in (0, 1)])[labels]
@@ -85,7 +88,7 @@ def test_round_components_share_one_diagonal_covariance():
     assert found.likelihood[0] == near(expected, abs=5e-3)
 
 
-def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
+def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing(rng):
     truth, data = np.arange(300) // 100, rows(np.zeros((300, 1)))
     p = np.array([[0.5, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 1, 0]], "f4")[truth].T  # one is unused
     others = jnp.asarray(np.stack([np.minimum(truth, 1), truth]))
@@ -98,16 +101,16 @@ def test_a_swap_gives_an_indistinct_component_the_cluster_that_is_missing():
         given = jnp.zeros(1), jnp.int32(3), voters, uniform, jnp.bool_(False)
         return moves.propose(data, p, jnp.ones_like(p), *given)[0]
 
-    stay, *found = swaps(p, RNG.uniform(0.01, 0.99, (8, 4, 3)).astype("f4"))
+    stay, *found = swaps(p, rng.uniform(0.01, 0.99, (8, 4, 3)).astype("f4"))
     np.testing.assert_array_equal(stay, p)
     assert [adjusted_rand_score(truth, each.argmax(0)) for each in found] == [1] * 7
     assert not np.array(found)[:, 3].any()
 
 
 @pytest.mark.parametrize("hidden", [0.1, 0.5])
-def test_a_missing_value_takes_a_near_rows_value(hidden):
-    X = RNG.normal(size=(500, 1)) + 0.1 * RNG.normal(size=(500, 3))
-    absent = (RNG.random(X.shape) < hidden) & [True, False, False]
+def test_a_missing_value_takes_a_near_rows_value(rng, hidden):
+    X = rng.normal(size=(500, 1)) + 0.1 * rng.normal(size=(500, 3))
+    absent = (rng.random(X.shape) < hidden) & [True, False, False]
     filled, errors = jax.jit(missing.from_neighbours)(rows(np.where(absent, 9, X)), absent)
     np.testing.assert_allclose(filled.X[~absent], X[~absent], rtol=1e-6)
     assert np.std(filled.X[absent] - X[absent].astype("f4")) < 0.25
@@ -128,8 +131,8 @@ def test_only_a_plain_cut_shows_a_swallowed_cluster():
     assert not found(noise[:, 1] + 999 * (np.arange(400) > 396)).any()  # three outliers
 
 
-def test_the_weight_of_a_shared_covariance_is_akaikes():
-    groups = [stats.zscore(RNG.normal(size=(n, 2))) * s for n, s in [(60, 1), (40, 1.3)]]
+def test_the_weight_of_a_shared_covariance_is_akaikes(rng):
+    groups = [stats.zscore(rng.normal(size=(n, 2))) * s for n, s in [(60, 1), (40, 1.3)]]
     own = np.array([np.cov(g.T, bias=True) for g in groups])
     shared = 0.6 * own[0] + 0.4 * own[1]
     fits = [

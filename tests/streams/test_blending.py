@@ -17,7 +17,7 @@ START = noisy(SIM.labels, 0.2)
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_fixed_matrices_keep_their_directions_and_the_rest_is_refitted(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     state = dataclasses.replace(state, config=dataclasses.replace(state.config, ica="fixed"))
     later = steps(state, SIM.X, 10)
     change = np.asarray(later.unmixing @ state.mixing)
@@ -28,7 +28,7 @@ def test_fixed_matrices_keep_their_directions_and_the_rest_is_refitted(x64, pres
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_blend_interpolates_parameters_and_mixes_densities(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     new, rates = npica.step(state, SIM.X), np.array([0, 0.3])
     for rate, end in [(0, state), (1, new)]:
         found = npica.log_density(npica.blend(state, new, rate), SIM.X)
@@ -53,13 +53,13 @@ def test_blend_interpolates_parameters_and_mixes_densities(x64, preset):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_components_and_sources_that_were_permuted_or_flipped_are_matched_first(x64, preset):
-    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=128))
+    state = npica.init_from(SIM.X, START, PRESETS[preset](grid_size=256))
     chex.assert_trees_all_close(npica.blend(state, shuffled(state), 0.5), state, atol=1e-12)
 
 
 def test_a_scan_over_batches_survives_one_that_lacks_a_component():
     X = (SIM.X + 100 * SIM.labels[:, None]).astype("f4")
-    state = npica.init_from(X, np.eye(2)[SIM.labels], npica.Config.paper(ica="none", grid_size=32))
+    state = npica.init_from(X, np.eye(2)[SIM.labels], npica.Config.paper(ica="none", grid_size=256))
     batches = np.stack([X[SIM.labels == 0][:100], X[:100] + 0.5])
 
     def learn(state, batch):

@@ -29,6 +29,7 @@ def fed(model, X, size):
     return model
 
 
+@pytest.mark.slow
 def test_partial_fit_takes_sources_weights_and_classes_and_survives_a_bad_batch():
     X = np.hstack([SIM.X, SIM.X @ np.ones((3, 33))]) + np.random.default_rng(0).normal(
         0, 0.1, (300, 36)
@@ -44,6 +45,7 @@ def test_partial_fit_takes_sources_weights_and_classes_and_survives_a_bad_batch(
     assert npica.log_density(half, X - model.offset_).mean() == near(model.score(X), abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_stream_may_begin_with_single_rows(preset):
     model = mixture(preset).partial_fit(STREAM[:1])
@@ -94,6 +96,7 @@ def test_a_late_column_beside_a_subspace_is_learnt_as_noise():
     np.testing.assert_allclose(model.covariances_[:, 0, 0], 4, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_stream_that_is_sorted_by_class_is_refused_with_a_remedy():
     model, names = mixture(), np.array(["p", "q"])[LONG.labels]
     with pytest.raises(ValueError, match="shuffle the rows"):
