@@ -76,7 +76,7 @@ FIT_DRAWS, PREDICTION_DRAWS = 16, 256
 # The degrees of freedom of its Student's t mixtures. The first is heavy-tailed, and the second
 # nearly Gaussian.
 FREEDOMS = 8.0, 50.0
-# In half of the candidates, this share of each component's covariance is the pooled one. Real
+# In two thirds of the candidates, this share of each component's covariance is the pooled one. Real
 # classes are often more alike in shape than the best fit makes them.
 POOLING = 0.6
 # A candidate need only come near an optimum. So EM stops after this many iterations, or when it

@@ -41,6 +41,7 @@ def pytest_configure(config):
 
 def check_annotations():
     """Hold every call in the library to its array annotations. This must precede its import."""
+    import_module("tests.shapes")
     jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
     # These annotate no array, and run for every leaf of every call, so checks would only cost.
     for name in ("runtime.compiling", "runtime.control", "runtime.meshes", "tunable"):

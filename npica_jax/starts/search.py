@@ -54,8 +54,7 @@ class Plan(NamedTuple):
     candidates: tuple[Draw, ...] = (  # wide data take only the first two
         Draw(transformed=False),
         Draw(transformed=True),
-        Draw(transformed=False, pooling=constants.POOLING),
-        Draw(transformed=True, pooling=constants.POOLING),
+        *(Draw(False, constants.POOLING), Draw(True, constants.POOLING)) * 2,
     )
     agreement: float = constants.AGREEMENT
     vote: float = constants.VOTE
