@@ -14,10 +14,10 @@ from ..runtime import control
 from ..runtime.linalg import TINY, project
 
 # A sweep's cost grows as the square of the number of sources. With this many and a few hundred
-# rows, it already takes a sixth of a fit.
+# rows, it already takes about a sixth of a fit.
 MOST_SOURCES = 32
 _ANGLES = 8  # over a quarter turn; Newton's method finds a minimum from half that spacing away
-_ROUNDS = 2  # visits to each pair; after FastICA, a third gains little
+_ROUNDS = 3  # visits to each pair; with two, several sources of four shallow modes may stay mixed
 _BANDWIDTH = 0.25  # in standard deviations; narrow enough to tell four modes apart
 _NODES, _REACH = 25, 3.6  # the cells on each axis of a pair's histogram, and the last one's centre
 _CELL = 2 * _REACH / (_NODES - 1)
