@@ -61,11 +61,12 @@ def test_failed_runs_are_left_out(runs):
 
 @pytest.mark.slow
 def test_the_estimator_keeps_it_saves_it_and_drops_it_when_stale():
-    model, file = NPICAMixture(2, n_init=3, random_state=0).fit(FLAT), io.BytesIO()
+    # k-means cuts a round cluster anywhere, so the restarts differ on every processor.
+    model, file = NPICAMixture(2, n_init=8, start="kmeans", random_state=0).fit(FLAT), io.BytesIO()
     np.testing.assert_allclose(model.consensus_.sum(1), 1)
     own = model.predict_proba(FLAT)
     assert abs(model.consensus_ - own).max() > 0.1
-    assert (model.consensus_ >= own / 3 - 1e-5).all()  # the best run is a third of it
+    assert (model.consensus_ >= own / 8 - 1e-5).all()  # the best run is an eighth of it
     npica.save(file, model)
     for copy in (npica.load(file), pickle.loads(pickle.dumps(model))):
         np.testing.assert_array_equal(copy.consensus_, model.consensus_)
