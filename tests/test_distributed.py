@@ -3,13 +3,21 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
-from .common import ROOT, python
+from npica_jax import distributed
 
-pytestmark = pytest.mark.slow
+from .common import ROOT, SIM, python
 
 
+def test_a_process_gets_its_own_rows_back():
+    X, weights = distributed.shard_rows(SIM.X[:251], np.arange(251))
+    np.testing.assert_array_equal(distributed.local_rows(X, 251), SIM.X[:251].astype("f4"))
+    np.testing.assert_array_equal(distributed.local_rows(weights, 251), np.arange(251))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["presets", "features", "meshes", "restarts"])
 def test_on_four_devices(case):
     assert "equal" in python(f"from tests.sharded import *; {case}()")
@@ -34,6 +42,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     if not shutil.which("unshare") or subprocess.run([*ISOLATE, "true"]).returncode:
         pytest.skip("needs Linux network namespaces")

@@ -65,6 +65,17 @@ def test_start_from_labels_or_memberships():
         mixture().fit(X, init=np.arange(120) % 3)
 
 
+def test_methods_answer_in_the_users_units():
+    rows = npica.simulate(0, 300, 3, 2).X
+    model = mixture().fit(rows + 1e6)
+    expected = npica.log_density(model.state_, rows + 1e6 - model.offset_)
+    np.testing.assert_array_equal(model.score_samples(rows + 1e6), expected)
+    filled = model.impute(np.full((1, 3), np.nan))
+    np.testing.assert_allclose(filled[0] - 1e6, rows.mean(0), atol=0.05)
+    means = model.bootstrap(rows + 1e6, 4).means.mean(0)
+    np.testing.assert_allclose(means - 1e6, model.means_ - 1e6, atol=0.3)
+
+
 def test_sample_weight():
     model = mixture().fit(X, sample_weight=1 + 3 * SIM.labels)
     share = 4 * SIM.labels.sum() / (120 + 3 * SIM.labels.sum())
