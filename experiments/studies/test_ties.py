@@ -63,6 +63,17 @@ def test_an_uninformative_tied_column_does_not_take_over(kind):
     assert npica.error_rate(best, npica.predict(fitted(X, 2), X)) < 0.025
 
 
+def test_two_columns_that_are_zero_together_seldom_take_over():
+    failures = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        labels, Z = rng.random(N) < 0.35, rng.normal(size=(N, 5))
+        X = Z + 4.5 * np.outer(labels, [0.6, 0.8, 0, 0, 0])
+        X[:, 3:] = TIED["mostly zero"](Z[:, 3:] @ [[0.44, 0], [0.9, 1]])
+        failures += npica.error_rate(labels, npica.predict(fitted(X, 2), X)) > 0.1
+    assert failures <= 2
+
+
 def test_a_binary_column_still_counts_when_it_is_informative():
     X, labels, _ = two_clusters(1, 3)
     X[:, 2] = labels

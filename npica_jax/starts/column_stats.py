@@ -108,11 +108,18 @@ def _with_point_masses(found: ColumnStats, tied: ties.Ties) -> ColumnStats:
     No error exceeds its column's spread given the other columns, or it would hide a relation
     between them. If a column has one more point mass than a state can record, the whole column gets
     that one's error.
+
+    The whole column also gets a share of its largest error, which widens the kernels. Otherwise a
+    source that lies along it would have a spike, and the component with the sharpest spike would
+    draw in the others' rows. Rows that are tied in every column favour no direction, so their share
+    does not count.
     """
     scale, _, active = found.columns
     precision = (jnp.where(active[:, None], found.whitener * scale[None], 0) ** 2).sum(0)
     errors = jnp.minimum(POINT_MASS_ERROR * tied.shares, lax.rsqrt(precision)[None])
-    found = _with_errors(found, jnp.maximum(tied.rounding, errors[-1] * scale))
+    share = tied.shares[0] - tied.shares[0].min(initial=1, where=active)
+    whole = jnp.maximum(errors[-1], share * errors[0])
+    found = _with_errors(found, jnp.maximum(tied.rounding, whole * scale))
     beyond = errors[:-1] ** 2 - (found.columns.rounding / scale)[None] ** 2
     variances = jnp.where(active[None] & (beyond > 0), beyond, 0)
     return found._replace(point_masses=PointMasses(tied.values[:-1], variances))
