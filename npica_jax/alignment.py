@@ -18,7 +18,7 @@ from .runtime import control
 from .runtime.compiling import compiled, public
 from .runtime.loops import choose
 from .runtime.rows import Rows
-from .state import Densities, State, Status, components, with_components
+from .state import Densities, State, Status, components, consistent, with_components
 
 Reference = Annotated[State, "whose grid may be of another size"]
 _DRAWS = 64  # rows that are drawn from each component, on average, to match the components by
@@ -57,21 +57,23 @@ def align(state: State, reference: Reference) -> State:
             "state and reference must have the same numbers of components, sources and columns; "
             f"they have {state.unmixing.shape} and {reference.unmixing.shape}."
         )
-    return aligned(state, prediction.without_settings(reference))[0]
+    new, _ = aligned(consistent(state), prediction.without_settings(reference))
+    return dataclasses.replace(new, config=state.config)
 
 
 @compiled
 def aligned(state: State, reference: Reference) -> tuple[State, Float[Array, "m k"]]:
     """`align`, and each source's correlation with its match."""
-    order = _component_order(*jax.lax.stop_gradient((state, reference)))
+    order = component_order(state, reference)
     new = dataclasses.replace(state, weights=state.weights[order])
     new = with_components(new, jax.tree.map(lambda a: a[order], components(state)))
     new, correlations = with_matched_sources(new, reference)
     return choose(state.status == Status.RUNNING, new, state), correlations
 
 
-def _component_order(state: State, reference: Reference) -> Int[Array, " m"]:
+def component_order(state: State, reference: Reference) -> Int[Array, " m"]:
     """For each component of the reference, its match in `state`."""
+    state, reference = jax.lax.stop_gradient((state, reference))
     m, key = len(state.weights), jax.random.key(0)
     if m == 1:
         return jnp.zeros(1, int)

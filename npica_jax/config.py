@@ -1,7 +1,6 @@
 """`Config`, which holds the settings, and the checks on them."""
 
 import dataclasses
-import functools
 import math
 import numbers
 import types
@@ -16,20 +15,31 @@ from jax import dtypes
 from jax.core import Tracer
 from jaxtyping import Array, Bool
 
-from . import tunable
-
 Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
 Rule = Callable[[Any, Any], Any]
 MAX_GRID_SIZE = 8192
 MAX_SOURCES = 2048
 _MOST_SHRINKAGE = 1e6  # beyond this, the rows would count for nothing
 _UNPENALISED = "paper", "smoothed"
+# The leaves of the pytree. Compiled code takes them as data, so a new value needs no new program.
+_NUMBERS = "bandwidth", "shrinkage", "tol"
+
+Static = tuple[tuple[str, Any], ...]
+
+
+def _is_concrete(value: Any) -> bool:
+    return isinstance(value, Array | np.ndarray | np.generic) and not isinstance(value, Tracer)
 
 
 def _plain(value: Any) -> Any:
-    """Unwrap a concrete scalar array, such as `labels.max() + 1`, into a Python number."""
-    scalar = getattr(value, "shape", 0) == () and not isinstance(value, Tracer)
-    return value.item() if scalar and not is_key(value) else value
+    """A concrete array as a Python number, or as a tuple if it holds several different ones.
+
+    A float becomes the shortest decimal that stands for it, so 0.3 comes back from float32 as 0.3.
+    """
+    if not _is_concrete(value) or (is_key(value) and not value.shape):
+        return value
+    found = [float(str(a)) if isinstance(a, np.floating) else a for a in np.asarray(value).flat]
+    return np.asarray(found[0]).item() if len(set(found)) == 1 else tuple(found)
 
 
 def is_key(value: Any) -> bool:
@@ -41,7 +51,7 @@ def is_key(value: Any) -> bool:
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """Return `value` as an int within the bounds, or raise a ValueError that names it."""
-    value = _plain(value)
+    value = value if getattr(value, "shape", ()) else _plain(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         hint = " Under jit, make it a static argument." if isinstance(value, Tracer) else ""
         raise ValueError(f"{name} must be an integer, got {value!r}.{hint}")
@@ -149,11 +159,11 @@ class Config:
     """
 
     ica: Ica | Rule = "entropy"
-    bandwidth: Any = tunable.Number(None)
-    shrinkage: Any = tunable.Number(1.0)
+    bandwidth: Any = None
+    shrinkage: Any = 1.0
     grid_size: int = 256
     max_iter: int = 300
-    tol: Any = tunable.Number(2e-5)
+    tol: Any = 2e-5
     ica_max_iter: int = 1
     ica_tol: float = 1e-6
     nonlinearity: Literal["tanh", "gauss"] = "tanh"
@@ -165,7 +175,6 @@ class Config:
     start: Literal["kmeans", "search"] | None = None
     # The name of a module of `presets`, or a `Preset` of one's own.
     _preset: Hashable = "default"
-    _bound: Any = None  # a traced bandwidth, with a static upper bound on it
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Config":
@@ -245,23 +254,29 @@ class Config:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        shown = [f"{name}={value!r}" for name, value in settings(self).items()]
+        shown = [f"{name}={_plain(value)!r}" for name, value in settings(self).items()]
         preset = preset_name(self)
         return f"Config{'' if preset == 'default' else '.' + preset}({', '.join(shown)})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Config) and self._key() == other._key()
+        """Numbers are compared in float32 if either side has been through it."""
+        if not isinstance(other, Config):
+            return False
+        narrow = any(getattr(a, "dtype", None) == "f4" for a in jax.tree.leaves((self, other)))
+        return self._key(narrow) == other._key(narrow)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self._key(narrow=True))
 
-    def _key(self) -> tuple[Any, ...]:
-        """What equality compares. A traced or batched number equals only itself."""
-        values = settings(self).values()
-        return self._preset, *(id(v) if isinstance(v, Array | np.ndarray) else v for v in values)
+    def _key(self, narrow: bool) -> tuple[Any, ...]:
+        def number(leaf: Any) -> Any:
+            if not _is_concrete(leaf):
+                return id(leaf)  # a traced number equals only itself
+            with np.errstate(over="ignore"):
+                return _plain(np.asarray(leaf, "f4" if narrow else "f8"))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**settings(self), "_preset": self._preset}
+        leaves, structure = jax.tree.flatten(self)
+        return structure, *map(number, leaves)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         fields = {**settings(Config()), **fields}  # an old pickle may lack newer settings
@@ -270,9 +285,45 @@ class Config:
         vars(self).update(fields)
 
 
-jax.tree_util.register_pytree_node(
-    Config, tunable.flatten, functools.partial(tunable.unflatten, Config)
-)
+def _flatten(config: Config) -> tuple[list[tuple[Any, Any]], Static]:
+    static = {name: getattr(config, name) for name in config.__dataclass_fields__}
+    leaves = {name: static.pop(name) for name in _NUMBERS}
+    if callable(config.bandwidth):
+        static["bandwidth"], leaves["bandwidth"] = config.bandwidth, None
+    # A Python float is weakly typed, and would be traced a second time once it had become an array.
+    return [
+        (jax.tree_util.GetAttrKey(name), np.float64(leaf) if type(leaf) is float else leaf)
+        for name, leaf in leaves.items()
+    ], tuple(static.items())
+
+
+def _unflatten(static: Static, leaves: Iterable[Any]) -> Config:
+    """There are no checks, since JAX also puts placeholders in the leaves."""
+    config = object.__new__(Config)
+    vars(config).update(zip(_NUMBERS, leaves, strict=True), **dict(static))
+    return config
+
+
+jax.tree_util.register_pytree_with_keys(Config, _flatten, _unflatten)
+
+
+def changed(config: Config, **settings: Any) -> Config:
+    """Like `dataclasses.replace`, but with no checks."""
+    new = object.__new__(Config)
+    vars(new).update(vars(config), **settings)
+    return new
+
+
+def in_precision(config: Config, dtype: np.dtype) -> Config:
+    """The settings with their numbers in `dtype`. A positive number stays positive and finite."""
+    tiny, largest = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+
+    def cast(leaf: Any) -> Any:
+        if isinstance(leaf, float):
+            return dtype.type(min(max(leaf, tiny), largest) if 0 < leaf < math.inf else leaf)
+        return leaf if leaf.dtype == dtype and not isinstance(leaf, Tracer) else leaf.astype(dtype)
+
+    return jax.tree.map(cast, config)
 
 
 def settings(config: Config) -> dict[str, Any]:
@@ -285,9 +336,14 @@ def has_valid_numbers(config: Config) -> Bool[Array, ""]:
     low, high = (1, 1) if config._preset in _UNPENALISED else (0, _MOST_SHRINKAGE)
     valid = (low <= config.shrinkage) & (config.shrinkage <= high)
     valid &= (config.tol >= 0) & jnp.isfinite(config.tol)
-    if config.bandwidth is None or callable(config.bandwidth):
+    if not has_fixed_bandwidth(config):
         return valid
     return valid & (config.bandwidth > 0) & jnp.isfinite(config.bandwidth)
+
+
+def has_fixed_bandwidth(config: Config) -> bool:
+    """Whether the bandwidth is a number, and not a rule."""
+    return config.bandwidth is not None and not callable(config.bandwidth)
 
 
 def unmixes(config: Config) -> bool:

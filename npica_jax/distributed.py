@@ -37,8 +37,8 @@ def shard_rows(
         missing: "marginalise" lets NaN through, as in `Config`.
 
     Returns:
-        `(X, sample_weight)`, and then `labels` if given. Pass all on, as rows of weight zero are
-        added to even out the devices.
+        `(X, sample_weight)`, and then `labels` if given. Pass all on: some rows are repeated with
+        a weight of zero, to even out the devices.
 
     Example:
         >>> from npica_jax.distributed import shard_rows
@@ -68,14 +68,15 @@ def shard_rows(
     mesh = Mesh(np.array(ordered), ("rows",), axis_types=(AxisType.Auto,))
     sharding = NamedSharding(mesh, PartitionSpec("rows"))
 
-    def place(array: Shaped[np.ndarray, "k ..."]) -> Shaped[Array, "n ..."]:
+    def place(array: Shaped[np.ndarray, "k ..."], repeat: bool = True) -> Shaped[Array, "n ..."]:
         padding = [(0, lengths.max() * devices - len(array))] + [(0, 0)] * (array.ndim - 1)
+        padded = np.pad(array, padding, "wrap" if repeat and len(array) else "constant")
         shape = (int(lengths.max()) * len(ordered), *array.shape[1:])
-        return jax.make_array_from_process_local_data(sharding, np.pad(array, padding), shape)
+        return jax.make_array_from_process_local_data(sharding, padded, shape)
 
     return (
         place(local),
-        place(weights),
+        place(weights, repeat=False),
         *([] if known is None else [place(np.asarray(known, np.int32))]),
     )
 

@@ -26,12 +26,12 @@ from .reports.printing import STATUS_WORDS
 from .reports.summary import Summary, summary, with_rows
 from .runtime.messages import require
 from .selection import choosing
-from .state import Result, State, Status, ended_well
+from .state import Result, State, Status, ended_well, precision
 from .streams import batches
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -40,6 +40,11 @@ __all__ = ["NPICAMixture"]
 _PRESETS: dict[str, Any] = {"default": Config, "paper": Config.paper, "smoothed": Config.smoothed}
 _AUTO = range(1, 7)
 _RENAMED = {"_held": "_buffer", "_opening": "_first_rows"}  # the names in older pickles
+# These describe `state_`, so editing them would change nothing.
+_DERIVED = "weights_", "means_", "covariances_", "unmixing_", "mixing_", "bandwidths_"
+# A column is shifted if rounding its median would err by this share of its spread. A constant one
+# is judged against a spread of one, in case it varies later.
+_BLURRED = 5e-4
 _SAME_ROWS = 1e-5  # scores and counts of rows this close differ only by rounding
 
 
@@ -84,9 +89,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         consensus_: after a fit of several restarts, the `consensus` (n, m) of their memberships
             for the rows that were fitted.
         classes_: after a fit with `labels`, each component's class. `predict` returns these.
-        offset_: the column medians, subtracted in float64 before JAX sees the data.
+        offset_: zero, except for a column that lies too far from zero for its spread. That column's
+            median is subtracted in float64, before JAX sees the data.
         result_: the `Result`, which describes `X - offset_`.
-        state_: its `State`.
+        state_: its `State`. Assign another to change the model; the arrays above are read-only.
 
     Example:
         >>> import npica_jax as npica
@@ -151,6 +157,26 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         newer = {"n_components_": len(state["weights_"])} if "weights_" in state else {}
         state = {_RENAMED.get(name, name): value for name, value in state.items()}
         super().__setstate__({**vars(NPICAMixture()), **newer, **state})
+        self._freeze()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in (*_DERIVED, "n_components_", "result_"):
+            raise AttributeError(
+                f"{name} cannot be assigned. To change the model, assign its state, as in "
+                "model.state_ = dataclasses.replace(model.state_, weights=weights)."
+            )
+        if name != "state_":
+            return super().__setattr__(name, value)
+        check_is_fitted(self)
+        validation.check_state(value, "state_")
+        if value.means.shape != self.state_.means.shape:
+            raise ValueError(f"state_ must have means of shape {self.state_.means.shape}.")
+        self._adopt(dataclasses.replace(self.result_, state=value))
+        self._buffer = self._first_rows = None  # a stream goes on from the new state
+
+    def _freeze(self) -> None:
+        for name in vars(self).keys() & _DERIVED:
+            vars(self)[name].flags.writeable = False
 
     def __getattr__(self, name: str) -> Any:
         if name == "covariances_" and "state_" in vars(self):  # too large to store for wide data
@@ -181,7 +207,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         a warm start, each class begins as the cluster that contains its labelled rows.
         """
         with self._undone_on_error():
-            resume = self.warm_start and init is None and hasattr(self, "state_")
+            fitted = hasattr(self, "state_") and bool(self.state_.n_rows > 0)
+            resume = self.warm_start and init is None and fitted
             table = self._table(X, reset=not resume, ensure_min_samples=2)
             self._fit(table, sample_weight, init, labels, resume)
         self._warn_unless_converged()
@@ -208,11 +235,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         weights = arrays.weights(sample_weight, n)
         if not resume:
             kept = table.values if weights is None else table.values[weights > 0]
-            self.offset_ = _medians(kept, config)
+            self.offset_ = _offsets(kept, config)
             for stale in ("classes_", "selection_"):
                 self.__dict__.pop(stale, None)
         data = self._less_offset(table)
-        is_list = wanted == "auto" if isinstance(wanted, str) else np.ndim(cast(Any, wanted)) > 0
+        is_list = wanted == "auto" if isinstance(wanted, str) else np.iterable(wanted)
         if is_list and not resume:
             if init is not None or labels is not None:
                 raise ValueError("With init or labels, n_components must be one number.")
@@ -336,7 +363,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         m = self.n_components if isinstance(self.n_components, int) else self.n_components_
         state = self._resumed(self._config(), m)
         validation.check_values(
-            data, arrays.working_dtype(state.means), state.config.missing != "raise", state.config
+            data, precision(state), state.config.missing != "raise", state.config
         )
         weights = _weights(sample_weight, n) * (1 if sample_weight is None else self._weight_unit)
         used = (weights > 0) & ~np.isnan(data.values).all(1)
@@ -373,21 +400,29 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def _label(self, data: Any, known: Any) -> None:
         self.__dict__.pop("consensus_", None)  # it described the earlier rows
+        if not self.result_.state.n_rows:
+            self.labels_ = np.full(len(data.values), -1)
+            return
         found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 
     def _adopt(self, result: Result) -> None:
-        self.result_, self.state_ = result, result.state
-        described = summary(result)
-        self.weights_ = described.weights
+        described, state = summary(result), result.state
         self.__dict__.pop("covariances_", None)
-        if result.state.subspace is None:
-            self.covariances_ = described.covariances
-        self.means_, self.n_components_ = described.means + self.offset_, len(described.weights)
-        self.unmixing_ = np.asarray(result.state.unmixing, float)
-        self.mixing_ = mixing_matrices(result.state)
-        self.bandwidths_ = np.asarray(result.state.bandwidths, float)
-        self.converged_, self.n_iter_ = described.status == Status.CONVERGED, described.n_iter
+        self.__dict__.update(
+            {"covariances_": described.covariances} if state.subspace is None else {},
+            result_=result,
+            state_=state,
+            weights_=described.weights.copy(),
+            means_=described.means + self.offset_,
+            n_components_=len(described.weights),
+            unmixing_=np.array(state.unmixing, float),
+            mixing_=mixing_matrices(state),
+            bandwidths_=np.array(state.bandwidths, float),
+            converged_=described.status == Status.CONVERGED,
+            n_iter_=described.n_iter,
+        )
+        self._freeze()
 
     def fit_predict(
         self,
@@ -432,7 +467,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self, n_samples: int = 1
     ) -> tuple[Float[np.ndarray, "n r"], Shaped[np.ndarray, " n"]]:
         """Rows (n_samples, r) drawn from the mixture, and their components."""
-        check_is_fitted(self)
+        self._check_fitted()
         X, labels = prediction.sample(self._key(), self.state_, integer("n_samples", n_samples, 1))
         return np.asarray(X, float) + self.offset_, self._named(np.asarray(labels))
 
@@ -440,10 +475,11 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self, X: ArrayLike, *, key: jax.Array | None = None, n_draws: int | None = None
     ) -> Float[np.ndarray, "*d n r"]:
         """`npica_jax.impute`. Without a `key`, draws are seeded by `random_state`."""
-        check_is_fitted(self)
-        values = self._table(X, reset=False).values
+        self._check_fitted()
+        table = self._table(X, reset=False)
+        values, data = table.values, self._less_offset(table)
         key = self._key() if key is None and n_draws is not None else key
-        filled = imputation.impute(self.state_, values - self.offset_, key=key, n_draws=n_draws)
+        filled = imputation.impute(self.state_, data, key=key, n_draws=n_draws)
         return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
 
     def sources(self, X: ArrayLike) -> Float[np.ndarray, "m n k"]:
@@ -452,7 +488,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def reconstruct(self, X: ArrayLike, exclude: ArrayLike) -> Float[np.ndarray, "n r"]:
         """The rows with some sources removed: those marked in the booleans `exclude` (m, k)."""
-        check_is_fitted(self)
+        self._check_fitted()
         table = self._table(X, reset=False)
         removed = reconstruction.excluded(self.state_, self._less_offset(table), cast(Any, exclude))
         return table.values - np.asarray(removed, float)
@@ -486,20 +522,16 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         context = Context(estimator=True, restarts=hasattr(self, "consensus_"))
         if chosen is not None:
             context = context._replace(candidates=chosen.candidates, tied=choosing.tied(chosen))
+        found = summary(self.result_, draws, level=level)
         found = dataclasses.replace(
-            summary(self.result_, draws, level=level),
+            found,
             means=self.means_,
-            column_names=tuple(getattr(self, "feature_names_in_", ())),
+            column_names=tuple(getattr(self, "feature_names_in_", found.column_names)),
             class_names=tuple(getattr(self, "classes_", ())),
             _context=context,
         )
         table = None if X is None else self._table(X, reset=False)
-        return with_rows(
-            found,
-            table,
-            sample_weight,
-            lambda t: prediction.predict(self.state_, self._less_offset(t)),
-        )
+        return with_rows(found, table, sample_weight, self.offset_)
 
     def _named(self, components: np.ndarray) -> np.ndarray:
         return self.classes_[components] if hasattr(self, "classes_") else components.astype(int)
@@ -542,6 +574,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """X in float64 or float32. Its values are left for the core to check."""
         # A frame is read here, since scikit-learn's errors would not name the faulty column.
         X = frames.collected(X)
+        arrays.check_length(X)
         if frames.is_frame(X):
             values, names = frames.read(X)
         else:
@@ -575,12 +608,19 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                 f"order: {list(self.feature_names_in_)}. Got {list(names)}."
             )
 
-    def _centred(self, X: ArrayLike) -> Any:
+    def _check_fitted(self) -> None:
         check_is_fitted(self)
+        if not np.asarray(self.state_.n_rows):
+            raise NotFittedError(f"The fit left no model: it {_words(self.result_)}.")
+
+    def _centred(self, X: ArrayLike) -> Any:
+        self._check_fitted()
         return self._less_offset(self._table(X, reset=False))
 
     def _less_offset(self, table: Table) -> Any:
         """Subtract `offset_` in float64. Rows that can stay float32 get no float64 copy."""
+        if not self.offset_.any():
+            return table
         narrow = table.values.dtype == arrays.working_dtype(self.offset_)
         out = np.empty(table.values.shape, table.values.dtype if narrow else float)
         return table._replace(values=np.subtract(table.values, self.offset_, out=out))
@@ -600,15 +640,17 @@ def _weights(sample_weight: Any, n: int) -> Float[np.ndarray, " n"]:
     return np.ones(n) if weights is None else np.asarray(weights, float)
 
 
-def _medians(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray, " r"]:
-    """The medians of each column's finite values. Bad values are left for the core to report.
+def _offsets(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray, " r"]:
+    """The medians of the columns that need shifting. Bad values are left for the core to report.
 
     The columns of a block get the same offset, or they would no longer share a density.
     """
-    if np.isfinite(data).all():
-        medians = np.median(data, axis=0).astype(float)
-    else:
-        finite = (column[np.isfinite(column)] for column in data.T)
-        medians = np.array([np.median(values) if len(values) else 0 for values in finite], float)
-    fits = config.blocks is not None and len(config.blocks) == len(medians)
-    return np.asarray(pooled(cast(Any, medians), config)) if fits else medians
+    x = arrays.some_rows(data)
+    x = np.ma.masked_invalid(x) if not np.isfinite(x).all() else x
+    medians = np.ma.filled(np.ma.median(x, 0), 0)
+    deviations = np.ma.masked_equal(abs(x - medians), 0)
+    spreads = np.ma.filled(np.ma.median(deviations, 0), 1)
+    far = np.finfo(arrays.working_dtype(data)).eps * abs(medians) > _BLURRED * spreads
+    if config.blocks is not None and len(config.blocks) == len(medians):
+        medians, far = pooled(cast(Any, (medians, far.astype(float))), config)
+    return np.where(far, medians, 0)

@@ -17,13 +17,13 @@ from .densities import grid
 from .e_step.missing import expected_rows
 from .e_step.rowwise import each_row, log_scales
 from .e_step.terms import normalise
-from .inputs import arrays, subspace, validation
+from .inputs import arrays, names, subspace, validation
 from .inputs.placement import trim
 from .runtime import control
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
 from .runtime.rows import Rows
-from .state import Densities, State
+from .state import Densities, State, precision
 
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
 
@@ -81,9 +81,10 @@ def log_density(
     Args:
         state: a fitted mixture.
         X: any rows, seen or new.
-        given: booleans (r,). If given, the density is that of the other columns, conditional on
-            those marked true. It is approximate in the way that densities of rows with missing
-            values are. The state may have any setting of `missing`, but no `n_sources`.
+        given: booleans (r,), or a pandas Series of them by name. If given, the density is that of
+            the other columns, conditional on those marked true. It is approximate in the way that
+            densities of rows with missing values are. The state may have any setting of `missing`,
+            but no `n_sources`.
 
     Returns:
         One value for each row.
@@ -105,7 +106,8 @@ def log_density(
 
 def _only(given: Any, state: State, X: Any) -> Any:
     """The rows, with NaN in the columns that are not given."""
-    values, dtype = validation.matching(state, X).values, arrays.working_dtype(state.means)
+    (values, columns), dtype = validation.matching(state, X), precision(state)
+    given = names.in_order(given, columns or names.text(state.names)[0], "given")
     marks = arrays.booleans(given, "given", values.shape[1:], "column")
     xp: Any = jnp if isinstance(values, Array) or not arrays.inspectable(marks) else np
     return xp.where(marks[None], values.astype(dtype), np.nan)
@@ -178,7 +180,9 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     X, labels = _sample(key, without_settings(subspace.inward(state)), n=integer("n", n, 0))
     if state.subspace is not None:
         X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
-    return X, labels
+    if arrays.inspectable(blank := validation.is_blank(state)) and not blank:
+        return X, labels
+    return jnp.where(blank, jnp.nan, X), jnp.where(blank, -1, labels)
 
 
 def _each_row(

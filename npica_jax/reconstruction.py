@@ -1,5 +1,7 @@
 """Using the sources: putting them in order, and taking some out of the rows."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
@@ -11,7 +13,7 @@ from .inputs import arrays, placement, subspace, validation
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import largest_is_negative
 from .runtime.rows import Rows
-from .state import State
+from .state import State, consistent
 
 
 @public
@@ -37,7 +39,9 @@ def ordered(state: State) -> State:
         True
     """
     validation.check_state(state)
-    return _ordered(state, state.mixing) if unmixes(state.config) else state
+    if not unmixes(state.config):
+        return state
+    return dataclasses.replace(_ordered(consistent(state), state.mixing), config=state.config)
 
 
 @compiled
@@ -88,7 +92,7 @@ def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> 
     """The part of each row that `reconstruct` removes."""
     marks = arrays.booleans(exclude, "exclude", state.bandwidths.shape, "source of each component")
     rows, n = validation.whole_rows(state, X)
-    view = subspace.of(rows, state)
+    view = subspace.of(validation.if_fitted(rows, state), state)
     found = _excluded(view.rows, prediction.without_settings(view.state), state.mixing, marks)
     return placement.trim(_with_outliers(rows, *found, state.means), n)
 

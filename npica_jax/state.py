@@ -5,11 +5,11 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from . import tunable
-from .config import Config, preset_name
+from .config import Config, has_fixed_bandwidth, in_precision, preset_name
 from .runtime.compiling import compiled
 from .runtime.linalg import inverse
 
@@ -79,6 +79,7 @@ class Solver(NamedTuple):
     agreement: Float[Array, ""]  # mean adjusted Rand index between restarts
     rule_taken: Float[Array, ""]  # how many matrices have been taken from the user's rule
     density_taken: Float[Array, ""]  # and how many densities
+    bandwidth: Float[Array, ""]  # the `config.bandwidth` that the bandwidths follow, or else zero
     point_masses: PointMasses
 
 
@@ -119,13 +120,11 @@ class State:
     status: Int[Array, ""]
     densities: Densities
     columns: Columns
-    n_rows: Float[Array, ""]  # the total weight of the rows last fitted
+    n_rows: Float[Array, ""]  # the total weight of the rows last fitted; zero if the start failed
     solver: Solver
     subspace: Subspace | None = None  # if there is one, `columns` describes its coordinates
-
-    def __post_init__(self) -> None:
-        if isinstance(self.config, Config):
-            object.__setattr__(self, "config", tunable.like(self.config, self.n_rows))
+    # A digest of the columns' names; see `inputs.names`.
+    names: Any = dataclasses.field(default_factory=lambda: np.zeros(2, np.uint32))
 
     @property
     def mixing(self) -> Float[Array, "... r k"]:
@@ -185,6 +184,37 @@ def _mixing(
         return inverse(unmixing)
     basis = subspace.basis[..., None, :, :]
     return basis @ inverse(unmixing @ basis)
+
+
+def precision(state: State) -> np.dtype:
+    """A float64 state that outlives `jax.enable_x64` goes on in float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(state.n_rows.dtype))
+
+
+def consistent(state: State) -> State:
+    """The state with whatever the user has replaced brought into line with the rest.
+
+    The public fields and the settings take its precision, and its bandwidths follow a new setting.
+    """
+    dtype, names = precision(state), ("weights", "means", "unmixing", "bandwidths")
+    fields = {name: getattr(state, name) for name in names}
+    fields = {k: jnp.asarray(a, dtype) for k, a in fields.items() if a.dtype != dtype}
+    state = dataclasses.replace(state, config=in_precision(state.config, dtype), **fields)
+    if not has_fixed_bandwidth(state.config):
+        return state
+    h, followed = _following(state.bandwidths, state.solver.bandwidth, state.config.bandwidth)
+    return dataclasses.replace(
+        state, bandwidths=h, solver=state.solver._replace(bandwidth=followed)
+    )
+
+
+@compiled
+def _following(bandwidths: Float[Array, "... m k"], old: Any, new: Any) -> tuple[Any, Any]:
+    """Rescale the bandwidths, which keeps any edit to them. Also return the setting followed."""
+    new = jnp.where((new > 0) & (new < jnp.inf), new, old)  # a bad number is reported elsewhere
+    ratio = (new / jnp.where(old > 0, old, 1))[..., None, None]
+    scaled = ratio * jnp.where(old[..., None, None] > 0, bandwidths, 1)
+    return jnp.where(ratio > 0, scaled, bandwidths), new
 
 
 def ended_well(status: Any) -> Any:

@@ -44,7 +44,7 @@ def check_annotations():
     import_module("tests.shapes")
     jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
     # These annotate no array, and run for every leaf of every call, so checks would only cost.
-    for name in ("runtime.compiling", "runtime.control", "runtime.meshes", "tunable"):
+    for name in ("runtime.compiling", "runtime.control", "runtime.meshes"):
         found = vars(import_module(f"npica_jax.{name}"))
         found.update({k: inspect.unwrap(v) for k, v in found.items() if inspect.isfunction(v)})
 

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import npica_jax as npica
 from experiments.gallery import ROOT, examples
 from npica_jax import distributed
+from npica_jax.densities import grid
 from npica_jax.fitting import subsample
 
 from . import conftest
@@ -69,6 +70,22 @@ def presets():
     go_on(*compare(npica.Config.paper(**small, n_sources=3), 703, 5, slice(None)))
     ruled = npica.Config.smoothed(ica=fourth_moments, bandwidth=scott, **small)
     compare(ruled, 703, 3, slice(None))
+    print("equal", flush=True)
+
+
+def copies():
+    """Each device fits a subsample alone, and rounds in its own way, as a GPU's scatter does."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    subsample.SUBSAMPLE, exact = 512, grid.bin_rows
+
+    def noisy(v, *others):
+        return exact(v + 1e-3 * jax.lax.axis_index("rows").astype(v.dtype), *others)
+
+    grid.bin_rows, sim = noisy, npica.simulate(0, 701, 2, 2)
+    X, _ = distributed.shard_rows(sim.X + 50)  # without its weights, the padding is fitted too
+    state = npica.init(jax.random.key(0), X, 2, npica.Config(grid_size=32, start="kmeans"))
+    assert len({shard.data.tobytes() for shard in state.unmixing.addressable_shards}) == 1
+    assert npica.error_rate(sim.labels, npica.predict(state, X)[:701]) < 0.02
     print("equal", flush=True)
 
 

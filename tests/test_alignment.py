@@ -49,7 +49,7 @@ def test_a_batch_is_matched_to_the_truth_and_a_failed_fit_passes_through():
     batch = jax.tree.map(lambda *each: np.stack(each), state, shuffled(state), *failed)
     found = jax.jit(jax.vmap(npica.align, (0, None)))(batch, TRUTH)
     chex.assert_trees_all_equal(pick(found, 0), pick(found, 1))
-    chex.assert_trees_all_equal([pick(found, 2), pick(found, 3)], failed)
+    chex.assert_trees_all_equal([pick(found, 2), pick(found, 3)], jax.device_put(failed))
     assert np.mean(npica.predict(pick(found, 0), SIM.X) == SIM.labels) > 0.98
     assert np.diagonal(np.asarray(found.unmixing[0]) @ SIM.mixing, 0, 1, 2).min() > 0.8
 

@@ -18,7 +18,7 @@ def test_a_process_gets_its_own_rows_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["presets", "features", "meshes", "restarts"])
+@pytest.mark.parametrize("case", ["presets", "copies", "features", "meshes", "restarts"])
 def test_on_four_devices(case):
     assert "equal" in python(f"from tests.sharded import *; {case}()")
 

@@ -1,4 +1,6 @@
+import dataclasses
 import io
+import itertools
 import pickle
 from decimal import Decimal
 
@@ -265,3 +267,67 @@ def test_saved_with_its_names_offset_and_classes():
         np.testing.assert_array_equal(getattr(loaded, method)(frame), getattr(model, method)(frame))
     np.testing.assert_array_equal(loaded.sample(5)[0], model.sample(5)[0])
     np.testing.assert_array_equal(loaded.labels_, model.labels_)
+
+
+def test_only_a_column_that_float32_would_blur_is_shifted():
+    model = mixture().fit(X + 50)
+    np.testing.assert_array_equal(npica.predict(model.state_, X + 50), model.labels_)
+    model.fit(X * [1, 1, 1e-9] + [50, 1.7e9, 1e-3])
+    assert list(model.offset_ != 0) == [False, True, True]
+    assert npica.error_rate(SIM.labels, model.labels_) == 0
+
+
+def test_an_edit_takes_effect_or_is_refused():
+    model = mixture().fit(X)
+    for each in (model, pickle.loads(pickle.dumps(model))):
+        for name in ("weights_", "means_", "covariances_", "unmixing_", "mixing_", "bandwidths_"):
+            with pytest.raises(AttributeError, match="assign its state"):
+                setattr(each, name, getattr(each, name))
+            with pytest.raises(ValueError, match="read-only"):
+                getattr(each, name)[0] = 0
+    model.state_ = dataclasses.replace(model.state_, weights=np.array([0.95, 0.05]))
+    npica.save(file := io.BytesIO(), model)
+    for each in (model, npica.load(file)):
+        np.testing.assert_allclose([each.weights_, each.summary().weights], [[0.95, 0.05]] * 2)
+        assert np.mean(each.sample(500)[1] == 0) > 0.9
+    model.offset_ = np.zeros(2)
+    with pytest.raises(ValueError, match="offset_"):
+        npica.save(io.BytesIO(), model)
+
+
+class Fewer(NPICAMixture):
+    def __init__(self, n_components=2):
+        super().__init__(n_components, start="kmeans", random_state=0)
+
+
+class More(Fewer):
+    def __init__(self, n_components=2, extra=1):
+        super().__init__(n_components)
+        self.extra = extra
+
+
+def test_a_subclass_is_saved_whole_or_refused():
+    npica.save(file := io.BytesIO(), Fewer().fit(X))
+    assert npica.load(file).partial_fit(X).start == "kmeans"
+    with pytest.raises(ValueError, match=r"no place for \['extra'\]"):
+        npica.save(io.BytesIO(), More().fit(X))
+
+
+def test_a_fit_that_leaves_no_model_gives_no_labels():
+    with pytest.warns(ConvergenceWarning, match="it stopped because"):
+        model = mixture(preset="paper", grid_size=256).fit(X * [1, 1, 0])
+    assert (model.labels_ == -1).all()
+    assert "singular" in str(model.summary(X=X))
+    with pytest.raises(ValueError, match="left no model"):
+        model.predict(X)
+    assert npica.error_rate(SIM.labels, model.set_params(warm_start=True).fit_predict(X)) == 0
+
+
+def test_what_cannot_be_fitted_is_refused_before_any_work():
+    with pytest.raises(ValueError, match="at most 2147483647"):
+        mixture().fit(np.broadcast_to(np.int8(1), (2**31, 3)))
+    for candidates in (range(1, 10**12), itertools.repeat(2)):
+        with pytest.raises(ValueError, match="1024"):
+            NPICAMixture(candidates).fit(X)
+    with pytest.raises(ValueError, match="Set n_components=2"):
+        NPICAMixture(3).fit(X, labels=np.array(["p", "q"])[SIM.labels])

@@ -73,6 +73,7 @@ sys.exit()
 
 def test_under_jit_device_arrays_need_no_transfer():
     state, data, step = npica.init_from(X, START), jnp.asarray(X), jax.jit(npica.step)
+    state = jax.device_put(state)  # its settings are Python's numbers
     step(state, data)  # while it is traced, the library lifts the guard
     with jax.transfer_guard("disallow"):
         new = step(step(state, data), data)

@@ -109,7 +109,8 @@ def test_columns_shows_each_clusters_quartiles_in_the_users_units(model):
 def test_names_stay_text(model):
     names = ["cost_$_per_$", "_$b$"]
     frame = (FRAME - model.offset_).set_axis(names, axis=1)
-    points, line = plot.clusters(model.state_, frame), plot.objective(model, label=names[0])
+    state = npica.init_from(frame, model.predict_proba(FRAME))
+    points, line = plot.clusters(state, frame.to_numpy()), plot.objective(model, label=names[0])
     plot.objective(model, label=names[1], ax=line)
     for ax in (points, line):
         ax.figure.draw_without_rendering()
@@ -117,9 +118,19 @@ def test_names_stay_text(model):
     assert [(t.get_text(), t.get_parse_math()) for t in texts] == [(n, False) for n in names * 2]
 
 
+def test_a_legend_leaves_out_the_users_unlabelled_lines(model):
+    ax = plt.subplots()[1]
+    ax.errorbar([1, 2], [4, 4], [0.1, 0.1], capsize=2, label="bars")
+    ax.plot([1, 2], [3, 3], label="_hidden")
+    plot.objective(model, ax=ax)
+    plot.objective(model, label="fit", ax=ax)
+    assert sorted(text.get_text() for text in ax.get_legend().get_texts()) == ["bars", "fit"]
+
+
 def test_refusals(model):
     for draw, message in [
         (lambda: plot.clusters(model, FRAME, columns=["east", "up"]), "no column 'up'"),
+        (lambda: plot.columns(model, FRAME, [2]), "An integer is a position"),
         (lambda: plot.clusters(model, FRAME[["north", "east"]]), "was fitted to"),
         (lambda: plot.columns(model, FRAME, "east"), "a list of one column or more"),
         (lambda: plot.clusters(NPICAMixture(), FRAME), "fitted NPICAMixture"),

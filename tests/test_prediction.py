@@ -1,4 +1,6 @@
+import contextlib
 import dataclasses
+import pickle
 
 import jax
 import numpy as np
@@ -101,3 +103,37 @@ def test_no_prediction_reads_the_solver(state):
     forgetful = dataclasses.replace(state, solver=jax.tree.map(lambda a: a * np.nan, state.solver))
     for function in (npica.predict_proba, npica.log_density):
         np.testing.assert_array_equal(function(forgetful, SIM.X[:20]), function(state, SIM.X[:20]))
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_state_that_was_never_fitted_predicts_nothing(traced):
+    X = SIM.X.astype("f4")
+    state = jax.jit(npica.init_from)(X * np.nan, np.eye(2)[SIM.labels])
+
+    def uses(state):
+        drawn, components = npica.sample(KEY, state, 3)
+        numbers = npica.predict_proba, npica.log_density, npica.sources, npica.log_joint
+        return [npica.predict(state, X), components], [drawn, *(use(state, X) for use in numbers)]
+
+    with contextlib.nullcontext() if traced else pytest.warns(UserWarning, match="never fitted"):
+        labels, numbers = jax.jit(uses)(state) if traced else uses(state)
+    assert all((each == -1).all() for each in labels)
+    assert all(np.isnan(each).all() for each in numbers)
+
+
+def test_a_bad_batch_leaves_a_fitted_state_its_predictions():
+    state = npica.init_from(SIM.X, np.eye(2)[SIM.labels])
+    failed = jax.jit(npica.step)(state, SIM.X * np.nan)
+    assert failed.status == npica.Status.INVALID_INPUT
+    np.testing.assert_array_equal(npica.predict(failed, SIM.X), npica.predict(state, SIM.X))
+
+
+def test_a_model_that_needs_float64_is_refused_in_float32():
+    with jax.enable_x64():
+        state = npica.init_from(far := SIM.X + np.array([1.7e9, 0]), np.eye(2)[SIM.labels])
+        near = npica.init_from(SIM.X, np.eye(2)[SIM.labels])
+        sent = pickle.dumps(state)
+    for each, rows in [(state, far), (pickle.loads(sent), far[:1])]:
+        with pytest.raises(ValueError, match="destroy the variation in column 0"):
+            npica.predict(each, rows)
+    assert npica.error_rate(SIM.labels, npica.predict(near, SIM.X)) < 0.02

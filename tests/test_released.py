@@ -139,7 +139,10 @@ def test_what_the_functions_return():
 def test_a_file_keeps_the_arrays_that_the_manual_lists(name):
     npica.save(file := io.BytesIO(), npica.load(path := RELEASED / "2abca55" / f"{name}.npz"))
     with np.load(path) as then, np.load(io.BytesIO(file.getvalue())) as now:
-        for entry in set(then) - {"header", "estimator"}:
+        cells = "solver.point_masses.values"
+        assert then[cells].all()  # though none is a point mass
+        assert not now[cells].any()
+        for entry in set(then) - {"header", "estimator", cells}:
             np.testing.assert_array_equal(now[entry], then[entry], entry, strict=True)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import itertools
 import pickle
 
 import chex
@@ -51,8 +52,8 @@ def test_a_bad_number_spoils_only_its_own_member(sweep):
     assert list(sweep.status[3:]) == [Status.INVALID_INPUT] * len(BAD)
     assert np.isneginf(sweep.score[3:]).all()
     assert is_finite((sweep.state.means, sweep.state.unmixing, sweep.state.densities))
-    assert npica.best(sweep).status == Status.CONVERGED
-    assert np.isnan(npica.smoothed_objective(pick(sweep.state, 6), X))
+    bad = dataclasses.replace(pick(sweep.state, 0), config=pick(sweep.state, 6).config)
+    assert np.isnan(npica.smoothed_objective(bad, X))
     with pytest.raises(ValueError, match="shrinkage must be between"):
         npica.save(io.BytesIO(), pick(sweep.state, 6))
     with pytest.raises(ValueError, match="must be a finite number"):
@@ -67,7 +68,56 @@ def test_a_member_predicts_goes_on_and_saves(sweep):
         assert copy.config == member.config
         assert npica.error_rate(SIM.labels, npica.predict(copy, X)) < 0.02
         assert npica.run(copy, X).score == near(sweep.score[1], abs=0.01)
-    assert "converged" in str(npica.summary(sweep))
+
+
+def test_only_runs_of_one_objective_are_ranked(sweep):
+    members = [pick(sweep, i) for i in range(2)]
+    for use, runs in itertools.product([npica.best, npica.summary], [sweep, members]):
+        with pytest.raises(ValueError, match="held-out rows"):
+            use(runs)
+    assert jax.jit(npica.best)(sweep).status == Status.INVALID_INPUT
+    assert npica.agreement(members, X).min() > 0.9
+    same = [members[0], pickle.loads(pickle.dumps(members[0]))]
+    assert npica.best(same).score == members[0].score
+
+
+def test_a_config_is_a_plain_pytree():
+    configs = [config_of(numbers) for numbers in GOOD]
+    paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(configs[0])]
+    assert paths == [f".{name}" for name in NAMES]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *configs)
+    assert [pick(stacked, i) for i in range(3)] == configs
+    assert jax.tree.map(lambda leaf: 2 * leaf, configs[0]) == config_of(2 * np.array(GOOD[0]))
+
+
+def test_an_eager_call_returns_the_settings_as_they_were_given():
+    state = npica.init_from(X, START, config := config_of([1 / 3, 1 / 7, 1e-3]))
+    later = npica.step(state, X)
+    for each in (
+        state,
+        npica.ordered(state),
+        npica.align(state, later),
+        npica.blend(state, later, 1),
+    ):
+        assert (each.config.bandwidth, type(each.config.tol)) == (1 / 3, float)
+    kept = later.config
+    jax.jit(lambda state: state, donate_argnums=0)(later)
+    assert kept == config
+
+
+def test_leaves_may_be_restored_into_a_template_of_another_bandwidth():
+    saved, template = (npica.init_from(X, START, config_of([h, 1, 0])) for h in (1.2, 0.1))
+    restored = jax.tree.unflatten(jax.tree.structure(template), jax.tree.leaves(saved))
+    chex.assert_trees_all_equal(npica.step(restored, X), npica.step(saved, X))
+
+
+@pytest.mark.parametrize("first", [None, 0.3])
+def test_a_new_bandwidth_takes_effect_whether_in_the_settings_or_the_state(first):
+    state = npica.init_from(X, START, npica.Config(bandwidth=first))
+    new = dataclasses.replace(state, config=npica.Config(bandwidth=0.1))
+    np.testing.assert_allclose(npica.step(npica.step(new, X), X).bandwidths, 0.1, rtol=1e-6)
+    edited = dataclasses.replace(npica.step(new, X), bandwidths=jnp.full((2, 3), 0.2))
+    np.testing.assert_allclose(npica.step(edited, X).bandwidths, 0.2, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -96,9 +146,8 @@ def test_new_python_numbers_compile_nothing(compiled):
     use(GOOD[0])
     compiled.clear()
     use(GOOD[1])
+    use(GOOD[2])
     assert (compiled, len(traces)) == ([], 1)
-    own(dataclasses.replace(npica.init_from(X, START), config=config_of([0.6, 1, 0])))  # too wide
-    assert len(traces) == 2
 
 
 def test_predictions_read_no_fitting_setting(compiled):
@@ -127,10 +176,10 @@ def test_a_config_comes_back_from_jit_equal_and_hashable(seed):
     batch = jax.vmap(lambda _: state)(jnp.arange(2))
     for found in (jax.jit(lambda s: s)(state), batch, pick(batch, 1)):
         assert {found.config} == {config}
-        assert [getattr(found.config, name) for name in NAMES] == list(numbers)
+    assert [getattr(pick(batch, 1).config, name) for name in NAMES] == list(np.float32(numbers))
     assert config != config_of(numbers * (1 + 1e-15))
-    assert dataclasses.replace(batch, config=npica.Config()).config == npica.Config()
-    assert {len(a) for a in jax.tree.leaves(dataclasses.replace(batch, config=config))} == {2}
+    with jax.enable_x64():
+        assert jax.tree.leaves(jax.jit(lambda config: config)(config)) == list(numbers)
 
 
 def test_a_traced_states_config_may_be_changed_in_a_scan_or_made_static():

@@ -115,13 +115,21 @@ def bin_rows(
     """
     index, fraction, drop = _locate(v, size)
     upper = weights * fraction
-    # Both shares go in one scatter, as a complex number. With two, a large step takes 17% longer.
-    pair = lax.complex(weights - upper, upper)
-    cells = jnp.zeros(len(v) * size, pair.dtype)
-    cells = cells.at[index.ravel()].add(
-        pair.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+
+    def scattered(shares: Array) -> Array:
+        cells = jnp.zeros(len(v) * size, shares.dtype).at[index.ravel()]
+        return cells.add(shares.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def together(lower: Array, upper: Array) -> tuple[Array, Array]:
+        cells = scattered(lax.complex(lower, upper))
+        return cells.real, cells.imag
+
+    # With two scatters, a large step on a CPU takes 17% longer. A GPU cannot add complex numbers
+    # atomically.
+    below, above = lax.platform_dependent(
+        weights - upper, upper, cpu=together, default=lambda *both: tuple(map(scattered, both))
     )
-    bins = cells.real + jnp.roll(cells.imag, 1)  # a table's last cell is always empty
+    bins = below + jnp.roll(above, 1)  # a table's last cell is always empty
     return jnp.maximum(bins, 0).reshape(-1, size), (drop * weights).sum()
 
 

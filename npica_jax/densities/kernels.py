@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .. import tunable
 from ..config import Config, unmixes
 from . import Kde, Table, grid
 
@@ -79,9 +78,8 @@ def smoother(widths: Float[Array, " r"], config: Config) -> Smoother:
 def _reach(config: Config) -> float:
     if config.bandwidth is None:
         return _RULE_REACH
-    if callable(config.bandwidth) or not unmixes(config):
-        return math.inf
-    return min(max(_RULE_REACH, SPAN * tunable.bandwidth_bound(config)), 2 * grid.REACH)
+    # A number may be traced, so its kernel spans the grid.
+    return math.inf if callable(config.bandwidth) or not unmixes(config) else 2 * grid.REACH
 
 
 class _Band(NamedTuple):

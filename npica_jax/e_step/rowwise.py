@@ -34,6 +34,8 @@ def each_row(
 
     def mapped(group: Rows, own: tuple[Any, ...]) -> Any:
         evaluate = evaluator(group, state, tables, n_draws, row_penalty)
+        if group.draws_missing:
+            group = dataclasses.replace(group, completions=n_draws * len(state.weights))
         return group.map(
             lambda x, _, labels, *own: fn(x, evaluate(x, labels), *own), group.labels, *own
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from ..config import MAX_SOURCES, Config, integer
+from ..config import MAX_SOURCES, Config, in_precision, integer
 from ..densities import grid, kernels
 from ..inputs import arrays
 from ..inputs.admission import SUM_TOLERANCE
@@ -26,6 +26,8 @@ from .families import FAMILIES
 _CONFIG = Config.paper()
 _N_ROWS = 10_000  # a state has a number of rows, which sets its bandwidths and its summary's sizes
 _PARTS = 32  # a density is evaluated at this many points in each cell of the grid, to find edges
+_WORST_ERROR = 0.01  # in a source's distribution function, as the grid holds it
+_FAR = np.geomspace(grid.REACH, 1e4, 8192)  # mass beyond the grid is looked for at these points
 _DEVIATIONS = 0.05, 20  # the grid cannot hold a source that is much narrower, or much wider
 
 
@@ -44,6 +46,7 @@ def from_parameters(
     The densities are stored on a grid, whose cells are about 0.02 wide near zero. A smooth source's
     log density is right to about 1e-4 in its bulk. An edge, such as a uniform source has, keeps its
     mass but is spread over the cell that it falls in. Where a density is zero it becomes 1e-20.
+    A density is refused if the grid would misplace 1% of its mass, as at a pole or far from zero.
 
     Args:
         weights: the components' shares (m,), which sum to one.
@@ -72,7 +75,8 @@ def from_parameters(
     listed = _listed(densities, m, r)
     values = [[_on_the_grid(each, name, dtype) for name, each in row.items()] for row in listed]
     weights, means, mixing = (jnp.asarray(a, dtype) for a in given)
-    return _state(weights, means, mixing, _module(values).array(values))
+    state = _state(weights, means, mixing, _module(values).array(values))
+    return dataclasses.replace(state, config=_CONFIG)
 
 
 def _module(values: Any) -> Any:
@@ -106,6 +110,10 @@ def _check_values(dtype: np.dtype, weights: Any, means: Any, mixing: Any) -> Non
         singular = np.linalg.matrix_rank(matrices / sizes) < matrices.shape[1]
         if singular.any():
             raise ValueError(f"mixing[{singular.argmax()}] is singular, or too nearly so.")
+        if arrays.inspectable(means):
+            spreads = np.linalg.norm(matrices.astype(float), axis=2)
+            loss = (arrays.rounding_errors(np.asarray(means), dtype) / spreads).max(0)
+            arrays.judge_rounding(loss.max(), f"column {loss.argmax()}", dtype)
 
 
 def _are_shares(weights: Any) -> Any:
@@ -131,7 +139,8 @@ def _on_the_grid(density: Any, name: str, dtype: np.dtype) -> Any:
         density = FAMILIES[density].density
     if not callable(density):
         raise ValueError(f"{name} must be a function or one of {list(FAMILIES)}; got {density!r}.")
-    points = grid.nodes(_PARTS * (_CONFIG.grid_size - 1) + 1)
+    fine = grid.nodes(_PARTS * (_CONFIG.grid_size - 1) + 1)
+    points = np.concatenate([-_FAR[::-1], fine, _FAR])
     with np.errstate(all="ignore"):  # the points reach far into the tails
         found = arrays.real(density(points), f"What {name} returns")
     if found.shape != points.shape:
@@ -141,9 +150,29 @@ def _on_the_grid(density: Any, name: str, dtype: np.dtype) -> Any:
         )
     xp = _module(found)
     found = xp.asarray(found, float)
+    inside = found[len(_FAR) : -len(_FAR)]
     if xp is np:
-        _check_density(found[::_PARTS], name)
-    return _with_edges(found / found[::_PARTS].max(), xp).astype(dtype)
+        _check_density(inside[::_PARTS], name)
+    values = _with_edges(inside / inside[::_PARTS].max(), xp)
+    if xp is np:
+        _check_table(values, points, found, name)
+    return values.astype(dtype)
+
+
+def _check_table(values: np.ndarray, points: np.ndarray, density: np.ndarray, name: str) -> None:
+    """Refuse a density whose `values` at the nodes do not stand for it."""
+    tails, fine = _FAR / grid.REACH, np.linspace(0, len(values) - 1, len(points) - 2 * len(_FAR))
+    inside = np.exp(np.interp(fine, np.arange(len(values)), np.log(values + 1e-20)))
+    left, right = np.outer(values[[0, -1]], tails**-grid.TAIL_POWER)
+    both = np.stack([np.concatenate([left[::-1], inside, right]), density])
+    upto = np.cumsum(np.where(np.isfinite(both), both, 0) * np.gradient(points), 1)
+    errors = abs(upto[0] / upto[0, -1] - upto[1] / upto[1, -1])
+    if errors.max() > _WORST_ERROR:
+        raise ValueError(
+            f"The grid cannot hold {name}: it would misplace {errors.max():.0%} of the mass, near "
+            f"{points[errors.argmax()]:.3g}. A source must have no pole or spike, and lie near "
+            "zero. Put its scale in mixing, and its location in means."
+        )
 
 
 def _check_density(values: np.ndarray, name: str) -> None:
@@ -196,7 +225,7 @@ def _state(
     stats = column_stats.ColumnStats(
         columns, centre, jnp.diag(1 / scale), n_rows, column_stats.no_point_masses(scale)
     )
-    blank = blank_state(m, jnp.int32(m), stats, _CONFIG)
+    blank = blank_state(m, jnp.int32(m), stats, in_precision(_CONFIG, means.dtype))
 
     area = grid.quadrature(_CONFIG.grid_size).astype(values.dtype)
     tables = jax.vmap(kernels.floored_logs)(values / (values @ area)[..., None])
@@ -209,4 +238,5 @@ def _state(
         densities=blank.densities._replace(log_density=tables),
     )
     valid = is_finite(state) & _are_shares(weights) & (values >= 0).all()
-    return choose(valid, state, dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT)))
+    failed = dataclasses.replace(blank, status=jnp.int32(Status.INVALID_INPUT), n_rows=0 * n_rows)
+    return choose(valid, state, failed)

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from .. import mm, presets, tunable
-from ..config import Config, unmixes
+from .. import mm, presets
+from ..config import Config, changed, unmixes
 from ..e_step.members import Members
 from ..ica import rules
 from ..ica.whitening import Spread
@@ -19,7 +19,7 @@ from ..runtime.rows import Rows
 from ..starts import missing, moments
 from ..starts.blank import blank_state
 from ..starts.column_stats import ColumnStats, Describe
-from ..state import Component, State, components, with_components
+from ..state import Component, State, Status, components, with_components
 from .loop import warmed_up
 
 _FIRST_PASSES = 20  # with no earlier matrix to start from, ICA gets at least this many passes
@@ -88,7 +88,7 @@ def begin(
 ) -> State:
     """Steps 2-4 on these responsibilities. Only the first `used` components have any rows."""
     preset, passes = presets.of(config), max(config.ica_max_iter, _FIRST_PASSES)
-    patient = tunable.changed(config, ica_max_iter=passes, density=None)
+    patient = changed(config, ica_max_iter=passes, density=None)
     blank = blank_state(posterior.shape[1], used, stats, patient)
     state, members, spread = moments.first(rows, posterior, blank, preset.initialisation.moments)
     spread = preset.prior.settle(spread, state.columns.active, from_a_fit)
@@ -111,5 +111,6 @@ def begin(
     valid = jnp.isfinite(rows.mass()) & stats.columns.active.any()
     status = mm.status_of(new, blank, mass, valid)
     # If the start failed there is no earlier state to keep, so the blank one is returned.
-    kept = choose(mm.is_finite(new), new, blank)
+    blank = dataclasses.replace(blank, n_rows=jnp.zeros_like(n_rows))
+    kept = choose(mm.is_finite(new) & (status != Status.INVALID_INPUT), new, blank)
     return dataclasses.replace(kept, config=config, status=status)

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import prediction
-from ..alignment import assignment
+from ..alignment import component_order
+from ..config import changed
 from ..inputs import validation
 from ..inputs.placement import trim
 from ..inputs.subspace import inward, split
@@ -19,7 +20,7 @@ from ..runtime.compiling import compiled, is_traced, on_rows, public
 from ..runtime.rows import Rows
 from ..starts import TIE
 from ..starts.partitions import adjusted_rand, crossed
-from ..state import Result, State, ended_well
+from ..state import Result, State, Status, ended_well
 
 
 def succeeded(status: Any, score: Any) -> Any:
@@ -38,7 +39,7 @@ def best_of(rows: Rows, results: Any) -> Result:
 
     If the runs have a subspace, the rows must be coordinates in it.
     """
-    return _with_agreement(_best(results), _agreement(rows, inward(results.state)))
+    return _with_agreement(_best(results)[0], _agreement(rows, inward(results.state)))
 
 
 @compiled
@@ -54,10 +55,11 @@ def best(results: Any) -> Result:
 
     Args:
         results: a batch from `jax.vmap`, or a list of results with the same shapes and settings.
+            Only `tol` may differ, since each `bandwidth` and `shrinkage` has its own objective.
 
     Returns:
         One result. Of two scores within 1e-4 the earlier wins. If every run failed it is a failed
-        one, so check its `status`.
+        one, so check its `status`. If traced settings differ, that is `INVALID_INPUT`.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -66,7 +68,16 @@ def best(results: Any) -> Result:
         >>> npica.best(results).state.means.shape
         (2, 2)
     """
-    return _best(batch(results))
+    runs = batch(results)
+    found, index, comparable = _best(runs)
+    if is_traced(comparable):
+        return found
+    if not comparable:
+        raise ValueError(
+            "results must share their settings: each bandwidth and shrinkage has an objective of "
+            "its own. Compare such fits by the log_density of held-out rows."
+        )
+    return found if runs is results else results[int(index)]
 
 
 @public
@@ -103,12 +114,12 @@ def consensus(
 
     One run's memberships are often near 0 or 1 even for rows that another run places elsewhere.
     The average shows that doubt. Each run's components are first matched to those of
-    `best(results)` by the rows that they share. Runs that failed are left out.
+    the highest-scoring run, as `align` matches them. Runs that failed are left out.
 
     Args:
         results: the runs, as `best` takes them.
-        X: any rows, seen or new. The runs are matched on these, so they should show every cluster.
-        sample_weight: how many rows each counts for in that matching.
+        X: any rows, seen or new.
+        sample_weight: as in `agreement`, though it changes no row's memberships.
 
     Returns:
         Probabilities (n, m), with the components in the order of `best(results)`. If every run
@@ -125,7 +136,7 @@ def consensus(
     outcome = runs.status, runs.score
     if not is_traced(outcome) and not succeeded(*jax.device_get(outcome)).any():
         raise ValueError("Every run failed, so there is no consensus. See their status.")
-    winner = _best(runs).state
+    winner = _best(runs)[0].state
     rows, n = validation.whole_rows(winner, X, sample_weight)
     return trim(mean_memberships(rows, runs, winner), n)
 
@@ -137,10 +148,7 @@ def batch(results: Any) -> Any:
         and results
         and all(isinstance(r, Result) for r in results)
     ):
-        layouts = {(jax.tree.structure(r), r.state.unmixing.shape) for r in results}
-        if len(layouts) > 1 or (
-            not is_traced(results) and len({r.state.config for r in results}) > 1
-        ):
+        if len({(jax.tree.structure(r), r.state.unmixing.shape) for r in results}) > 1:
             raise ValueError(
                 "results must share their settings and numbers of components and columns."
             )
@@ -168,14 +176,21 @@ def _first(tree: Any) -> Any:
 
 
 @compiled
-def _best(results: Any) -> Any:
+def _best(results: Any) -> tuple[Any, Int[Array, ""], Bool[Array, ""]]:
+    """The best run, its index, and whether all the runs have the same objective."""
+
     def run(i: Int[Array, ""]) -> Any:
         return jax.tree.map(lambda a: a[i], results)
 
     def lead(i: Int[Array, ""], leader: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.where(beats(run(i), run(leader)), i, leader)
 
-    return run(control.fori_loop(jnp.int32(len(results.score)), lead, jnp.int32(0)))
+    index = control.fori_loop(jnp.int32(len(results.score)), lead, jnp.int32(0))
+    config, found = results.state.config, run(index)
+    numbers = jnp.stack(jax.tree.leaves(changed(config, tol=None)))
+    comparable = (numbers == numbers[:, :1]).all()
+    status = jnp.where(comparable, found.status, Status.INVALID_INPUT).astype(jnp.int32)
+    return dataclasses.replace(found, status=status), index, comparable
 
 
 @on_rows()
@@ -191,15 +206,14 @@ def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
 @on_rows(row_axis=0)
 def mean_memberships(rows: Rows, runs: Any, reference: State) -> Float[Array, "n m"]:
     """`consensus` on checked rows, in the order of the components of `reference`."""
-    theirs, counted = _memberships(rows, reference), succeeded(runs.status, runs.score)
-    weighted = jnp.nan_to_num(theirs * rows.weights[:, None])  # a bad traced row holds NaN
+    counted, shape = succeeded(runs.status, runs.score), (len(rows.X), len(reference.weights))
 
     def add(i: Int[Array, ""], total: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        p = _memberships(rows, jax.tree.map(lambda a: a[i], runs.state))
-        order = assignment(rows.total(weighted.T @ jnp.nan_to_num(p)))
-        return total + jnp.where(counted[i], p[:, order], 0)
+        state = jax.tree.map(lambda a: a[i], runs.state)
+        p = _memberships(rows, state)[:, component_order(state, reference)]
+        return total + jnp.where(counted[i], p, 0)
 
-    total = control.fori_loop(len(counted), add, jnp.zeros_like(theirs))
+    total = control.fori_loop(len(counted), add, jnp.zeros(shape, rows.X.dtype))
     return total / counted.sum(dtype=total.dtype)
 
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import presets, tunable
-from ..config import Config
+from .. import presets
+from ..config import Config, changed
 from ..constants import TIES_MARGIN, TRIAL_STEPS
 from ..e_step import point_masses
 from ..runtime import loops
@@ -48,7 +48,7 @@ def restart(
     start = presets.of(config).initialisation.start if m > 1 else _one_cluster
     starts, counts = _search(rows, sample, stats, key, index, used, m=m, start=start)
     # So that both starts share the programs that follow.
-    config = tunable.changed(config, start=None)
+    config = changed(config, start=None)
 
     def begun(posterior: Float[Array, "n m"]) -> State:
         return initial.begin(rows, posterior, stats, used, True, config)

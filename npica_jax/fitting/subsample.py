@@ -30,7 +30,7 @@ def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
     """The `Rows` on which restarts are run and compared: all of them, or a subsample."""
     if not is_large(rows) or not presets.of(config).initialisation.on_subsample:
         return rows
-    few = dataclasses.replace(draw(rows, key), mesh=rows.mesh)
+    few = dataclasses.replace(draw(rows, key), mesh=rows.mesh, copied_along=rows.axis)
     return placement.with_missing(few, few.X, config) if rows.max_missing else few
 
 
@@ -63,7 +63,7 @@ def for_all_rows(rows: Rows, state: State) -> State:
     new = dataclasses.replace(with_bandwidths_for(rows, state), solver=solver)
     failed = dataclasses.replace(state, status=jnp.int32(Status.SINGULAR))
     new = choose(jnp.isfinite(new.bandwidths).all(), new, failed)
-    return choose(state.status == Status.INVALID_INPUT, state, new)
+    return choose(state.n_rows == 0, state, new)
 
 
 def with_bandwidths_for(rows: Rows, state: State) -> State:

@@ -8,9 +8,9 @@ from ..densities import grid, kernels
 from ..runtime.compiling import is_traced
 from ..runtime.messages import warn
 from ..state import Result, State, ended_well
+from .arrays import some_rows
 
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
-_SPREAD_ROWS = 2048  # enough to judge a column's spread
 _MANY_COLUMNS = 20
 _NO_ROTATION = (
     "The ica rule had no effect: each matrix that it returned held NaN, was singular or would have "
@@ -29,7 +29,7 @@ def on_weights(X: np.ndarray, weights: np.ndarray) -> None:
     if mean < _SURVEY_WEIGHT:
         return
     if (weights == np.round(weights)).all():
-        few = np.asarray(X[:_SPREAD_ROWS])
+        few = some_rows(X)
         # Counted rows are combinations of a few values, and some of those combinations are rare.
         if weights.min() < _SURVEY_WEIGHT or all(2 * len(np.unique(x)) <= len(x) for x in few.T):
             return

@@ -11,11 +11,12 @@ from ..runtime.compiling import is_traced
 from ..runtime.messages import warn
 from . import frames
 
+_MAX_ROWS = 2**31 - 1
 _WEIGHT_RANGE = 1e-30, 1e15  # the largest weight's square and reciprocal must fit in float32
-# The effect of rounding to float32 is judged on about this many rows, without each column's
-# farthest 1%. It blurs a column, or destroys it, when its error exceeds these shares of the
-# column's spread.
-_PRECISION_ROWS, _INLIERS, _BLURRED, _DESTROYED = 2048, 0.99, 0.02, 0.2
+# The effect of rounding to float32 is judged without each column's farthest 1%. It blurs a column,
+# or destroys it, when its error exceeds these shares of the column's spread.
+_INLIERS, _BLURRED, _DESTROYED = 0.99, 0.02, 0.2
+_SAMPLE = 2048  # enough rows to judge a column's spread
 _CONSTANT = 1e-14  # a relative spread below this is float64's own rounding
 MARGINALISE = 'If values are missing at random, fit with missing="marginalise"'
 
@@ -30,7 +31,15 @@ class Table(NamedTuple):
         return f"column {self.names[k] if self.names else int(k)!r}"
 
 
+def check_length(X: Any) -> None:
+    """Refuse too many rows before anything reads them."""
+    n, *_ = getattr(X, "shape", None) or [0]
+    if isinstance(n, int) and n > _MAX_ROWS:
+        raise ValueError(f"X has {n} rows, but at most {_MAX_ROWS} are supported.")
+
+
 def table(X: Any, allow_empty: bool = False) -> Table:
+    check_length(X)
     if not isinstance(X, Table):
         X = Table(*frames.read(X)) if frames.is_frame(X) else Table(real(X, "X"))
     shape = X.values.shape
@@ -124,27 +133,47 @@ def check_values(
     raise ValueError(f"{name} holds {what} at row {row}, {X.column(column)}{reason}.")
 
 
-def check_precision(X: np.ndarray, dtype: np.dtype, typical: bool = False) -> None:
+def some_rows(X: Any) -> np.ndarray:
+    """A random sample of the rows. Evenly spaced ones could all be alike, as could the first."""
+    if len(X) > _SAMPLE:
+        X = X[np.random.default_rng(0).choice(len(X), _SAMPLE, replace=False)]
+    return np.asarray(X, float)
+
+
+def check_precision(X: Any, dtype: np.dtype, typical: bool = False, spread: Any = None) -> None:
     """Warn or raise if rounding to `dtype` would spoil any column, or the `typical` one."""
     if X.dtype == dtype or dtype == np.float64:
         return
-    exact = np.asarray(X[:: max(len(X) // _PRECISION_ROWS, 1)], float)
+    exact = some_rows(X)
     exact = np.where(np.isnan(exact), np.nan_to_num(np.fmin.reduce(exact)), exact)
-    # Each column's largest deviations are left out, so that an outlier cannot hide the loss.
-    deviations = np.sort(np.abs(exact - np.median(exact, axis=0)), axis=0)
-    spread = deviations[: max(int(_INLIERS * len(exact)), 2)].mean(0)
-    error = np.median(np.abs(exact - exact.astype(dtype)), axis=0)
-    varies = spread > _CONSTANT * np.abs(np.median(exact, axis=0))
-    loss = np.where(varies, error / np.maximum(spread, 1e-300), 0)
-    worst = np.median(loss) if typical else loss.max()
-    if worst > _BLURRED:
-        fatal, where = worst > _DESTROYED, "most columns" if typical else f"column {loss.argmax()}"
+    if spread is None:
+        # Each column's largest deviations are left out, so that an outlier cannot hide the loss.
+        deviations = np.sort(np.abs(exact - np.median(exact, axis=0)), axis=0)
+        spread = deviations[: max(int(_INLIERS * len(exact)), 2)].mean(0)
+        spread[spread <= _CONSTANT * np.abs(np.median(exact, axis=0))] = np.inf
+    loss = np.median(np.abs(exact - exact.astype(dtype)), axis=0) / spread
+    where = "most columns" if typical else f"column {loss.argmax()}"
+    judge_rounding(np.median(loss) if typical else loss.max(), where, dtype)
+
+
+def rounding_errors(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The median error in rounding a number near each of these to `dtype`."""
+    return np.spacing(abs(values).astype(dtype)).astype(float) / 4
+
+
+def may_blur(centres: np.ndarray, spread: np.ndarray, dtype: np.dtype) -> bool:
+    return bool((rounding_errors(centres, dtype) > _BLURRED * spread).any())
+
+
+def judge_rounding(loss: float, where: str, dtype: np.dtype) -> None:
+    """Warn or raise, given the rounding error as a share of the spread."""
+    if loss > _BLURRED:
         message = (
-            f"Casting to float32 would {'destroy' if fatal else 'blur'} the variation in {where}. "
-            "Subtract each column's mean first, use NPICAMixture, which does so, "
+            f"Casting to {dtype} would {'destroy' if loss > _DESTROYED else 'blur'} the variation "
+            f"in {where}. Subtract each column's mean first, use NPICAMixture, which does so, "
             'or enable float64 with jax.config.update("jax_enable_x64", True).'
         )
-        if fatal:
+        if loss > _DESTROYED:
             raise ValueError(message)
         warn(message)
 

@@ -15,8 +15,10 @@ def is_frame(value: Any) -> bool:
 
 
 def collected(value: Any) -> Any:
-    """Collect a lazy frame, or turn a pyarrow RecordBatch into a table. Leave anything else."""
-    if type(value).__name__ == "RecordBatch":
+    """Collect a lazy frame. Make pyarrow's data a table, without any index that pandas added."""
+    if type(value).__module__.startswith("pyarrow") and hasattr(value, "column_names"):
+        index = (value.schema.pandas_metadata or {}).get("index_columns", [])
+        value = value.select([k for k, name in enumerate(value.column_names) if name not in index])
         return nw.from_arrow(value, backend="pyarrow").to_native()
     table = nw.from_native(value, pass_through=True) if not hasattr(value, "iloc") else value
     return table.collect().to_native() if isinstance(table, nw.LazyFrame) else value
@@ -70,6 +72,8 @@ def unwrapped(value: Any) -> tuple[np.ndarray, np.ndarray | np.bool_]:
     elif isinstance(value, (list, tuple)) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.stack(value)
     array, marked = np.asarray(value), np.ma.getmask(value) if np.ma.isMA(value) else np.False_
+    if hasattr(value, "iloc"):  # a pandas series may have turned its nulls into NaN
+        marked = np.asarray(value.isna())
     if array.dtype == object:
         marked = marked | np.vectorize(is_mark, [bool])(array)
     return array, marked

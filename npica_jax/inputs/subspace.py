@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import tunable
-from ..config import Config
+from ..config import Config, changed, in_precision
 from ..runtime.compiling import compiled, on_rows
 from ..runtime.linalg import FARTHEST, log_det, project
 from ..runtime.rows import Rows
-from ..state import Result, State, Subspace
+from ..state import Result, State, Subspace, consistent
 from . import pca
 
 Inner = Annotated[State, "with square matrices, and no subspace"]
@@ -35,10 +34,11 @@ class View(NamedTuple):
     subspace: Subspace | None
     left_over: Any  # (n, 1): the log density of each row's residual
     posterior: Any = None  # (n, m): the responsibilities, if the call was given any
+    names: Any = None  # the digest of the columns' names, if the call returns a state
 
     def outward(self, state: Inner) -> State:
-        state = _with(state, {name: getattr(self.given, name) for name in _NOT_FOR_STEPS})
-        return state if self.subspace is None else _outward(state, self.subspace)
+        state = state if self.subspace is None else _outward(state, self.subspace)
+        return dataclasses.replace(state, config=self.given, names=self.names)
 
     def result(self, result: Annotated[Result, "of an inner state"]) -> Result:
         history, score = self.objective(result.history), result.score
@@ -66,7 +66,7 @@ def found(rows: Rows, config: Config, k: int) -> View:
 
 
 def of(rows: Rows, state: State) -> View:
-    return _view(rows, state.config, inward(state), state.subspace)
+    return _view(rows, state.config, inward(state), state.subspace)._replace(names=state.names)
 
 
 def _view(rows: Rows, config: Config, state: Any, subspace: Subspace | None) -> View:
@@ -74,25 +74,13 @@ def _view(rows: Rows, config: Config, state: Any, subspace: Subspace | None) -> 
     if subspace is not None:
         X, left_over = _split(rows, subspace)
         rows = rows.with_values(X)
-    return View(
-        rows,
-        tunable.changed(config, n_sources=None, missing="raise"),
-        state,
-        config,
-        subspace,
-        left_over,
-    )
-
-
-def _with(state: Any, settings: dict[str, Any]) -> Any:
-    if all(getattr(state.config, name) == value for name, value in settings.items()):
-        return state
-    return dataclasses.replace(state, config=tunable.changed(state.config, **settings))
+    inner = changed(in_precision(config, rows.X.dtype), n_sources=None, missing="raise")
+    return View(rows, inner, state, config, subspace, left_over)
 
 
 def inward(state: State) -> Inner:
     """The mixture within its subspace. The state may be a batch."""
-    state = _with(state, _NOT_FOR_STEPS)
+    state = consistent(dataclasses.replace(state, config=changed(state.config, **_NOT_FOR_STEPS)))
     return state if state.subspace is None else _inward(state)
 
 

@@ -5,22 +5,22 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .. import tunable
 from ..config import MAX_SOURCES, Config, has_rules, integer, is_key, preset_name, unmixes
 from ..constants import AUTO_SHARE, AUTO_SOURCES, FIT_DRAWS, SUBSAMPLE
 from ..runtime import meshes
 from ..runtime.compiling import is_traced
+from ..runtime.messages import warn
 from ..runtime.rows import Rows
-from ..state import State
-from . import advice, arrays, placement, subspace
+from ..state import State, precision
+from . import advice, arrays, names, placement, subspace
 from .admission import SUM_TOLERANCE, admit, admit_posterior
 from .arrays import Table, inspectable, working_dtype
 from .subspace import View
 
-MAX_ROWS = 2**31 - 1
 MAX_COLUMNS = 100_000
 _JUDGED_COLUMNS = 64  # in wide data, enough to tell whether float32 suits most columns
 MAX_COMPONENTS = 1024
@@ -45,6 +45,11 @@ def check_state(state: Any, name: str = "state") -> None:
             f"{name} is a batch of shape {state.means.shape[:-2]}. Use jax.vmap, or pick one with "
             f"jax.tree.map(lambda leaf: leaf[i], {name})."
         )
+    (m, k, _), r = state.densities.log_density.shape, state.means.shape[1]
+    shapes = {"weights": (m,), "means": (m, r), "unmixing": (m, k, r), "bandwidths": (m, k)}
+    for field, shape in shapes.items():
+        if getattr(getattr(state, field), "shape", None) != shape:
+            raise ValueError(f"{name}.{field} must be an array of shape {shape}.")
 
 
 def rows_to_fit(
@@ -57,22 +62,29 @@ def rows_to_fit(
     given = _posterior(posterior[0], len(table.values), None) if posterior else None
     n_components = n_components if given is None else given.shape[1]
     m, dtype = integer("n_components", n_components, 1, MAX_COMPONENTS), working_dtype(table.values)
-    checked = dataclasses.replace(config)  # a state's config may hold a sweep, or a bad number
-    config = tunable.like(config if is_traced(config) else checked, np.zeros((), dtype))
+    config = dataclasses.replace(config)  # a state's config may hold a sweep, or a bad number
     n, r = table.values.shape
+    w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
+    if inspectable(w):
+        used = np.ones(n, bool) if w is None else np.asarray(w) > 0
+        n = int(used.sum())
+        if labels is not None and inspectable(labels):
+            _check_classes(np.asarray(labels)[used], m)
     k = _n_sources(config, n, r, m)
-    rows, given = _to_fit(table, sample_weight, labels, given, m, k, config, dtype, True)
+    rows, given = _to_fit(table, w, labels, given, m, k, config, dtype, True)
     advice.on_width(n, r, m, _auto(n, r, m), config)
-    return subspace.found(rows, config, k)._replace(posterior=given), m
+    return subspace.found(rows, config, k)._replace(
+        posterior=given, names=names.digest(table.names)
+    ), m
 
 
 def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> View:
     """Check the rows for further steps from `state`, and cast them to its precision."""
-    table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
+    table, m, dtype = matching(state, X), len(state.means), precision(state)
     given = _posterior(posterior[0], len(table.values), m) if posterior else None
     k = state.unmixing.shape[1]
     rows, given = _to_fit(table, sample_weight, labels, given, m, k, state.config, dtype, False)
-    return subspace.of(rows, state)._replace(posterior=given)
+    return subspace.of(_if_named_alike(rows, state, table), state)._replace(posterior=given)
 
 
 def rows_to_score(
@@ -83,14 +95,38 @@ def rows_to_score(
     With `allow_nan`, values may be missing whatever the state's settings say.
     """
     rows, n = whole_rows(state, X, sample_weight, labels, allow_nan)
-    return subspace.of(rows, state), n
+    return subspace.of(if_fitted(rows, state), state), n
+
+
+def is_blank(state: State) -> Any:
+    """Whether the state's start failed, which leaves it no model. If that is known, warn."""
+    blank = (np.asarray(state.n_rows) if inspectable(state.n_rows) else state.n_rows) == 0
+    if inspectable(blank) and blank:
+        warn("This state was never fitted, so it gives NaN and the label -1. See its status.")
+    return blank
+
+
+def if_fitted(rows: Rows, state: State) -> Rows:
+    return _invalid_if(is_blank(state), rows)
+
+
+def _if_named_alike(rows: Rows, state: State, table: Table) -> Rows:
+    """Make the check of names that `matching` cannot make on a traced state."""
+    unchecked = table.names and not inspectable(state.names)
+    return _invalid_if(names.differ(state.names, table.names), rows) if unchecked else rows
+
+
+def _invalid_if(condition: Any, rows: Rows) -> Rows:
+    if inspectable(condition) and not condition:
+        return rows
+    return rows.reweighted(jnp.where(condition, jnp.inf, rows.weights))
 
 
 def whole_rows(
     state: State, X: Any, sample_weight: Any = None, labels: Any = None, allow_nan: bool = False
 ) -> tuple[Rows, Any]:
     """Like `rows_to_score`, but the rows keep all their columns even if there is a subspace."""
-    table, m, dtype = matching(state, X), len(state.means), working_dtype(state.means)
+    table, m, dtype = matching(state, X), len(state.means), precision(state)
     X, n, missing = (
         table.values,
         table.values.shape[0],
@@ -102,11 +138,23 @@ def whole_rows(
         )
     if inspectable(X):
         check_values(table, dtype, missing, state.config)
+        _check_resolution(X, state, dtype)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
     rows = placement.rows(X, w, labels, dtype, padded=True)
     rows = placement.with_missing(rows, X, state.config) if missing else rows
     plain = w is None and labels is None and not rows.max_missing
-    return rows if plain else admit(rows, m, w is not None, needed=0), n
+    rows = rows if plain else admit(rows, m, w is not None, needed=0)
+    return _if_named_alike(rows, state, table), n
+
+
+def _check_resolution(X: Any, state: State, dtype: np.dtype) -> None:
+    """Judge rounding by the model's spread, since the rows may be too few to have one."""
+    if X.dtype == dtype or not len(X) or not all(map(inspectable, jax.tree.leaves(state))):
+        return
+    (scale, _, active), wide = jax.device_get(state.columns), state.subspace
+    spread = np.where(active, scale, np.inf) if wide is None else np.asarray(wide.noise)
+    if arrays.may_blur(np.asarray(state.means), spread, dtype):
+        arrays.check_precision(arrays.readable(X), dtype, wide is not None, spread)
 
 
 def _to_fit(
@@ -161,6 +209,15 @@ def check_values(table: Table, dtype: np.dtype, missing: bool, config: Config) -
     arrays.check_values(table, dtype, allow_nan=missing, remedy=remedy)
 
 
+def _check_classes(labels: np.ndarray, m: int) -> None:
+    if labels.min(initial=0) >= 0 and 0 < (count := len(np.unique(labels))) < m:
+        raise TooFewRows(
+            f"Every row is labelled, with {count} classes in all, so {m - count} of the {m} "
+            f"components would be empty. Set n_components={count}, or add rows that are unlabelled "
+            "or of the other classes. For several components in a class, fit each class apart."
+        )
+
+
 def _n_sources(config: Config, n: int, r: int, m: int) -> int:
     wanted = config.n_sources
     if not isinstance(wanted, int):
@@ -206,6 +263,12 @@ def matching(state: State, X: Any) -> Table:
     table, r = arrays.table(X, allow_empty=True), state.means.shape[1]
     if (width := table.values.shape[1]) != r:
         raise ValueError(f"X has {width} columns, but the state was fitted to {r} columns.")
+    if table.names and inspectable(state.names) and names.differ(state.names, table.names):
+        fitted = list(names.text(state.names)[0]) or "other columns"
+        raise ValueError(
+            f"X has the columns {list(table.names)}, but the model was fitted to {fitted}. "
+            "Select those, in that order."
+        )
     return table
 
 
@@ -216,7 +279,7 @@ def points(state: State, u: Any) -> Float[Array, " k"]:
         raise ValueError(f"u must be 1-D, got shape {u.shape}.")
     if inspectable(u) and np.isnan(u).any():
         raise ValueError(f"u holds NaN at position {np.isnan(u).argmax()}.")
-    return placement.on_device(u, state.means.dtype)
+    return placement.on_device(u, precision(state))
 
 
 def _observed(table: Table, kept: np.ndarray) -> np.ndarray:
@@ -258,8 +321,6 @@ def _check_size(n: int, columns: int, r: int, m: int, config: Config, itemsize: 
             f"X has {n} rows and {r} columns, but at most {MAX_SOURCES} can all be kept, as each "
             f'component needs r x r matrices in memory. Set n_sources="auto".{transposed}'
         )
-    if n > MAX_ROWS:
-        raise ValueError(f"X has {n} rows, but at most {MAX_ROWS} are supported.")
     size = config.grid_size
     # These are rough counts of the numbers in memory at once, each under its cause and remedy.
     per_source = 40 * r + 2 * columns + 12 * min(n, 4096)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..selection.choosing import BY_CRITERION
-from ..state import Result, State
+from ..state import Result, State, precision
 from . import schema
 
 DESCRIPTION, CONSENSUS = "estimator", "estimator.consensus"  # the entries of the file
@@ -20,9 +20,14 @@ def describe(model: Any) -> tuple[State, dict[str, np.ndarray]]:
         raise ValueError(
             "Only a fitted NPICAMixture can be saved. Of a Pipeline, pass its last step."
         )
+    if others := [name for name in model.get_params(deep=False) if name not in _parameters()]:
+        raise ValueError(
+            f"A saved model loads as an NPICAMixture, which has no place for {others}. Pickle this "
+            f"{type(model).__name__} instead."
+        )
     arrays = {name: getattr(model, name) for name in _ARRAYS if hasattr(model, name)}
     described = {
-        "parameters": schema.without_rules(model.get_params()),
+        "parameters": schema.without_rules({k: getattr(model, k) for k in _parameters()}),
         "result": {name: getattr(model.result_, name) for name in _RESULT},
         "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
         "criterion": model.selection_.criterion if hasattr(model, "selection_") else None,
@@ -32,7 +37,14 @@ def describe(model: Any) -> tuple[State, dict[str, np.ndarray]]:
     entries = {DESCRIPTION: np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)}
     if hasattr(model, "consensus_"):  # as text it would take several times the space
         entries[CONSENSUS] = model.consensus_
+    restore(model.state_, entries)  # an attribute that the user has spoilt is refused now
     return model.state_, entries
+
+
+def _parameters() -> list[str]:
+    from ..estimator import NPICAMixture
+
+    return list(NPICAMixture().get_params())
 
 
 def _plain(value: Any) -> Any:
@@ -53,7 +65,9 @@ def restore(state: State, entries: dict[str, np.ndarray]) -> Any:
     from ..estimator import NPICAMixture
 
     described = json.loads(entries[DESCRIPTION].tobytes(), object_hook=_with_times)
-    model = NPICAMixture(**schema.with_stand_ins(described["parameters"]))
+    known = _parameters()  # earlier releases also saved those of a subclass
+    parameters = {k: v for k, v in described["parameters"].items() if k in known}
+    model = NPICAMixture(**schema.with_stand_ins(parameters))
     if isinstance(model.random_state, dict):
         saved, model.random_state = model.random_state["RandomState"], np.random.RandomState()
         model.random_state.set_state(tuple(saved))
@@ -76,7 +90,7 @@ def restore(state: State, entries: dict[str, np.ndarray]) -> Any:
     model._weight_unit = float(described.get("weight_unit", 1))
     if not 1 <= model._weight_unit < np.inf:
         raise ValueError("weight_unit is not a finite number of at least one")
-    kinds = jnp.int32, jnp.int32, state.means.dtype, state.means.dtype
+    kinds = jnp.int32, jnp.int32, precision(state), precision(state)
     run = (
         jnp.asarray(described["result"][name], kind)
         for name, kind in zip(_RESULT, kinds, strict=True)

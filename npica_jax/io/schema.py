@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import tunable
-from ..config import Config, UnsavedRule, preset_of_recipe, settings
+from ..config import Config, Static, UnsavedRule, has_fixed_bandwidth, preset_of_recipe, settings
 from ..constants import POINT_MASSES
 from ..densities import grid
 from ..ica import penalty
+from ..inputs import names as column_names
 from ..inputs.admission import SUM_TOLERANCE
 from ..inputs.subspace import inward
 from ..mm import Info
@@ -94,9 +94,11 @@ OPTIONAL = {
     "solver.agreement": "",
     "solver.rule_taken": "",
     "solver.density_taken": "",
+    "solver.bandwidth": "",
     "solver.point_masses.values": "Pk",
     "solver.point_masses.variances": "Pk",
 }
+NAMES = "column_names"  # optional, as JSON in UTF-8
 NOT_FLOAT = {"status": np.int32, "columns.active": bool}
 
 _NOT_NEGATIVE = (
@@ -142,23 +144,32 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     own = {name: arrays[name] for name in (*_PUBLIC, "n_rows")}
     own.update(densities=group("densities", Densities), columns=group("columns", Columns))
     own["subspace"] = group("subspace", Subspace) if set(SUBSPACE) <= set(arrays) else None
-    zero = jnp.zeros_like(own["n_rows"])
+    zero, fixed = jnp.zeros_like(own["n_rows"]), has_fixed_bandwidth(config)
+    own["names"] = arrays.get("names", np.zeros((*zero.shape, 2), np.uint32))
+    if zero.ndim:  # earlier releases pickled one number for a whole batch
+        config = jax.tree.map(lambda leaf: np.broadcast_to(leaf, zero.shape), config)
     fresh = {
         "solver.last_objective": zero,
         "solver.agreement": jnp.ones_like(zero),
         "solver.rule_taken": jnp.full_like(zero, callable(config.ica)),
         "solver.density_taken": zero,
+        "solver.bandwidth": jnp.full_like(zero, config.bandwidth if fixed else 0),
     }
     # A model that was saved without point masses has their errors in its columns' rounding.
     none = jnp.zeros((*zero.shape, POINT_MASSES, own["bandwidths"].shape[-1]), zero.dtype)
-    masses = {f"solver.point_masses.{name}": none for name in PointMasses._fields}
-    arrays = {**fresh, **masses, **arrays}
-    last = [*(arrays[name] for name in fresh), group("solver.point_masses", PointMasses)]
-    if set(OPTIONAL) - set(arrays) == {"solver.exposure"}:
+    values, variances = (arrays.get(f"solver.point_masses.{k}", none) for k in PointMasses._fields)
+    # Earlier releases also stored values that were no point masses, but just cells of some rows.
+    masses, arrays = (
+        PointMasses(jnp.where(variances > 0, values, 0), variances),
+        {**fresh, **arrays},
+    )
+    last: Any = [*(arrays[name] for name in fresh), masses]
+    lacking = {name for name in OPTIONAL if name not in arrays and "point_masses" not in name}
+    if lacking == {"solver.exposure"}:
         root = np.asarray(arrays["solver.root"], float)
         root = root * np.asarray(own["columns"].active)[..., None, :, None]
         arrays["solver.exposure"] = jnp.asarray(np.linalg.pinv(root) ** 2, zero.dtype)
-    if set(OPTIONAL) <= set(arrays):
+    if lacking <= {"solver.exposure"}:
         solver = Solver(arrays["solver.step_size"], group("solver", Penalty), *last)
         return State(config, **own, solver=solver)
     # With a step size of zero, the next step refits the densities even if that raises the
@@ -230,6 +241,18 @@ def to_settings(config: Config) -> dict[str, Any]:
     return {**without_rules(settings(checked)), "preset": config._preset}
 
 
+def names_to_entry(state: State) -> Arrays:
+    (names,) = column_names.text(state.names)
+    return {NAMES: np.frombuffer(json.dumps(names).encode(), np.uint8)} if names else {}
+
+
+def names_from_entry(entry: np.ndarray, r: int) -> np.ndarray:
+    names = json.loads(entry.tobytes())
+    if not isinstance(names, list) or len(names) != r:
+        raise ValueError(f"{NAMES} does not list {r} names.")
+    return column_names.digest(names)
+
+
 def without_rules(given: dict[str, Any]) -> dict[str, Any]:
     """Replace each function by its name, which is all that is saved of it."""
 
@@ -254,7 +277,8 @@ def from_settings(version: int, given: dict[str, Any]) -> Config:
 
 
 def _to_pickle(state: State) -> dict[str, Any]:
-    return {"version": VERSION, "config": state.config, "arrays": to_arrays(state)}
+    arrays, text = {**to_arrays(state), "names": state.names}, set(column_names.text(state.names))
+    return {"version": VERSION, "config": state.config, "arrays": arrays, "names": list(text)}
 
 
 def _from_pickle(state: Any, pickled: dict[str, Any]) -> None:
@@ -268,6 +292,8 @@ def _from_pickle(state: Any, pickled: dict[str, Any]) -> None:
             arrays.update(zip(names, value if isinstance(value, tuple) else [value], strict=False))
         migrated = migrate(version, {name: np.asarray(array) for name, array in arrays.items()})
         arrays = {name: jnp.asarray(array) for name, array in migrated.items()}
+    for names in pickled.get("names", ()):
+        column_names.digest(names)
     vars(state).update(vars(from_arrays(pickled["config"], arrays)))
 
 
@@ -276,11 +302,11 @@ def _from_pickle(state: Any, pickled: dict[str, Any]) -> None:
 State.__getstate__, State.__setstate__ = _to_pickle, _from_pickle  # type: ignore
 
 
-def _static_as_bytes(static: tunable.Static) -> bytes:
+def _static_as_bytes(static: Static) -> bytes:
     return json.dumps(without_rules(dict(static))).encode()
 
 
-def _static_from_bytes(stored: bytes) -> tunable.Static:
+def _static_from_bytes(stored: bytes) -> Static:
     fields = with_stand_ins(json.loads(stored))
     return tuple((k, tuple(v) if isinstance(v, list) else v) for k, v in fields.items())
 

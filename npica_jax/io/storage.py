@@ -1,5 +1,6 @@
 """Saved models: one .npz file, with no pickle. docs/api.md describes the format."""
 
+import functools
 import io
 import json
 import os
@@ -7,7 +8,7 @@ import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,6 +21,7 @@ from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
 from ..runtime.messages import warn
+from ..state import consistent
 from . import estimators, old_modules, schema  # noqa: F401  (old pickles need old_modules)
 
 FORMAT = "npica_jax"
@@ -51,10 +53,10 @@ def save(path: File, state: Any) -> None:
     if hasattr(state, "get_params"):
         state, arrays = estimators.describe(state)
     validation.check_state(state)
-    own = {name: np.asarray(a) for name, a in schema.to_arrays(state).items()}
+    own = {name: np.asarray(a) for name, a in schema.to_arrays(consistent(state)).items()}
     schema.check(own)
     header["config"] = schema.to_settings(state.config)
-    arrays.update(own, header=np.array(json.dumps(header)))
+    arrays.update(own, **schema.names_to_entry(state), header=np.array(json.dumps(header)))
     packed = io.BytesIO()  # a zip file is written by seeking, which pipes and devices cannot do
     np.savez(packed, **arrays)
     if not isinstance(path, _PATHS):
@@ -86,13 +88,18 @@ def _replace(path: str, contents: memoryview) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {target.parent}.")
     temporary = target.with_name(f".npica-{secrets.token_hex(8)}.tmp")
+    old = target.stat() if target.exists() else None
+    # Only its owner may read the new file until it has the old one's group and permissions.
+    create = functools.partial(os.open, mode=old.st_mode & 0o600 if old else 0o666)
     try:
-        with open(temporary, "xb") as file:
+        with open(temporary, "xb", opener=create) as file:
             file.write(contents)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            temporary.chmod(target.stat().st_mode)
+        if old:
+            with suppress(OSError, AttributeError):  # Windows has no groups
+                os.chown(temporary, -1, old.st_gid)
+            temporary.chmod(old.st_mode & (~0 if temporary.stat().st_gid == old.st_gid else ~0o070))
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
@@ -212,6 +219,9 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
             )
     arrays = schema.migrate(version, {name: _array(archive, name) for name in entries})
     schema.check(arrays)
+    if f"{schema.NAMES}.npy" in archive.namelist():
+        _describe(archive, schema.NAMES)
+        arrays["names"] = schema.names_from_entry(_array(archive, schema.NAMES), r)
     return config, arrays
 
 

@@ -11,6 +11,8 @@ from ..reports.printing import printable
 from ..selection.choosing import Selection
 from . import drawing
 
+_LABELLED = "objective"  # the id of a line that the user gave a label
+
 
 def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """The objective by iteration.
@@ -41,13 +43,20 @@ def objective(fit: Any, *, label: str | None = None, ax: Axes | None = None) -> 
     axes = drawing.panels(ax)[0, 0]
     j = len(axes.lines)
     style = {"color": drawing.colour(j), "linestyle": ("-", "--", ":", "-.")[j % 4]}
-    axes.plot(first + np.arange(len(values)), values, label=label, **style)
+    axes.plot(
+        first + np.arange(len(values)),
+        values,
+        label=label,
+        gid=_LABELLED if label else None,
+        **style,
+    )
     axes.set(xlabel="iteration", ylabel=f"{name} (lower is better)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.ticklabel_format(axis="y", useOffset=False)
     if label:
         # The names are passed explicitly, or one that begins with an underscore would be left out.
-        named = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
+        named, _ = axes.get_legend_handles_labels()
+        named += [line for line in axes.lines if line.get_gid() == _LABELLED and line not in named]
         names = [printable(line.get_label()) for line in named]
         for text in axes.legend(named, names, fontsize="small").get_texts():
             text.set(**drawing.AS_TEXT)

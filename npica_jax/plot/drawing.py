@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..inputs import names as fitted_names
 from ..inputs import validation
 from ..reports.printing import printable
 from ..state import State
@@ -62,7 +63,7 @@ def shown_rows(fit: Any, X: Any) -> ShownRows:
     table = validation.matching(state, X)
     values = np.asarray(table.values, float)
     fitted = [str(name) for name in getattr(fit, "feature_names_in_", ())]
-    names = [str(name) for name in table.names or fitted]
+    names = [str(name) for name in table.names or fitted or fitted_names.text(state.names)[0]]
     if fitted and names != fitted:
         raise ValueError(f"X has columns {names}, but the model was fitted to {fitted}.")
     offset = getattr(fit, "offset_", np.zeros(values.shape[1]))
@@ -85,7 +86,10 @@ def indices(what: str, wanted: Sequence[int | str], names: Sequence[Any]) -> lis
         raise ValueError(f"Give a list of one {what} or more; got {wanted!r}.")
     for item in wanted:
         if item not in names and item not in range(len(names)):
-            raise ValueError(f"There is no {what} {item!r}; choose from {list(names)}.")
+            raise ValueError(
+                f"There is no {what} {item!r}; choose from {list(names)}. An integer is a "
+                "position, counted from 0, so give a name as text."
+            )
     return [names.index(item) if isinstance(item, str) else item for item in wanted]
 
 

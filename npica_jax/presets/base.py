@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .. import tunable
-from ..config import Config, settings
+from ..config import Config, changed, settings
 from ..constants import BANDWIDTH_RATE
 from ..densities import Kde, pooled
 from ..e_step.expectation import Statistic
@@ -110,7 +109,7 @@ def with_bandwidths(members: Members, c: Component) -> Component:
 def reset(config: Config, keep: tuple[str, ...] = ()) -> Config:
     """The default preset's static settings, except for those to keep."""
     plain = {**_PLAIN, "_preset": "default"}
-    return tunable.changed(config, **{k: v for k, v in plain.items() if k not in keep})
+    return changed(config, **{k: v for k, v in plain.items() if k not in keep})
 
 
 UNSMOOTHED = Prediction(log_marginals, reset)

@@ -6,8 +6,7 @@ matrix is accepted only if it does not raise the majoriser.
 
 from jaxtyping import Array, Float
 
-from .. import tunable
-from ..config import Config, unmixes
+from ..config import Config, changed, unmixes
 from ..densities import Kde, Table, kernels
 from ..e_step.members import Members
 from ..ica import guard, methods, newton, whitening
@@ -63,7 +62,7 @@ def first(members: Members, c: Component, spread: Spread) -> Updated:
 
 def _kernel_settings(config: Config) -> Config:
     kept = reset(config, keep=("_preset", "grid_size", "bandwidth"))
-    return kept if unmixes(config) else tunable.changed(kept, ica="none")
+    return kept if unmixes(config) else changed(kept, ica="none")
 
 
 OBJECTIVE = Objective(log_smoothed(density), objective)

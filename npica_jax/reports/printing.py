@@ -15,7 +15,7 @@ STATUS_WORDS = {
     Status.RUNNING: "healthy",
     Status.EMPTY_COMPONENT: "stopped because a component emptied; try fewer components",
     Status.SINGULAR: "stopped because a covariance went singular; try the default preset",
-    Status.INVALID_INPUT: "not fitted: the input held NaN, infinity, bad weights or too few rows",
+    Status.INVALID_INPUT: "stopped because of NaN, infinity, bad weights or too few rows",
 }
 
 

@@ -1,8 +1,5 @@
 """Each column's distribution in each cluster, by a few statistics: the rows' or the model's."""
 
-import warnings
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,36 +12,42 @@ from . import moments
 STATISTICS = "mean", "sd", "q25", "median", "q75"
 _QUARTILES = 0.25, 0.5, 0.75
 _POINTS = 4096  # Sobol' points, which place a quartile to about 0.01 standard deviations
-_COLUMNS_AT_ONCE = 1024
+_COLUMNS_AT_ONCE, _VALUES_AT_ONCE = 1024, 2**20
 _quantiles = compiled(jax.vmap(jax.vmap(grid.quantile), (0, None)))
 
 
 def of_rows(
-    X: Float[np.ndarray, "n r"], clusters: Int[np.ndarray, " n"], m: int, weights: Any
+    X: Float[np.ndarray, "n r"], clusters: Int[np.ndarray, " n"], m: int, w: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "m r 5"]:
     """The `STATISTICS` of the values that each cluster's rows hold, or NaN if they hold none."""
     found = np.full((m, X.shape[1], len(STATISTICS)), np.nan)
-    counted = True if weights is None else weights > 0
-    for j in np.unique(clusters[counted & (clusters >= 0)]):
-        own = (clusters == j) & counted
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # too few values
-            found[j] = _plain(X[own]) if weights is None else _weighted(X[own], weights[own])
+    for j in np.unique(clusters[(w > 0) & (clusters >= 0)]):
+        own = (clusters == j) & (w > 0)
+        for first in range(0, X.shape[1], step := max(_VALUES_AT_ONCE // own.sum(), 1)):
+            found[j, first : first + step] = _statistics(X[own, first : first + step].T, w[own])
     return found
 
 
-def _plain(X: Float[np.ndarray, "n r"]) -> Float[np.ndarray, "r 5"]:
-    quartiles = (np.nanquantile if np.isnan(X).any() else np.quantile)(X, _QUARTILES, 0)
-    return np.stack([np.nanmean(X, 0), np.nanstd(X, 0, ddof=1), *quartiles], 1)
+@np.errstate(invalid="ignore", divide="ignore")  # there may be too few values
+def _statistics(
+    x: Float[np.ndarray, "c n"], w: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "c 5"]:
+    """A weight counts rows: with whole numbers these are NumPy's statistics of repeated rows."""
+    order = x.argsort(1)
+    x = np.take_along_axis(x, order, 1)
+    x, w = np.nan_to_num(x), np.where(np.isnan(x), 0, w[order])
+    upto = w.cumsum(1)
+    n = upto[:, -1:]
 
+    def average(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return (values * weights).sum(1, keepdims=True) / weights.sum(1, keepdims=True)
 
-def _weighted(X: Float[np.ndarray, "n r"], w: Float[np.ndarray, " n"]) -> Float[np.ndarray, "r 5"]:
-    found = np.full((X.shape[1], len(STATISTICS)), np.nan)
-    for k in np.flatnonzero(~np.isnan(X).all(0)):
-        x, own = (a[~np.isnan(X[:, k])] for a in (X[:, k], w))
-        mean = np.average(x, weights=own)
-        quartiles = np.quantile(x, _QUARTILES, weights=own, method="inverted_cdf")
-        found[k] = mean, np.average((x - mean) ** 2, weights=own) ** 0.5, *quartiles
-    return found
+    mean = average(x, w)
+    sd = np.sqrt(average((x - mean) ** 2, w) * np.where(n > 1, n / (n - 1), np.nan))
+    # A quartile is the mean of one row's worth of the sorted values.
+    starts = (share * np.maximum(n - 1, 0) for share in _QUARTILES)
+    overlaps = (np.diff(np.clip(upto - start, 0, 1), prepend=0) for start in starts)
+    return np.hstack([mean, sd, *(average(x, each) for each in overlaps)])
 
 
 @public

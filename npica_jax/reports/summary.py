@@ -11,7 +11,7 @@ from .. import prediction
 from ..config import preset_name
 from ..constants import AGREEING
 from ..fitting import ranking
-from ..inputs import arrays, validation
+from ..inputs import names, validation
 from ..resampling import Draws, check_draws
 from ..runtime.compiling import public
 from ..selection.choosing import Selection, tied
@@ -45,7 +45,7 @@ class Summary:
     n_iter: int | None
     score: float | None
     weights: Float[np.ndarray, " m"]
-    sizes: Float[np.ndarray, " m"]  # the summed memberships of the rows that were last fitted
+    sizes: Float[np.ndarray, " m"]  # the summed memberships of the given rows, or the fitted ones
     means: Float[np.ndarray, "m r"]
     column_names: tuple[str, ...] = ()
     intervals: Intervals | None = None
@@ -152,8 +152,8 @@ def summary(
         draws: what `bootstrap` found, to show intervals.
         level: the level of those intervals.
         X: rows to describe. The printed statistics and `table` are then those of the rows that
-            `predict` puts in each cluster, under a data frame's column names. Without `X` they are
-            those of the fitted densities.
+            `predict` puts in each cluster, and `sizes` are their summed memberships. Without `X`
+            they are those of the fitted densities. `weights` and `means` are always the model's.
         sample_weight: how many rows each row of `X` counts for.
 
     Returns:
@@ -188,29 +188,28 @@ def summary(
         weights=weights,
         sizes=weights * float(state.n_rows),
         means=np.asarray(state.means, float),
+        column_names=names.text(state.names)[0],
         intervals=None if draws is None else _intervals(draws, state, level),
         _state=state,
         _context=context,
     )
-    return with_rows(found, X, sample_weight, lambda table: prediction.predict(state, table))
+    return with_rows(found, X, sample_weight)
 
 
-def with_rows(found: Summary, X: Any, sample_weight: Any, predict: Any) -> Summary:
-    """The summary with the statistics of these rows, if there are any."""
-    if X is None:
-        if sample_weight is not None:
-            raise ValueError("sample_weight weighs the rows of X, so give X too.")
+def with_rows(found: Summary, X: Any, sample_weight: Any, offset: Any = None) -> Summary:
+    """The summary with the statistics of any rows. The state describes them less any `offset`."""
+    if X is None and sample_weight is not None:
+        raise ValueError("sample_weight weighs the rows of X, so give X too.")
+    if X is None or not found.sizes.any():  # a state that was never fitted has no clusters
         return found
     table = validation.matching(found._state, X)
-    weights = arrays.weights(sample_weight, len(table.values))
-    statistics = profiles.of_rows(
-        np.asarray(table.values, float),
-        np.asarray(predict(table)),
-        len(found.weights),
-        None if weights is None else np.asarray(weights, float),
-    )
-    names = found.column_names or table.names
-    return dataclasses.replace(found, column_names=names, _of_rows=statistics)
+    shifted: Any = table if offset is None else table._replace(values=table.values - offset)
+    rows, n = validation.whole_rows(found._state, shifted, sample_weight)
+    p = np.asarray(prediction.predict_proba(found._state, shifted), float)
+    w = np.asarray(rows.weights, float)[:n]
+    statistics = profiles.of_rows(np.asarray(table.values, float), p.argmax(1), p.shape[1], w)
+    columns = table.names or found.column_names
+    return dataclasses.replace(found, sizes=w @ p, column_names=columns, _of_rows=statistics)
 
 
 def _intervals(draws: Draws, state: State, level: float) -> Intervals:

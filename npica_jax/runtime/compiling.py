@@ -12,6 +12,7 @@ from contextlib import nullcontext, suppress
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -41,12 +42,19 @@ def _level(arguments: tuple[Any, ...]) -> int | None:
     Each lower level halves the wait for a first fit, and slows the later ones.
     """
     leaves = [_with_batch_axes(leaf) for leaf in jax.tree.leaves(arguments)]
-    if is_traced(leaves) or jax.default_backend() != "cpu":
+    if is_traced(leaves) or _platform(leaves) != "cpu":
         return None
     size = max(np.size(leaf) for leaf in leaves)
     short = all(length <= _SHORT for leaf in leaves for length in np.shape(leaf))
     once = not getattr(arguments[0], "reused", False)
     return None if size > _LARGE else 0 if size <= _TINY and short and once else 1
+
+
+def _platform(leaves: list[Any]) -> str:
+    """Where an eager call runs: with any committed array, or else on the default device."""
+    committed = (d for a in leaves if getattr(a, "committed", False) for d in a.devices())
+    device = next(committed, jax.default_device.value or jax.default_backend())
+    return getattr(device, "platform", device)
 
 
 def _with_batch_axes(leaf: Any) -> Any:
@@ -139,11 +147,15 @@ def on_rows(
             def spec(axis: int | None) -> PartitionSpec:
                 return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, rows.axis)
 
+            def local(*arguments: Any) -> Any:
+                outputs = fn(*arguments, **settings)
+                return jax.tree.map(functools.partial(_of_the_first, rows.copied_along), outputs)
+
             sharded, whole = (rows, *arrays[:per_row]), arrays[per_row:]
             if rows.mesh.explicit_axes:
                 sharded = jax.sharding.reshard(sharded, NamedSharding(rows.mesh, spec(0)))
             return jax.shard_map(
-                functools.partial(fn, **settings),
+                local,
                 mesh=rows.mesh,
                 in_specs=(*[spec(0)] * len(sharded), *[spec(None)] * len(whole)),
                 out_specs=jax.tree.map(spec, row_axis, is_leaf=lambda axis: axis is None),
@@ -153,6 +165,14 @@ def on_rows(
         return compiled(per_device)
 
     return decorate
+
+
+def _of_the_first(axis: Any, array: Any) -> Any:
+    """The first device's copy. On a GPU the others differ in rounding, and would drift apart."""
+    if axis is None:
+        return array
+    own = jnp.where(jax.lax.axis_index(axis) == 0, array, jnp.zeros_like(array))
+    return jax.lax.psum(own, axis).astype(own.dtype)
 
 
 def public(function: F) -> F:

@@ -55,6 +55,16 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return lax.cond(condition, lambda: _varying(if_true()), lambda: _varying(if_false()))
 
 
+def on_target(*arrays: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """Let the device that a program is compiled for choose between two ways to the same result.
+
+    A process with no accelerator skips tracing the second, which would slow its first calls.
+    """
+    if jax.default_backend() == "cpu":
+        return cpu(*arrays)
+    return lax.platform_dependent(*arrays, cpu=cpu, default=default)
+
+
 def foreign(function: Callable[[Any], Any], array: Any) -> list[Any]:
     """Call another library's function, whose own loops would fail the checks.
 

@@ -14,6 +14,8 @@ import jaxlib.version
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .control import on_target
+
 # LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
 _SMALL_WORK = 4000
 _MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
@@ -78,10 +80,12 @@ def solve(
     accelerator has a kernel for the pivots, and factorises a whole batch at once only if the
     matrices are square.
     """
-    if jax.default_backend() != "cpu":
-        return jnp.linalg.solve(a, b)
-    upper, right = jnp.split(lax.linalg.lu(jnp.concatenate([a, b], -1))[0], [a.shape[-1]], -1)
-    return lax.linalg.triangular_solve(upper, right, left_side=True)
+
+    def together(a: Array, b: Array) -> Array:
+        upper, right = jnp.split(lax.linalg.lu(jnp.concatenate([a, b], -1))[0], [a.shape[-1]], -1)
+        return lax.linalg.triangular_solve(upper, right, left_side=True)
+
+    return on_target(a, b, cpu=together, default=jnp.linalg.solve)
 
 
 def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:

@@ -79,7 +79,7 @@ def _sequential_under_vmap(*arrays: Any, function: Callable[..., Any], **setting
     otherwise one device would get it all.
     """
     whole = functools.partial(function, **settings)
-    if jax.default_backend() != "cpu" or meshes.may_shard_batch(arrays[0], arrays):
+    if meshes.may_shard_batch(arrays[0], arrays):
         return whole(*arrays)
     # Whatever a user's rule closes over becomes an argument, since it may be vmapped too.
     program, shapes = jax.make_jaxpr(whole, return_shape=True)(*arrays)
@@ -90,7 +90,7 @@ def _sequential_under_vmap(*arrays: Any, function: Callable[..., Any], **setting
     # `sequential_vmap` cannot be differentiated, so derivatives bypass it.
     in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(one)(*arguments))
     in_turn.defjvp(functools.partial(jax.jvp, one))
-    outputs = in_turn(program.consts, jax.tree.leaves(arrays))
+    outputs = control.on_target(program.consts, jax.tree.leaves(arrays), cpu=in_turn, default=one)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

@@ -19,6 +19,7 @@ from .linalg import fold
 # On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
 _MOST_VALUES = 2**22  # the most values in a block, however wide the rows
+_MOST_COMPLETED = 2**25  # and the most in all the completions of its rows
 _BLOCK_WITH_DRAWS = 256  # shorter, since each of these rows is completed many times
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
 _FEW = 8  # fewer values than this are found faster, and compile sooner, without a binary search
@@ -47,6 +48,8 @@ class Rows:
     weights: Float[Array, " n"]
     mesh: Any = dataclasses.field(default=None, metadata={"static": True})
     axis: Any = dataclasses.field(default=None, metadata={"static": True})
+    # If every device holds all the rows, as with a subsample, the axis that the copies lie along.
+    copied_along: Any = dataclasses.field(default=None, metadata={"static": True})
     # Whether many fits will follow, so that their code is worth optimising however few the rows.
     reused: bool = dataclasses.field(default=False, metadata={"static": True})
     # An upper bound on the number of missing values (NaN) in any one row.
@@ -55,6 +58,8 @@ class Rows:
     draws_missing: bool = dataclasses.field(default=False, metadata={"static": True})
     # How `e_step.grouping` divides the rows: each group's `max_missing`, and its length.
     groups: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
+    # How many times each row of a block will be completed, over all the components.
+    completions: int = dataclasses.field(default=1, metadata={"static": True})
     labels: Int[Array, " n"] | None = None  # each row's component, or -1 if that is unknown
 
     def sum(self, fn: Callable[..., Any], *extra: Shaped[Array, "... n"] | None) -> Any:
@@ -71,14 +76,17 @@ class Rows:
         """`sum` and `map` in one pass: `fn` returns (summands, per-row outputs)."""
         n, r = self.X.shape
         length = min(max(_BLOCK_VALUES // r, _SHORTEST_BLOCK), _LONGEST_BLOCK)
-        length = _BLOCK_WITH_DRAWS if self.draws_missing else min(length, _MOST_VALUES // r)
+        most = max(_MOST_COMPLETED // (r * self.completions), 1)
+        length = min(_BLOCK_WITH_DRAWS if self.draws_missing else length, _MOST_VALUES // r, most)
         # An exported function may leave n open, and then takes the rows all at once.
         if not isinstance(n, int) or n <= length:
             sums, outputs = self._in_blocks(fn, extra, 1)
         else:
             sums, outputs = lax.platform_dependent(
                 cpu=lambda: self._in_blocks(fn, extra, -(-n // length)),
-                default=lambda: self._in_blocks(fn, extra, -(-n // (_ACCELERATED * length))),
+                default=lambda: self._in_blocks(
+                    fn, extra, -(-n // min(_ACCELERATED * length, most))
+                ),
             )
         return self.total(sums), outputs
 

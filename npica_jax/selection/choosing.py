@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Real
 
 from .. import presets
 from ..config import Config, has_rules, integer
 from ..fitting.fit import fit_rows, restart_count
 from ..inputs import advice, validation
+from ..inputs.validation import MAX_COMPONENTS
 from ..runtime.compiling import is_traced, public
 from ..runtime.messages import progress_bar, warn
 from ..runtime.rows import Rows
@@ -117,8 +118,12 @@ def select_with_restarts(
     if is_traced(key, X, sample_weight, candidates, config):
         raise ValueError("select_n_components cannot run under jit or vmap: its shapes vary.")
     listed = candidates if np.iterable(candidates) else ()
-    listed = listed.tolist() if hasattr(listed, "tolist") else listed
-    sizes = tuple(integer("each candidate", m, 1) for m in listed)
+    listed = itertools.islice(
+        np.asarray(listed) if isinstance(listed, Array) else listed, MAX_COMPONENTS + 1
+    )
+    sizes = tuple(integer("each candidate", m, 1, MAX_COMPONENTS) for m in listed)
+    if len(sizes) > MAX_COMPONENTS:
+        raise ValueError(f"There are over {MAX_COMPONENTS} candidates, so some are repeated.")
     if not sizes:
         raise ValueError(
             f"candidates must list sizes to try, such as range(1, 6); got {candidates!r}."

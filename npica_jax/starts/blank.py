@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..config import Config, unmixes
+from ..config import Config, has_fixed_bandwidth, unmixes
 from ..densities import grid, pooled
 from ..state import Columns, Densities, Penalty, PointMasses, Solver, State, Status
 from .column_stats import ColumnStats
@@ -42,6 +42,7 @@ def blank_state(m: int, used: Int[Array, ""], stats: ColumnStats, config: Config
             agreement=zero + 1,
             rule_taken=zero,
             density_taken=zero,
+            bandwidth=zero + (config.bandwidth if has_fixed_bandwidth(config) else 0),
             point_masses=stats.point_masses,
         ),
     )

@@ -122,7 +122,9 @@ def _with_point_masses(found: ColumnStats, tied: ties.Ties) -> ColumnStats:
     found = _with_errors(found, jnp.maximum(tied.rounding, whole * scale))
     beyond = errors[:-1] ** 2 - (found.columns.rounding / scale)[None] ** 2
     variances = jnp.where(active[None] & (beyond > 0), beyond, 0)
-    return found._replace(point_masses=PointMasses(tied.values[:-1], variances))
+    # Any other value is just a cell of some row, which a saved model must not give away.
+    values = jnp.where(variances > 0, tied.values[:-1], 0)
+    return found._replace(point_masses=PointMasses(values, variances))
 
 
 def _standardise(rows: Rows, rounds: int) -> _Moments:

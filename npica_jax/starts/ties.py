@@ -17,7 +17,7 @@ _SKETCH = 1024  # this many sampled rows show a rounding step, or a point mass o
 _FLOAT_ERROR = 8  # in rounding errors: values this close differ only by how they were computed
 _UNIFORM_SPREAD = 12**-0.5  # the standard deviation of the error of rounding to whole numbers
 _CHANCE_TIES = 2  # this many equal values may be just a repeated row
-_CHANCE_SHARE = 0.01  # ties in under this share of the rows do not show a wide step
+_CHANCE_SHARE = 0.01  # and so may ties in under this share of the rows, or one heavy row
 _CHANCE_EXCESS = 3  # a count may exceed its neighbours' by this many standard errors
 
 
@@ -82,4 +82,5 @@ def _point_masses(rows: Rows, runs: _Runs) -> tuple[Array, Array]:
     neighbour = counts[::2].max(0)
     chance = neighbour + _CHANCE_EXCESS * jnp.sqrt(jnp.maximum(neighbour - 1, 0) * 2)
     beyond = jnp.maximum(counts[1] - jnp.maximum(chance, _CHANCE_TIES), 0)
-    return values[1], jnp.where(excess > -_SKETCH, beyond, 0) / rows.mass()
+    counted = (excess > -_SKETCH) & (counts[1] > _CHANCE_SHARE * rows.mass())
+    return values[1], jnp.where(counted, beyond, 0) / rows.mass()

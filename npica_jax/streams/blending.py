@@ -13,7 +13,7 @@ from ..densities import grid
 from ..inputs import arrays, placement, validation
 from ..runtime.compiling import compiled, public
 from ..runtime.loops import choose
-from ..state import State, Status, components, with_components
+from ..state import State, Status, components, consistent, precision, with_components
 
 
 @public
@@ -60,7 +60,8 @@ def blend(
         and not ((np.asarray(rates) >= 0) & (np.asarray(rates) <= 1)).all()
     ):
         raise ValueError(f"rate must lie between 0 and 1, got {rates}.")
-    return _blend(state, new, placement.on_device(rates, arrays.working_dtype(state.means)))
+    moved = _blend(consistent(state), consistent(new), placement.on_device(rates, precision(state)))
+    return dataclasses.replace(moved, config=state.config)
 
 
 @compiled

@@ -114,3 +114,26 @@ def test_traced_parameters_and_densities_give_the_same_or_a_status():
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         npica.from_parameters(**{**GIVEN, **changes})
+
+
+@pytest.mark.parametrize(
+    "density",
+    [stats.norm(70).pdf, stats.norm(-63).pdf, stats.gamma(0.3, scale=0.3**-0.5).pdf,
+     lambda s: stats.norm.pdf(s) + stats.norm.pdf(s, 200),
+     lambda s: stats.norm.pdf(s) + stats.norm.pdf(s, 1, 0.002)],
+    ids=["beyond the grid", "at its end", "a pole", "a far mode", "a spike"],
+)  # fmt: skip
+def test_a_density_that_the_grid_cannot_hold_is_refused(density):
+    with pytest.raises(ValueError, match="its location in means"):
+        npica.from_parameters([1], [[0]], [[[1]]], density)
+
+
+@pytest.mark.parametrize("source", [stats.norm(27), stats.cauchy(), stats.lognorm(1)], ids=range(3))
+def test_one_that_it_can_hold_is_sampled_from(source):
+    truth = npica.from_parameters([1], [[0]], [[[1]]], source.pdf)
+    assert stats.kstest(npica.sample(KEY, truth, 20_000)[0][:, 0], source.cdf).statistic < 0.02
+
+
+def test_means_that_float32_blurs_are_refused():
+    with pytest.raises(ValueError, match="destroy the variation in column 1"):
+        npica.from_parameters([1], [[0, 1.7e9]], [np.eye(2)], "gaussian")

@@ -50,6 +50,14 @@ def test_three_components_in_every_order_and_a_single_run():
         np.testing.assert_allclose(npica.consensus(some, IRIS), expected, atol=0.02)
 
 
+def test_a_rows_doubt_does_not_depend_on_the_other_rows(runs):
+    together = np.asarray(npica.consensus(runs, FLAT))
+    doubtful = together.max(1).argsort()[:20]
+    assert together[doubtful].max() < 0.7
+    for rows in (doubtful, doubtful[:1]):
+        assert_within_rounding(npica.consensus(runs, FLAT[rows]), together[rows], 8)
+
+
 def test_failed_runs_are_left_out(runs):
     failed = [dataclasses.replace(run, status=np.int32(npica.Status.SINGULAR)) for run in runs]
     found = npica.consensus([*failed[:2], *runs[2:]], FLAT)

@@ -88,7 +88,15 @@ def test_every_function_takes_light_weights_for_whole_rows():
 
 def test_float32_input_stays_float32_under_x64(x64):
     result = npica.fit(KEY, X, 2, n_restarts=1)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32", "bool"}
+    new = dataclasses.replace(
+        result.state, weights=jax.numpy.array([0.5, 0.5]), means=np.zeros((2, 3))
+    )
+    npica.save(file := io.BytesIO(), new)
+    stepped = npica.step(new, X)
+    for state in (result.state, stepped, npica.load(file), npica.blend(new, stepped, 0.5)):
+        arrays = jax.tree.leaves(dataclasses.replace(state, config=None, names=None))
+        assert {leaf.dtype.name for leaf in arrays} == {"float32", "int32", "bool"}
+    assert result.score.dtype == npica.log_density(new, X).dtype == "f4"
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from npica_jax.estimator import NPICAMixture
 from npica_jax.io import schema
 from npica_jax.presets import paper, with_initialisation
 
@@ -229,3 +230,27 @@ def test_a_path_may_be_bytes(tmp_path):
     state, path = npica.load(FIXTURE), os.fsencode(tmp_path / "model")
     npica.save(path, state)
     chex.assert_trees_all_equal(npica.load(path), state)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_nothing_stored_holds_a_cell_of_the_rows(weighted):
+    rng = np.random.default_rng(0)
+    X = (rng.normal(size=(341, 3)) + 5 * rng.integers(0, 2, (341, 1))).astype("f4")
+    weights = rng.uniform(0.5, 3.3, 341) if weighted else None
+    model = NPICAMixture(2, random_state=0).fit(X, sample_weight=weights)
+    npica.save(file := io.BytesIO(), model)
+    with np.load(io.BytesIO(file.getvalue())) as stored:
+        arrays = [a for name, a in stored.items() if a.dtype.kind == "f" and "log_d" not in name]
+    for array in (*arrays, *jax.tree.leaves(model.state_.solver), model.offset_):
+        assert not np.isin(array, X).any()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o400])
+def test_a_temporary_file_is_no_more_open_than_the_one_it_replaces(tmp_path, monkeypatch, mode):
+    state, path, seen = npica.load(FIXTURE), tmp_path / "model", []
+    path.touch()
+    path.chmod(mode)
+    monkeypatch.setattr(os, "fsync", lambda file: seen.append(os.fstat(file).st_mode & 0o777))
+    npica.save(path, state)
+    assert (seen, path.stat().st_mode & 0o777) == ([mode & 0o600], mode)

@@ -103,3 +103,23 @@ def test_many_components_go_on_below_and_outliers_hide_no_telling_column():
     assert re.findall(r"x\d", printed)[0] == "x7"
     assert "x0" not in printed
     assert len(re.findall(r"\(\d", printed)) == 6 * 8
+
+
+def test_weights_count_rows_in_the_table_and_the_sizes():
+    state, rng = npica.init_from(SIM.X, np.eye(2)[SIM.labels]), np.random.default_rng(0)
+    counts = rng.integers(0, 4, 300) * np.where(SIM.labels, 1, 3)
+    repeated = SIM.X.repeat(counts, 0)
+    weighted, plain = (
+        npica.summary(state, X=SIM.X, sample_weight=counts),
+        npica.summary(state, X=repeated),
+    )
+    own = repeated[np.asarray(npica.predict(state, repeated)) == 0]
+    expected = own.mean(0), own.std(0, ddof=1), *np.quantile(own, [0.25, 0.5, 0.75], 0)
+    for found in (weighted, plain):
+        table = [found.table[name][:3] for name in ("mean", "sd", "q25", "median", "q75")]
+        np.testing.assert_allclose(table, expected)
+        np.testing.assert_allclose(found.sizes, np.bincount(SIM.labels, counts), atol=5)
+    shares, ones = (
+        npica.summary(state, X=SIM.X, sample_weight=np.full(300, w)) for w in (1 / 300, 1)
+    )
+    np.testing.assert_allclose(shares.table["q75"], ones.table["q75"], rtol=1e-4)

@@ -99,7 +99,7 @@ def test_a_late_column_beside_a_subspace_is_learnt_as_noise():
 @pytest.mark.slow
 def test_a_stream_that_is_sorted_by_class_is_refused_with_a_remedy():
     model, names = mixture(), np.array(["p", "q"])[LONG.labels]
-    with pytest.raises(ValueError, match="shuffle the rows"):
+    with pytest.raises(ValueError, match="add rows that are unlabelled or of the other classes"):
         model.partial_fit(LONG.X[names == "p"][:300], labels=np.full(300, "p"))
     assert not hasattr(model, "classes_")
     model.partial_fit(LONG.X[:300], labels=np.where(names == "p", "p", None)[:300])
