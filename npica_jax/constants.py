@@ -106,6 +106,9 @@ CLOSE_FIT, OTHER_CLUSTERS = 30, 0.5
 # Separating a column's tied values can lower the objective by about its squared error, in standard
 # units. An alternative start must win by this many times that.
 TIES_MARGIN = 2
+# The objective hardly minds a gap inside a component, so it may prefer a cut across a gap to one
+# along it. An alternative must also win by this share of any further entropy in its memberships.
+DOUBT_MARGIN = 0.2
 # Starts are compared after this many steps, which picks about as well as running them to the end.
 TRIAL_STEPS = 15
 

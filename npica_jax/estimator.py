@@ -26,6 +26,7 @@ from .reports.printing import STATUS_WORDS
 from .reports.summary import Summary, summary, with_rows
 from .runtime.messages import require
 from .selection import choosing
+from .starts import outliers
 from .state import Result, State, Status, ended_well, precision
 from .streams import batches
 
@@ -559,7 +560,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if self.preset == "paper":
             return state
         score = -objective.smoothed_objective(state, data, weights, labels=known)
-        n_rows = np.asarray(validation.whole_rows(state, data, weights)[0].weights).sum(dtype=float)
+        rows = validation.rows_to_score(state, data, weights)[0].rows
+        n_rows = outliers.mass_within(rows, state.solver.limits)
         if np.allclose([score, n_rows], [self.result_.score, state.n_rows], _SAME_ROWS, _SAME_ROWS):
             return state
         start = prediction.predict_proba(state, data)
@@ -645,11 +647,7 @@ def _offsets(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray
 
     The columns of a block get the same offset, or they would no longer share a density.
     """
-    x = arrays.some_rows(data)
-    x = np.ma.masked_invalid(x) if not np.isfinite(x).all() else x
-    medians = np.ma.filled(np.ma.median(x, 0), 0)
-    deviations = np.ma.masked_equal(abs(x - medians), 0)
-    spreads = np.ma.filled(np.ma.median(deviations, 0), 1)
+    medians, spreads = arrays.typical_spreads(arrays.some_rows(data))
     far = np.finfo(arrays.working_dtype(data)).eps * abs(medians) > _BLURRED * spreads
     if config.blocks is not None and len(config.blocks) == len(medians):
         medians, far = pooled(cast(Any, (medians, far.astype(float))), config)

@@ -42,6 +42,7 @@ def iterate(
     `lenient`, a component that empties or goes singular stays as it was, and the others go on.
     """
     preset = presets.of(state.config)
+    rows = preset.objective.counted(rows, state.solver.limits)
 
     # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
     marginals = preset.objective.marginals(state)
@@ -258,12 +259,14 @@ def row_log_joints(rows: Rows, state: State) -> Float[Array, "n m"]:
     return _log_joint(rows, state).T + rows.nan_if_invalid()[:, None]
 
 
-@on_rows(row_axis=0)
-def row_posteriors(rows: Rows, state: State) -> Float[Array, "n m"]:
+def posteriors(rows: Rows, state: State) -> Float[Array, "n m"]:
     """Step 1 alone."""
     return normalise(_log_joint(rows, state))[0].T
 
 
+row_posteriors = on_rows(row_axis=0)(posteriors)
+
+
 def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
-    marginals, _, row_penalty = presets.of(state.config).objective
+    marginals, _, row_penalty, _ = presets.of(state.config).objective
     return rowwise.log_joint(rows, state, marginals(state), row_penalty)

@@ -43,9 +43,9 @@ def smoothed_objective(
 ) -> Float[Array, ""]:
     """The smoothed objective of the state's preset, as a mean over rows.
 
-    For the paper and smoothed presets this is the paper's. The default has an N_h of its own and
-    adds a penalty, so its value differs even at `shrinkage=0`. For the paper's objective at any
-    state, give it the smoothed preset's settings, as below.
+    For the paper and smoothed presets this is the paper's. The default has an N_h of its own, adds
+    a penalty and leaves out gross outliers, so its value differs even at `shrinkage=0`. For the
+    paper's objective at any state, give it the smoothed preset's settings, as below.
 
     Args:
         state: of any preset.
@@ -111,7 +111,7 @@ def check_descent(
 
 def evaluate(rows: Rows, state: State, objective: Objective) -> Float[Array, ""]:
     """The value of one of a preset's objectives at any state."""
-    marginals = objective.marginals(state)
+    rows, marginals = objective.counted(rows, state.solver.limits), objective.marginals(state)
     log_likelihood = mean_log_likelihood(rows, state, marginals, objective.row_penalty)
     return objective.value(state, marginals, log_likelihood) + mean_log_scale(rows, state)
 
@@ -141,7 +141,8 @@ def _verdict(rows: Rows, last: State, earlier: tuple, latest: tuple) -> Descent:
     # Each value is compared with the lowest before it, so that small rises add up.
     level = (values - errors <= lax.cummin(values + errors) + _LEAST_SLACK).all()
     holds = level & (last.status == Status.RUNNING)
-    return Descent(values + mean_log_scale(rows, last), jnp.diff(values).max(), holds, last.status)
+    units = mean_log_scale(_smoothed(last).counted(rows, last.solver.limits), last)
+    return Descent(values + units, jnp.diff(values).max(), holds, last.status)
 
 
 @on_rows()
@@ -159,7 +160,7 @@ def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, 
         tails = grid.TAIL_POWER / jnp.maximum(abs(sources.on_grid), grid.REACH)
         return (sources.scores**2 + tails**2) * weights[None] @ (sources.centred**2).T
 
-    marginals = objective.marginals(state)
+    rows, marginals = objective.counted(rows, state.solver.limits), objective.marginals(state)
     total, n, members = expect(rows, state, marginals, squares, objective.row_penalty)
     value = objective.value(state, marginals, total / n)
 

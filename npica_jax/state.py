@@ -51,6 +51,14 @@ class PointMasses(NamedTuple):
     variances: Float[Array, "masses r"]
 
 
+class Limits(NamedTuple):
+    """Fitting leaves out a row that has a cell beyond its column's limits."""
+
+    low: Float[Array, "... r"]
+    high: Float[Array, "... r"]
+    codes: Float[Array, "... r"]  # the share of the rows that hold a code, cut off or not
+
+
 class Densities(NamedTuple):
     """The sources' densities, as tables. A source s lies on its grid at s / scale + origin."""
 
@@ -81,6 +89,7 @@ class Solver(NamedTuple):
     density_taken: Float[Array, ""]  # and how many densities
     bandwidth: Float[Array, ""]  # the `config.bandwidth` that the bandwidths follow, or else zero
     point_masses: PointMasses
+    limits: Limits
 
 
 class Subspace(NamedTuple):

@@ -18,7 +18,7 @@ from ..presets.base import paper_bandwidth
 from ..runtime.compiling import compiled, public
 from ..runtime.linalg import inverse
 from ..runtime.loops import choose
-from ..starts import column_stats
+from ..starts import column_stats, outliers
 from ..starts.blank import blank_state
 from ..state import Columns, State, Status
 from .families import FAMILIES
@@ -223,7 +223,12 @@ def _state(
     columns = Columns(scale, jnp.zeros_like(scale), jnp.ones(r, bool))
     n_rows = jnp.asarray(_N_ROWS, means.dtype)
     stats = column_stats.ColumnStats(
-        columns, centre, jnp.diag(1 / scale), n_rows, column_stats.no_point_masses(scale)
+        columns,
+        centre,
+        jnp.diag(1 / scale),
+        n_rows,
+        column_stats.no_point_masses(scale),
+        outliers.none(scale),
     )
     blank = blank_state(m, jnp.int32(m), stats, in_precision(_CONFIG, means.dtype))
 

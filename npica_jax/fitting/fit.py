@@ -110,7 +110,7 @@ def fit_rows(
 ) -> Fitted:
     """`fit` on checked rows. Of the m components, only the first `used` get any rows."""
     few = subsample.to_search(rows, key, config)
-    stats = initial.described(few, config)
+    stats = initial.described(few, config, m)
 
     def one(i: Any) -> Result:
         stage = f"start {i + 1}/{n_restarts}"
@@ -166,7 +166,7 @@ def init(
 
 def _first_start(rows: Rows, key: PRNGKeyArray, config: Config, m: int) -> State:
     few = subsample.to_search(rows, key, config)
-    stats = initial.described(few, config)
+    stats = initial.described(few, config, m)
     state = restart(few, stats, key, 0, config, m, m, run_on=few is not rows).state
     return state if few is rows else subsample.for_all_rows(rows, state)
 

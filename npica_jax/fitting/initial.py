@@ -1,7 +1,9 @@
 """A first state from given responsibilities."""
 
 import dataclasses
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
@@ -10,13 +12,13 @@ from ..config import Config, changed, unmixes
 from ..e_step.members import Members
 from ..ica import rules
 from ..ica.whitening import Spread
-from ..inputs import advice, validation
+from ..inputs import advice, arrays, validation
 from ..inputs.subspace import View
 from ..runtime import loops
 from ..runtime.compiling import on_rows, public
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..starts import missing, moments
+from ..starts import missing, moments, outliers
 from ..starts.blank import blank_state
 from ..starts.column_stats import ColumnStats, Describe
 from ..state import Component, State, Status, components, with_components
@@ -61,15 +63,33 @@ def init_from_view(view: View) -> State:
 
 
 def _init_from(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
-    state = begin(rows, posterior, described(rows, config), posterior.shape[1], False, config)
+    state = begin(
+        rows, posterior, described(rows, config, posterior), posterior.shape[1], False, config
+    )
     return warmed_up(rows, state, posterior)
 
 
-def described(rows: Rows, config: Config) -> ColumnStats:
-    """Measure the columns, once for all restarts."""
+def described(rows: Rows, config: Config, classes: Any = None) -> ColumnStats:
+    """Measure the columns, once for all restarts.
+
+    `classes` are the memberships (n, m) that the user gave, or m if the rows may have labels.
+    """
     describe = presets.of(config).initialisation.describe
     unlabelled = dataclasses.replace(rows, labels=None)
-    return _described(unlabelled, describe=describe, unmixed=unmixes(config))
+    stats = _described(unlabelled, describe=describe, unmixed=unmixes(config))
+    if isinstance(classes, int):
+        classes = None if rows.labels is None else _one_hot(rows, m=classes)
+    if classes is None:
+        return stats
+    return stats._replace(limits=_unless_a_class(unlabelled, classes, stats.limits))
+
+
+_unless_a_class = on_rows(per_row=1)(outliers.unless_a_class)
+
+
+@on_rows(row_axis=0)
+def _one_hot(rows: Rows, *, m: int) -> Float[Array, "n m"]:
+    return jax.nn.one_hot(rows.labels, m, dtype=rows.X.dtype)
 
 
 @on_rows()
@@ -90,7 +110,8 @@ def begin(
     preset, passes = presets.of(config), max(config.ica_max_iter, _FIRST_PASSES)
     patient = changed(config, ica_max_iter=passes, density=None)
     blank = blank_state(posterior.shape[1], used, stats, patient)
-    state, members, spread = moments.first(rows, posterior, blank, preset.initialisation.moments)
+    counted = preset.objective.counted(rows, stats.limits)
+    state, members, spread = moments.first(counted, posterior, blank, preset.initialisation.moments)
     spread = preset.prior.settle(spread, state.columns.active, from_a_fit)
     mass, n_rows = members.mass, members.n_rows
 
@@ -108,7 +129,12 @@ def begin(
     solver = mm.counted(state.solver, config, accepted, shaped)
     new = dataclasses.replace(state, weights=mass / n_rows, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
-    valid = jnp.isfinite(rows.mass()) & stats.columns.active.any()
+    (scale, _, active), (least, most) = stats.columns, arrays.spreads_allowed(rows.X.dtype)
+    valid = (
+        jnp.isfinite(rows.mass())
+        & active.any()
+        & ((least < scale) & (scale < most)).all(where=active)
+    )
     status = mm.status_of(new, blank, mass, valid)
     # If the start failed there is no earlier state to keep, so the blank one is returned.
     blank = dataclasses.replace(blank, n_rows=jnp.zeros_like(n_rows))

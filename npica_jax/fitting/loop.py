@@ -41,10 +41,10 @@ def run(
     """Take steps until the fit converges, fails or reaches `max_iter`.
 
     A state keeps what was set when it was initialised. That is any subspace, and the columns'
-    scales and ties. Except under the paper preset it is also the bandwidths, and for the default
-    the penalty, which draws each component toward its first covariance. These suit the same rows,
-    or similar ones. For rows that differ, set them afresh with `state = init_from(X,
-    predict_proba(state, X), state.config)`.
+    scales and ties. Except under the paper preset it is also the bandwidths. For the default it is
+    the limits beyond which a row is left out, and the penalty, which draws each component toward
+    its first covariance. These suit the same rows, or similar ones. For rows that differ, set them
+    afresh with `state = init_from(X, predict_proba(state, X), state.config)`.
 
     Args:
         state: where to begin.

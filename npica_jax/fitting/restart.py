@@ -12,11 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.scipy.special import entr
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import presets
+from .. import mm, presets
 from ..config import Config, changed
-from ..constants import TIES_MARGIN, TRIAL_STEPS
+from ..constants import DOUBT_MARGIN, TIES_MARGIN, TRIAL_STEPS
 from ..e_step import point_masses
 from ..runtime import loops
 from ..runtime.compiling import compiled, on_rows
@@ -46,7 +47,7 @@ def restart(
     large = subsample.is_large(rows)
     sample = subsample.draw(rows, jax.random.fold_in(key, index)) if large else None
     start = presets.of(config).initialisation.start if m > 1 else _one_cluster
-    starts, counts = _search(rows, sample, stats, key, index, used, m=m, start=start)
+    starts, count = _search(rows, sample, stats, key, index, used, m=m, start=start)
     # So that both starts share the programs that follow.
     config = changed(config, start=None)
 
@@ -56,11 +57,11 @@ def restart(
     if starts.shape[1] == 1:
         posterior, limit = _pick(rows, starts, 0), None if run_on else np.int32(0)
         return run_rows(rows, begun(posterior), posterior, limit, report=report, stage=stage)
-    n_tried, n_fitted = loops.counts(counts)
+    n_tried = loops.counts(count)
     trial_steps = (n_tried > 1).astype("int32") * min(TRIAL_STEPS, config.max_iter)
 
-    def iteration(i: Any, best: Result) -> Result:
-        posterior, is_trial = _pick(rows, starts, i), i < n_tried
+    def iteration(i: Any, so_far: tuple[Result, Any]) -> tuple[Result, Any]:
+        (best, doubt), posterior, is_trial = so_far, _pick(rows, starts, i), i < n_tried
         state, limit = loops.cond(
             is_trial,
             lambda: (begun(posterior), trial_steps),
@@ -68,12 +69,18 @@ def restart(
         )
         shown = silent if report is silent or is_trial else report
         new = run_rows(rows, state, posterior, limit, is_trial, shown, stage)
-        score, wins = _compared(new, best, i, n_tried, n_fitted)
-        return loops.cond(wins, lambda: dataclasses.replace(new, score=score), lambda: best)
+        score, doubt = loops.cond(
+            is_trial & (n_tried > 1),
+            lambda: _judged(rows, new, doubt, i),
+            lambda: (new.score, doubt),
+        )
+        new = dataclasses.replace(new, score=score)
+        wins = loops.cond((i == 0) | (i == n_tried), lambda: np.True_, lambda: _beats(new, best))
+        return loops.cond(wins, lambda: new, lambda: best), doubt
 
     blank = jax.eval_shape(functools.partial(_no_result, m=m), stats, config)
     nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), blank)
-    return loops.fori_loop(n_tried + int(run_on), iteration, nothing)
+    return loops.fori_loop(n_tried + int(run_on), iteration, (nothing, nothing.score))[0]
 
 
 def _one_cluster(task: Task) -> Starts:
@@ -92,11 +99,11 @@ def _search(
     *,
     m: int,
     start: Callable[[Task], Starts],
-) -> tuple[Float[Array, "n starts m"], tuple]:
-    """Each start's responsibilities, with `n_tried` and `n_fitted` as in `Starts`."""
+) -> tuple[Float[Array, "n starts m"], Int[Array, ""]]:
+    """Each start's responsibilities, and how many are worth trying."""
     key = jax.random.fold_in(key, index)
-    p, *counts = start(Task(key, m, jnp.int32(used), stats, rows, sample or rows))
-    return jnp.moveaxis(p, 2, 0), tuple(map(jnp.int32, counts))
+    p, n_tried = start(Task(key, m, jnp.int32(used), stats, rows, sample or rows))
+    return jnp.moveaxis(p, 2, 0), jnp.int32(n_tried)
 
 
 @on_rows(row_axis=0, per_row=1)
@@ -112,22 +119,24 @@ def _no_result(stats: ColumnStats, config: Config, *, m: int) -> Result:
     return Result(blank, blank.status, jnp.int32(0), history, blank.n_rows)
 
 
-@compiled
-def _compared(
-    new: Result, best: Result, i: Int[Array, ""], n_tried: Int[Array, ""], n_fitted: Int[Array, ""]
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The score of iteration i, and whether its result replaces the best so far.
+_beats = compiled(ranking.beats)
 
-    The first trial and the final run always do. The first trial also gets a bonus, because the
-    candidates' vote is a better guide than the objective. The bonus is one nat for each entry of
-    the covariances, which is what chance can gain. It is larger for tied columns, since separating
-    their values lowers the objective without finding a cluster. Any other start that comes from a
-    fitted mixture gets half the bonus.
+
+@on_rows()
+def _judged(
+    rows: Rows, trial: Result, first_doubt: Float[Array, ""], i: Int[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The score of trial i less its margin, and the entropy of the first trial's memberships.
+
+    The candidates' vote is a better guide than the objective, so every other start must beat it by
+    a margin. That is half a nat for each entry of the covariances, which is what chance can gain.
+    It is larger for tied columns, since separating their values lowers the objective without
+    finding a cluster, and larger for a start whose memberships are less sure.
     """
-    state, (scale, _, active) = new.state, new.state.columns
+    state, (scale, _, active) = trial.state, trial.state.columns
+    doubt = jnp.nan_to_num(rows.mean(entr(mm.posteriors(rows, state)).sum(1)))
     errors = point_masses.largest_errors(state.solver.point_masses, state.columns)
     m, r = (state.weights > 0).sum(dtype=scale.dtype), active.sum(dtype=scale.dtype)
-    ties = TIES_MARGIN * jnp.where(active, errors**2, 0).sum()
-    margin = jnp.where(i == 0, 1, 0.5) * (m * r * (r + 1) / 2 / state.n_rows + ties)
-    new = dataclasses.replace(new, score=new.score + jnp.where(i < n_fitted, margin, 0))
-    return new.score, (i == 0) | (i == n_tried) | ranking.beats(new, best)
+    margin = m * r * (r + 1) / 4 / state.n_rows + TIES_MARGIN * (errors**2).sum(where=active)
+    margin += DOUBT_MARGIN * jnp.maximum(doubt - first_doubt, 0)
+    return trial.score - jnp.where(i == 0, 0, margin), jnp.where(i == 0, doubt, first_doubt)

@@ -16,6 +16,7 @@ from ..presets.base import with_bandwidths
 from ..runtime.compiling import on_rows
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
+from ..starts import outliers
 from ..state import State, Status, components
 
 _LABELLED = 0.25  # labelled rows make up at least about this share of a subsample
@@ -67,11 +68,14 @@ def for_all_rows(rows: Rows, state: State) -> State:
 
 
 def with_bandwidths_for(rows: Rows, state: State) -> State:
-    """The state with bandwidths for this many rows. One that a user's rule fails on is infinite."""
+    """The state's bandwidths and limits for this many rows. A failed rule gives infinity."""
     n, h = rows.mass(), state.bandwidths
     if state.config.bandwidth is None:
         h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
     elif callable(state.config.bandwidth):
         _, _, members = expect(rows, state, state.densities.log_density, lambda *_: None)
         h = members.for_each(with_bandwidths, components(state)).bandwidths
-    return dataclasses.replace(state, bandwidths=h, n_rows=n)
+    limits = outliers.for_more_rows(state.solver.limits, n / jnp.maximum(state.n_rows, 1))
+    return dataclasses.replace(
+        state, bandwidths=h, n_rows=n, solver=state.solver._replace(limits=limits)
+    )

@@ -16,6 +16,7 @@ _WEIGHT_RANGE = 1e-30, 1e15  # the largest weight's square and reciprocal must f
 # The effect of rounding to float32 is judged without each column's farthest 1%. It blurs a column,
 # or destroys it, when its error exceeds these shares of the column's spread.
 _INLIERS, _BLURRED, _DESTROYED = 0.99, 0.02, 0.2
+_HEADROOM = 1e8  # a component may be far narrower than its column
 _SAMPLE = 2048  # enough rows to judge a column's spread
 _CONSTANT = 1e-14  # a relative spread below this is float64's own rounding
 MARGINALISE = 'If values are missing at random, fit with missing="marginalise"'
@@ -154,6 +155,31 @@ def check_precision(X: Any, dtype: np.dtype, typical: bool = False, spread: Any 
     loss = np.median(np.abs(exact - exact.astype(dtype)), axis=0) / spread
     where = "most columns" if typical else f"column {loss.argmax()}"
     judge_rounding(np.median(loss) if typical else loss.max(), where, dtype)
+
+
+def spreads_allowed(dtype: Any) -> tuple[float, float]:
+    """The least and greatest spread of a column. A matrix's entries are near its reciprocal."""
+    most = float(np.finfo(dtype).max) / _HEADROOM
+    return 1 / most, most
+
+
+def typical_spreads(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's median, and the median distance of its other values; one if there are none."""
+    finite = np.ma.masked_invalid(sample)
+    medians = np.ma.filled(np.ma.median(finite, 0), 0)
+    return medians, np.ma.filled(np.ma.median(np.ma.masked_equal(abs(finite - medians), 0), 0), 1)
+
+
+def check_units(X: Table, kept: Any, dtype: np.dtype) -> None:
+    """Refuse a column whose spread, in these rows of X, is too near the ends of `dtype`'s range."""
+    sample, (least, most) = some_rows(kept), spreads_allowed(dtype)
+    sizes = np.fmax.reduce(abs(sample))
+    for k in np.flatnonzero((sizes > most) | ((sizes > 0) & (sizes < least * _HEADROOM))):
+        if not least < (spread := typical_spreads(sample[:, [k]])[1][0]) < most:
+            raise ValueError(
+                f"The values in {X.column(int(k))} spread over about {spread:.0e}, and {dtype} "
+                f"can fit spreads from {least:.0e} to {most:.0e}. Change that column's unit."
+            )
 
 
 def rounding_errors(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -166,7 +166,7 @@ def _to_fit(
     k: int,
     config: Config,
     dtype: np.dtype,
-    sums_to_one: bool,
+    is_new: bool,
 ) -> tuple[Rows, Any]:
     X, (n, r), missing = table.values, table.values.shape, config.missing == "marginalise"
     if n == 0:
@@ -181,6 +181,8 @@ def _to_fit(
     if inspectable(X) and inspectable(w):
         used = slice(None) if w is None or np.asarray(w).all() else np.asarray(w) > 0
         kept = arrays.readable(X)[used]
+        if is_new:
+            arrays.check_units(table, kept, dtype)
         if k == r:
             arrays.check_precision(kept, dtype)
         else:  # a few columns that are nearly constant do no harm
@@ -189,7 +191,7 @@ def _to_fit(
         if w is not None:
             advice.on_weights(kept, np.asarray(w)[used])
     if posterior is not None and inspectable(posterior) and inspectable(w):
-        _check_sums(np.asarray(posterior), w, dtype, sums_to_one)
+        _check_sums(np.asarray(posterior), w, dtype, sums_to_one=is_new)
     # A user's rule must see the rows as they were given, and traced rows are never padded.
     padded = not has_rules(config) and not is_traced(posterior)
     rows = placement.rows(X, w, labels, dtype, padded=padded)
@@ -198,9 +200,7 @@ def _to_fit(
     rows = rows if plain else admit(rows, m, w is not None, needed)
     if posterior is None:
         return rows, None
-    w, posterior = admit_posterior(
-        rows, placement.place(posterior, rows.X), sums_to_one=sums_to_one
-    )
+    w, posterior = admit_posterior(rows, placement.place(posterior, rows.X), sums_to_one=is_new)
     return rows.reweighted(w), posterior
 
 

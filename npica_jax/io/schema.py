@@ -23,9 +23,11 @@ from ..mm import Info
 from ..objective import Descent
 from ..presets import NAMED
 from ..runtime.compiling import compiled
+from ..starts import outliers
 from ..state import (
     Columns,
     Densities,
+    Limits,
     Penalty,
     PointMasses,
     Result,
@@ -97,6 +99,7 @@ OPTIONAL = {
     "solver.bandwidth": "",
     "solver.point_masses.values": "Pk",
     "solver.point_masses.variances": "Pk",
+    **{f"solver.limits.{name}": "k" for name in Limits._fields},
 }
 NAMES = "column_names"  # optional, as JSON in UTF-8
 NOT_FLOAT = {"status": np.int32, "columns.active": bool}
@@ -121,7 +124,8 @@ _RENAMED_IN_2 = {
 def to_arrays(state: State) -> Arrays:
     densities, columns, solver = state.densities, state.columns, state.solver._asdict()
     solver.update(solver.pop("penalty")._asdict())
-    masses = solver.pop("point_masses")
+    for part in ("point_masses", "limits"):
+        solver.update({f"{part}.{k}": a for k, a in solver.pop(part)._asdict().items()})
     return {
         **{name: getattr(state, name) for name in (*_PUBLIC, "n_rows")},
         "densities.log_density": densities.log_density,
@@ -131,8 +135,6 @@ def to_arrays(state: State) -> Arrays:
         "columns.rounding": columns.rounding,
         "columns.active": columns.active,
         **{f"solver.{name}": array for name, array in solver.items()},
-        "solver.point_masses.values": masses.values,
-        "solver.point_masses.variances": masses.variances,
         **dict(zip(SUBSPACE, state.subspace or (), strict=False)),
     }
 
@@ -157,14 +159,14 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     }
     # A model that was saved without point masses has their errors in its columns' rounding.
     none = jnp.zeros((*zero.shape, POINT_MASSES, own["bandwidths"].shape[-1]), zero.dtype)
-    values, variances = (arrays.get(f"solver.point_masses.{k}", none) for k in PointMasses._fields)
+    masses = {f"solver.point_masses.{name}": none for name in PointMasses._fields}
+    limits = {f"solver.limits.{k}": a for k, a in outliers.none(none[..., 0, :])._asdict().items()}
+    arrays = {**fresh, **masses, **limits, **arrays}
+    values, variances = group("solver.point_masses", PointMasses)
     # Earlier releases also stored values that were no point masses, but just cells of some rows.
-    masses, arrays = (
-        PointMasses(jnp.where(variances > 0, values, 0), variances),
-        {**fresh, **arrays},
-    )
-    last: Any = [*(arrays[name] for name in fresh), masses]
-    lacking = {name for name in OPTIONAL if name not in arrays and "point_masses" not in name}
+    kept = PointMasses(jnp.where(variances > 0, values, 0), variances)
+    last: Any = [*(arrays[name] for name in fresh), kept, group("solver.limits", Limits)]
+    lacking = set(OPTIONAL) - set(arrays)
     if lacking == {"solver.exposure"}:
         root = np.asarray(arrays["solver.root"], float)
         root = root * np.asarray(own["columns"].active)[..., None, :, None]
@@ -325,7 +327,7 @@ for _record in (State, Result):
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
     )
-for _kind in (Columns, Densities, Penalty, PointMasses, Solver, Subspace, Info, Descent):
+for _kind in (Columns, Densities, Limits, Penalty, PointMasses, Solver, Subspace, Info, Descent):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"
     )

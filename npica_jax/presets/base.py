@@ -20,9 +20,10 @@ from ..ica import rules
 from ..ica.methods import Updated
 from ..ica.whitening import Spread
 from ..runtime.linalg import TINY
+from ..runtime.rows import Rows
 from ..starts import Starts, Task
 from ..starts.column_stats import Describe
-from ..state import Component, State, components
+from ..state import Component, Limits, State, components
 from .stopping import Stop
 
 _PAPER_FACTOR = 0.5  # the coefficient in the paper's bandwidth rule
@@ -49,6 +50,7 @@ class Objective(NamedTuple):
     # Takes a state, its `marginals`, and the rows' mean log likelihood under them.
     value: Callable[[State, Float[Array, "m r G"], Float[Array, ""]], Float[Array, ""]]
     row_penalty: RowPenalty = no_row_penalty
+    counted: Callable[[Rows, Limits], Rows] = lambda rows, _: rows  # the rows that it is a mean of
 
 
 class Prior(NamedTuple):

@@ -21,7 +21,7 @@ from ..ica.guard import Candidate
 from ..ica.methods import Problem, Updated
 from ..ica.whitening import Spread
 from ..runtime.linalg import solve
-from ..starts import column_stats, search
+from ..starts import column_stats, outliers, search
 from ..state import Component, State
 from . import smoothed, stopping
 from .base import (
@@ -112,7 +112,9 @@ def _units(members: Members, c: Component) -> Float[Array, " r"]:
     return methods.of(members.config).in_units(c, scale).scale
 
 
-OBJECTIVE = Objective(log_smoothed(density), objective, point_masses.row_penalties)
+OBJECTIVE = Objective(
+    log_smoothed(density), objective, point_masses.row_penalties, outliers.left_out
+)
 PRESET = Preset(
     initialisation=Initialisation(
         describe=column_stats.robust,

@@ -15,6 +15,7 @@ from ..inputs import advice, validation
 from ..inputs.subspace import inward
 from ..runtime.rows import Rows
 from ..state import State, Status
+from .printing import printable
 
 _HEAVY_OVERLAP = 0.1  # the share of a component's rows that would be assigned to other components
 _DRAWS = 4096  # enough rows to measure such a share to within a few per cent
@@ -57,7 +58,12 @@ def closest_pair(state: State) -> tuple[int, int] | None:
 
 
 def of(
-    state: State, status: Status, names: Sequence[str], labelled: bool, context: Context
+    state: State,
+    status: Status,
+    names: Sequence[str],
+    columns: Sequence[object],
+    labelled: bool,
+    context: Context,
 ) -> Iterator[str]:
     """`names` are the components'. If `labelled`, the user gave their classes."""
     if status != Status.INVALID_INPUT:
@@ -67,6 +73,15 @@ def of(
     elif status not in (Status.CONVERGED, Status.RUNNING):
         yield "The run failed, so this is no fit. Mend the cause in its status, and fit again."
         return
+    for k in np.flatnonzero(codes := np.asarray(state.solver.limits.codes)):
+        where = (
+            f"{printable(columns[int(k)])} has" if state.subspace is None else "The columns have"
+        )
+        yield (
+            f"{where} one value far from all the others, in {codes[k]:.1%} of the rows. Such rows "
+            "are left out of the fit if they are few, and may otherwise take a component. If it is "
+            'a code for a missing value, make it NaN and set missing="marginalise".'
+        )
     # Advice to change the number of components applies only if the user chose it freely.
     free = not labelled and not context.candidates
     choose = 'n_components="auto"' if context.estimator else "select_n_components"

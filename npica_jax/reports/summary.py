@@ -83,7 +83,13 @@ class Summary:
     @public
     def cautions(self) -> tuple[str, ...]:
         """A sentence for each reason to doubt the fit, with what to do next."""
-        given = self.status, self._component_names(), bool(self.class_names), self._context
+        given = (
+            self.status,
+            self._component_names(),
+            self._column_names(),
+            bool(self.class_names),
+            self._context,
+        )
         found = tuple(cautions.of(self._state, *given)) if self._state else ()
         narrow = self.intervals is not None and self.intervals.too_narrow
         return (*found, cautions.too_narrow(self._context)) if narrow else found

@@ -20,7 +20,7 @@ from .control import on_target
 _SMALL_WORK = 4000
 _MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
-_HEADROOM = 0.7  # rows are clipped at this power of the largest float, so products stay finite
+_LARGEST_TERM = 1e30  # and so is each term of a source, so that their sum is finite
 _SHORT = 8
 TINY = 1e-30  # keeps a division by an empty component's weight finite
 
@@ -123,7 +123,8 @@ def project(
     transform: Float[Array, "a r"], centre: Float[Array, " r"], x: Float[Array, "r k"]
 ) -> Float[Array, "a k"]:
     """`transform @ (x - centre)` for a block of rows, bounded so that its squares stay finite."""
-    bound = float(jnp.finfo(x.dtype).max) ** _HEADROOM
+    largest = lax.stop_gradient(abs(transform).max(0))[:, None]
+    bound = jnp.minimum(_LARGEST_TERM / largest, jnp.finfo(x.dtype).max)
     return jnp.clip(transform @ jnp.clip(x - centre[:, None], -bound, bound), -FARTHEST, FARTHEST)
 
 

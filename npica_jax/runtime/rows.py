@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Shaped
 
@@ -23,6 +24,7 @@ _MOST_COMPLETED = 2**25  # and the most in all the completions of its rows
 _BLOCK_WITH_DRAWS = 256  # shorter, since each of these rows is completed many times
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
 _FEW = 8  # fewer values than this are found faster, and compile sooner, without a binary search
+_GOLDEN = (5**0.5 - 1) / 2
 _BELOW_ONE = 1 - 2**-23  # in float32
 
 
@@ -174,6 +176,14 @@ class Rows:
         index = jnp.searchsorted(cumulative, target - before, side="right", method=method)
         mine = (before <= target) & (target < upto)
         return self.total(jnp.where(mine[:, None], self.X.at[index].get(mode="clip"), 0))
+
+    def spread(self, mass: Float[Array, " n"], count: int) -> Float[Array, "q r"]:
+        """A row from each of `count` equal parts of a distribution over all rows.
+
+        Its place in the part moves by the golden ratio, as evenly spaced rows could all be alike.
+        """
+        places = (np.arange(count) + (np.arange(count) * _GOLDEN + 0.5) % 1) / count
+        return self.pick(mass, jnp.asarray(places, mass.dtype))
 
     def gathered(self, local: Any) -> Any:
         """Arrays whose first axis is this device's rows, with every device's."""

@@ -26,4 +26,3 @@ class Starts(NamedTuple):
 
     responsibilities: Float[Array, "starts m n"]
     n_tried: Int[Array, ""]  # how many of them are worth trying
-    n_fitted: Any = 1  # how many of those come from a fitted mixture

@@ -44,6 +44,7 @@ def blank_state(m: int, used: Int[Array, ""], stats: ColumnStats, config: Config
             density_taken=zero,
             bandwidth=zero + (config.bandwidth if has_fixed_bandwidth(config) else 0),
             point_masses=stats.point_masses,
+            limits=stats.limits,
         ),
     )
 

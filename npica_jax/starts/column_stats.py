@@ -8,18 +8,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..constants import POINT_MASS_ERROR, POINT_MASSES
-from ..inputs.column_moments import outlier_limit, within_range
+from ..inputs.column_moments import within_range
 from ..runtime import control
-from ..runtime.linalg import project
+from ..runtime.linalg import TINY, project
 from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..state import Columns, PointMasses
-from . import ties
+from ..state import Columns, Limits, PointMasses
+from . import outliers, ties
 
 # A column is redundant if others determine it to this share of its standard deviation.
 _RESOLUTION = 1e-4
 _LEAST_ERROR = 1e-6  # in standard deviations; about what float32 resolves
-_CONSTANT_SCALE = 1e-15  # a constant column's scale, so small that any other value is far out
+_CONSTANT_SCALE = 1e-15  # a constant column's scale at most, so that any other value is far out
 _ROBUST_ROUNDS = 3  # the last round finds outliers that a larger one hid
 _COVARIANCE_ERROR = 100  # one pass cannot tell this many rounding errors from zero
 
@@ -30,6 +30,7 @@ class ColumnStats(NamedTuple):
     whitener: Float[Array, "r r"]  # an inactive column's row gives its residual on the active ones
     n_rows: Float[Array, ""]
     point_masses: PointMasses
+    limits: Limits
 
 
 # Takes the rows, and whether they will be unmixed. Only then can a column be redundant.
@@ -49,7 +50,7 @@ class _Regression(NamedTuple):
 
 def as_given(rows: Rows, unmixed: bool) -> ColumnStats:
     """Take every column to be exact, and none to be redundant."""
-    found = _describe(rows, _standardise(rows, 1), unmixed)
+    found = _describe(rows, _moments(rows), unmixed)
     return found._replace(
         columns=found.columns._replace(active=jnp.ones_like(found.columns.active))
     )
@@ -57,29 +58,31 @@ def as_given(rows: Rows, unmixed: bool) -> ColumnStats:
 
 def with_rounding(rows: Rows, unmixed: bool) -> ColumnStats:
     """Measure each column's rounding, and set redundant ones aside."""
-    found = _describe(rows, _standardise(rows, 1), unmixed)
-    return _with_errors(found, ties.of(rows, found.columns.scale).rounding)
+    found = _describe(rows, _moments(rows), unmixed)
+    return _with_errors(found, ties.of(rows, ties.sketch(rows), found.columns.scale).rounding)
 
 
 def robust(rows: Rows, unmixed: bool) -> ColumnStats:
     """Like `with_rounding`, but leave out gross outliers, and also find point masses."""
-    moments = _standardise(rows, _ROBUST_ROUNDS)
-    rows = without_outliers(rows, *moments)
+    sample, n = ties.sketch(rows), rows.mass()
+    codes = outliers.of_codes(sample, n)
+
+    def refine(_: Int[Array, ""], last: tuple[_Moments, Limits]) -> tuple[_Moments, Limits]:
+        moments = _moments(outliers.left_out(rows, last[1]))
+        return moments, outliers.narrowed(codes, *moments, n)
+
+    moments, limits = control.fori_loop(_ROBUST_ROUNDS, refine, (_Moments(*codes[:2]), codes))
+    rows = outliers.left_out(rows, limits)
     found = _describe(rows, moments, unmixed)
-    return _with_point_masses(found, ties.of(rows, found.columns.scale))
-
-
-def without_outliers(rows: Rows, centre: Float[Array, " r"], scale: Float[Array, " r"]) -> Rows:
-    """Give no weight to gross outliers. The rows of a small, distant cluster are not among them."""
-    limit = jnp.sqrt(outlier_limit(rows.mass()))
-    reach = jnp.where(scale > _CONSTANT_SCALE, limit * scale, jnp.inf)
-    near = (jnp.abs(rows.X - centre[None]) <= reach[None]).all(1)
-    return rows.reweighted(jnp.where(near, rows.weights, 0))
+    found = found._replace(limits=outliers.only_in(limits, found.columns.active))
+    return _with_point_masses(found, ties.of(rows, sample, found.columns.scale))
 
 
 def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> ColumnStats:
     varies, n = moments.scale > 0, rows.mass()
-    scale = jnp.where(varies, moments.scale, _CONSTANT_SCALE)
+    resolved = jnp.clip(jnp.finfo(n.dtype).eps * abs(moments.centre), TINY, _CONSTANT_SCALE)
+    constant = jnp.where(moments.centre == 0, _CONSTANT_SCALE, resolved)
+    scale = jnp.where(varies, moments.scale, constant)
     whitener, active = jnp.diag(1 / scale), varies
     if unmixed:
         # With fewer rows than columns, all columns look redundant without being so.
@@ -89,7 +92,9 @@ def _describe(rows: Rows, moments: _Moments, unmixed: bool) -> ColumnStats:
             (whitener, active),
         )
     columns = Columns(scale, jnp.zeros_like(scale), active)
-    return ColumnStats(columns, moments.centre, whitener, n, no_point_masses(scale))
+    return ColumnStats(
+        columns, moments.centre, whitener, n, no_point_masses(scale), outliers.none(scale)
+    )
 
 
 def no_point_masses(scale: Float[Array, " r"]) -> PointMasses:
@@ -117,8 +122,8 @@ def _with_point_masses(found: ColumnStats, tied: ties.Ties) -> ColumnStats:
     scale, _, active = found.columns
     precision = (jnp.where(active[:, None], found.whitener * scale[None], 0) ** 2).sum(0)
     errors = jnp.minimum(POINT_MASS_ERROR * tied.shares, lax.rsqrt(precision)[None])
-    share = tied.shares[0] - tied.shares[0].min(initial=1, where=active)
-    whole = jnp.maximum(errors[-1], share * errors[0])
+    share = tied.shares.max(0) - tied.shares.max(0).min(initial=1, where=active)
+    whole = jnp.maximum(errors[-1], share * errors.max(0))
     found = _with_errors(found, jnp.maximum(tied.rounding, whole * scale))
     beyond = errors[:-1] ** 2 - (found.columns.rounding / scale)[None] ** 2
     variances = jnp.where(active[None] & (beyond > 0), beyond, 0)
@@ -127,16 +132,10 @@ def _with_point_masses(found: ColumnStats, tied: ties.Ties) -> ColumnStats:
     return found._replace(point_masses=PointMasses(values, variances))
 
 
-def _standardise(rows: Rows, rounds: int) -> _Moments:
-    """Column means and standard deviations; each round after the first leaves out outliers."""
-    infinite = jnp.full_like(rows.X[0], jnp.inf)
-
-    def refine(_: Int[Array, ""], estimate: _Moments) -> _Moments:
-        middle, radius, n, total, variance = within_range(without_outliers(rows, *estimate))
-        variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps)
-        return _Moments(middle + radius * total / n, radius * jnp.sqrt(variance))
-
-    return control.fori_loop(rounds, refine, _Moments(jnp.zeros_like(infinite), infinite))
+def _moments(rows: Rows) -> _Moments:
+    middle, radius, n, total, variance = within_range(rows)
+    variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps)
+    return _Moments(middle + radius * (total / n), radius * jnp.sqrt(variance))
 
 
 def _decorrelate(

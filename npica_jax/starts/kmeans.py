@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..runtime import control
 from ..runtime.linalg import FARTHEST, TINY, project
 from ..runtime.rows import Rows
-from . import Starts, Task, missing
+from . import Starts, Task, missing, outliers
 
 TRIALS = 3  # the number of rows that are tried for each seed
 _PASSES = 100  # enough to converge on all but the flattest data
@@ -30,14 +30,16 @@ def start(task: Task) -> Starts:
     """The paper's start: a k-means partition of the raw columns."""
     centre, dtype = task.stats.centre, task.rows.X.dtype
     draws = jax.random.uniform(task.key, (task.m, TRIALS), "float32").astype(dtype)
-    raw = jnp.eye(len(centre), dtype=dtype) / task.stats.columns.scale.max()
+    (scale, _, active), sample = (
+        task.stats.columns,
+        outliers.left_out(task.sample, task.stats.limits),
+    )
+    raw = jnp.eye(len(centre), dtype=dtype) / jnp.where(active, scale, TINY).max()
 
     def centred(x: Float[Array, "r k"]) -> Float[Array, "r k"]:
         return project(raw, centre, missing.at_centre(task.rows, x, centre))
 
-    centroids = kmeans(
-        draws, task.used, task.sample.with_values(centred(task.sample.X.T).T), _PASSES
-    )
+    centroids = kmeans(draws, task.used, sample.with_values(centred(sample.X.T).T), _PASSES)
     p = task.rows.map(lambda x, _, labels: assign(centroids, centred(x), labels), task.rows.labels)
     return Starts(p[None], jnp.int32(1))
 

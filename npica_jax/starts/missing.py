@@ -51,10 +51,9 @@ def filled(rows: Rows) -> Rows:
     if not rows.max_missing:
         return rows
     X, missing = rows.X.T, jnp.isnan(rows.X.T)
-    quantiles = (jnp.arange(_DONORS, dtype=X.dtype) + 0.5) / _DONORS
 
     def donors(column: Float[Array, " n"], mass: Float[Array, " n"]) -> Float[Array, " q"]:
-        return rows.with_values(column[:, None]).pick(mass, quantiles)[:, 0]
+        return rows.with_values(column[:, None]).spread(mass, _DONORS)[:, 0]
 
     pools = jax.vmap(donors)(X, jnp.where(missing, 0, rows.weights[None]))
     choices = mixed(scrambled(X)[None] + np.arange(len(X), dtype=np.uint32)[:, None]) % _DONORS
@@ -69,7 +68,7 @@ def from_neighbours(rows: Rows, missing: Bool[Array, "n r"]) -> tuple[Rows, Floa
     this also returns an error for each column, to smooth them over.
     """
     X, w = jnp.where(missing, jnp.nan, rows.X), rows.weights
-    donors = rows.with_values(X).pick(w, (jnp.arange(_DONORS, dtype=w.dtype) + 0.5) / _DONORS).T
+    donors = rows.with_values(X).spread(w, _DONORS).T
     seen, given = ((~jnp.isnan(a)).astype(w.dtype) for a in (X, donors))
     x, y = jnp.nan_to_num(X), jnp.nan_to_num(donors)
     squares, shared = x**2 @ given - 2 * x @ y + seen @ y**2, seen @ given

@@ -140,7 +140,7 @@ def start(task: Task, plan: Plan = PLAN) -> Starts:
     rival, found = _runner_up(task, rows, plan, draws, last)
     others = jnp.concatenate([rival[None], last.alternatives])
     others = jnp.where(found, others, jnp.roll(others, -1, 0))  # if none, it goes last, untried
-    return Starts(jnp.concatenate([p[None], others]), count + found, 1 + found.astype(jnp.int32))
+    return Starts(jnp.concatenate([p[None], others]), count + found)
 
 
 def _runner_up(

@@ -9,8 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..e_step import point_masses
 from ..runtime.linalg import TINY, restrict, whitener
 from ..runtime.rows import Rows
-from . import Task, kmeans, missing, student
-from .column_stats import without_outliers
+from . import Task, kmeans, missing, outliers, student
 
 # The spaces that k-means may run in. Standardising suits round clusters, and whitening finds long
 # ones that lie side by side. Giving more weight to the columns that look clustered finds a row of
@@ -37,7 +36,7 @@ class Standardised(NamedTuple):
 
 def of(task: Task) -> Standardised:
     (scale, rounding, active), centre = task.stats.columns, task.stats.centre
-    rows = without_outliers(missing.filled(task.rows), centre, scale)
+    rows = outliers.left_out(missing.filled(task.rows), task.stats.limits)
     z = jnp.clip((rows.X - centre[None]) / scale[None], -_FARTHEST, _FARTHEST)
     plain, least = rows.with_values(jnp.where(active[None], z, 0)), rounding / scale
     if task.rows.max_missing:

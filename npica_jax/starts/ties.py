@@ -30,18 +30,22 @@ class _Runs(NamedTuple):
 
 class Ties(NamedTuple):
     rounding: Float[Array, " r"]  # the standard deviation of the error that a column's steps imply
-    values: Float[Array, "listed r"]  # where its point masses lie, the largest first
+    values: Float[Array, "listed r"]  # where its point masses lie, the sample's largest first
     shares: Float[Array, "listed r"]  # each one's share of the rows beyond chance, or zero
 
 
-def of(rows: Rows, scale: Float[Array, " r"]) -> Ties:
-    runs = _runs(rows, scale)
+def sketch(rows: Rows) -> Float[Array, "sketch r"]:
+    """A sample of the rows, with each column sorted."""
+    return lax.sort(rows.spread(rows.weights, _SKETCH), 0, False)
+
+
+def of(rows: Rows, sample: Float[Array, "sketch r"], scale: Float[Array, " r"]) -> Ties:
+    runs = _runs(sample, scale)
     return Ties(_UNIFORM_SPREAD * _step(runs, rows.mass()), *_point_masses(rows, runs))
 
 
-def _runs(rows: Rows, scale: Float[Array, " r"]) -> _Runs:
+def _runs(values: Float[Array, "sketch r"], scale: Float[Array, " r"]) -> _Runs:
     dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
-    values = lax.sort(rows.pick(rows.weights, (index.astype(dtype) + 0.5) / _SKETCH), 0, False)
     steps = jnp.diff(values, axis=0, prepend=values[:1])
     begins = steps > _FLOAT_ERROR * jnp.finfo(dtype).eps * jnp.minimum(abs(values), scale[None])
     first = lax.cummax(jnp.where(begins, index[:, None], 0))

@@ -1,6 +1,6 @@
-"""Columns of a stream that were constant or redundant in its first batch, and vary later.
+"""Columns of a stream that outgrow the scale that its first batch gave them.
 
-This is rare, and so is done in NumPy, where it costs other streams no compiling.
+This is rare, and so is looked for in NumPy, where it costs other streams no compiling.
 """
 
 import dataclasses
@@ -10,102 +10,76 @@ import jax
 import numpy as np
 
 from .. import prediction
-from ..config import unmixes
-from ..densities import pooled, shrunk
+from ..alignment import with_matched_sources
+from ..constants import BANDWIDTH_RATE
 from ..fitting import initial
-from ..runtime.linalg import TINY
+from ..inputs import placement, validation
+from ..runtime.compiling import compiled
 from ..runtime.rows import Rows
-from ..state import Columns, Densities, PointMasses, State
+from ..state import State, Status, consistent
 
-_BROKEN = 10  # a row this many units out along an inactive source breaks its relation
-_FEWEST = 3  # it takes this many such rows, since one or two may be outliers
-_LEAST_ERROR = 1e-3  # this share of its spread stops a collapse if the column is constant again
+_OUTGROWN = 4  # a column has outgrown its scale if it spreads this many times as far
+_STRAYS = 2  # so few rows may be outliers
+_DRAWS = 4096  # these many rows of the model stand for the rows seen so far
+_ANY_DONOR = 1e-3  # a component that the batch lacks takes its values from all the rows
 _NO_LOADING = 1e-5  # the principal axes give a constant column only rounding error
 
 
-def restored(rows: Rows, state: State) -> State:
-    """Bring each inactive source back into use if these rows break its relation to the others.
+def restored(rows: Rows, state: Any) -> State:
+    """Initialise the state again if these rows outgrow any column.
 
-    It starts uncorrelated with the other sources, with the reference density at the rows' mean and
-    spread.
+    The rows seen so far are gone, so draws from the model stand in for them. In those columns they
+    take their values from the batch, whose memberships are judged by the other columns alone.
     """
-    if np.asarray(state.columns.active).all():
+    used = np.asarray(rows.weights) > 0
+    X, w = np.asarray(rows.X)[used], np.asarray(rows.weights, float)[used]
+    if not _are_far(X, state):
         return state
-    old: Any = jax.tree.map(_in_float64, state)
-    X, w = np.asarray(rows.X, float), np.asarray(rows.weights, float)
-    sources = np.nan_to_num(X - old.means[:, None]) @ old.unmixing.mT
-    seen = (w > 0)[:, None] & ~(np.isnan(X) @ (old.unmixing[0] != 0).T)
-    broken = seen & (abs(sources[0]) > _BROKEN * old.densities.scale[0])
-    late = ~old.columns.active & (pooled(broken.sum(0), state.config) >= _FEWEST)
+    m, rng = len(state.weights), np.random.default_rng(0)
+    even = dataclasses.replace(state, weights=np.full(m, 1 / m, X.dtype))
+    past, labels = map(np.array, prediction.sample(jax.random.key(0), even, _DRAWS))
+    late, inliers = _outgrown(past, np.where(np.isnan(X), np.resize(past, X.shape), X), state)
     if not late.any():
         return state
 
-    shares = np.asarray(prediction.row_responsibilities(rows, state)).T[..., None] * seen
-    if unmixes(state.config):
-        change = np.stack(
-            [
-                _regression(*each, old.columns.active, late)
-                for each in zip(sources, shares, strict=True)
-            ]
+    view, n = validation.rows_to_score(state, np.where(late, np.nan, X), allow_nan=True)
+    p = np.asarray(prediction.row_responsibilities(view.rows, view.state), float)[:n]
+    for j, chances in enumerate((p.T + _ANY_DONOR) * w * inliers):
+        donors = X[rng.choice(n, (labels == j).sum(), p=chances / chances.sum())]
+        past[labels == j] = np.where(late & ~np.isnan(donors), donors, past[labels == j])
+    shares = m * np.asarray(state.weights)[labels]
+    new = initial.init_from(past, np.eye(m)[labels], state.config, sample_weight=shares)
+    return _in_place_of(consistent(new), state) if new.status == Status.RUNNING else state
+
+
+@compiled
+def _in_place_of(new: State, old: State) -> State:
+    ratio = old.n_rows / new.n_rows if old.config.bandwidth is None else 1
+    h = new.bandwidths * ratio**BANDWIDTH_RATE
+    new = dataclasses.replace(new, weights=old.weights, bandwidths=h, n_rows=old.n_rows)
+    return with_matched_sources(new, old)[0]
+
+
+def _are_far(X: np.ndarray, state: State) -> bool:
+    """Whether the rows lie far out along some source of even their nearest component."""
+    means, to_grid = (np.asarray(a, float) for a in (state.means, state.unmixing))
+    to_grid = to_grid / np.asarray(state.densities.scale)[..., None]
+    distances = abs(np.nan_to_num(X - means[:, None]) @ to_grid.mT).max(2).min(0)
+    return (np.sort(distances)[:-_STRAYS] ** 2).sum() > _OUTGROWN**2 * len(X)
+
+
+def _outgrown(past: np.ndarray, X: np.ndarray, state: State) -> tuple[np.ndarray, np.ndarray]:
+    """Which columns X outgrows, given the earlier columns, and which of its rows are inliers."""
+    both, shares = np.vstack([past, X]), np.full(len(past), len(X) / len(past))
+    before, after = (
+        jax.device_get(
+            initial.described(placement.rows(both, w, None, X.dtype, True), state.config)
         )
-        old, sources = dataclasses.replace(old, unmixing=change @ old.unmixing), sources @ change.mT
-    # Each component's mean gets one pseudo-observation at the overall mean, and the spread gets one
-    # at the old constant value.
-    totals, counts = (pooled(a.sum(1).T, state.config).T for a in (shares * sources, shares))
-    overall = totals.sum(0) / (counts.sum(0) + 1)
-    centres = np.where(late, (totals + overall) / (counts + 1), 0)
-    squares = (shares * (sources - centres[:, None]) ** 2).sum((0, 1)) + overall**2
-    spreads = np.where(late, np.sqrt(pooled(squares, state.config) / (counts.sum(0) + 1)), 1)
-    # Such a source is its own column less the part that others determine, in some unit.
-    units = 1 / np.where(late, np.diagonal(old.unmixing[0]), 1)
-    divisors = spreads if unmixes(state.config) else np.ones_like(spreads)
-    new = _with_sources(old, late, old.unmixing / divisors[:, None], spreads / divisors)
-    new = dataclasses.replace(new, means=old.means + centres * units)
-    new = _with_columns(new, late, abs(spreads * units), rows)
-    return jax.tree.map(lambda a, like: jax.device_put(np.asarray(a, like.dtype)), new, state)
-
-
-def _regression(
-    sources: np.ndarray, shares: np.ndarray, active: np.ndarray, late: np.ndarray
-) -> np.ndarray:
-    """The matrix that removes from a component's late sources what its active ones explain."""
-    w, change = shares[:, late].min(1), np.eye(len(late))
-    centred = sources - w @ sources / max(w.sum(), TINY)
-    given = centred[:, active].T * w
-    # The ridge is worth r + 2 rows, which is about what such a regression needs.
-    scatter = given @ centred[:, active] + (len(late) + 2) * np.eye(len(given))
-    change[np.ix_(late, active)] = -np.linalg.solve(scatter, given @ centred[:, late]).T
-    return change
-
-
-def _in_float64(leaf: Any) -> np.ndarray:
-    return np.asarray(leaf, float if leaf.dtype.kind == "f" else None)
-
-
-def _with_sources(state: Any, late: np.ndarray, unmixing: Any, scale: np.ndarray) -> Any:
-    tables, origin, old_scale = state.densities
-    reference, _ = shrunk.reference(tables.shape[-1], float)
-    scale, bandwidths = np.where(late, scale, old_scale), state.bandwidths
-    if state.config.bandwidth is None:  # the same on the grid
-        bandwidths = bandwidths / old_scale * scale
-    densities = Densities._make([np.where(late[:, None], reference, tables), origin * ~late, scale])
-    return dataclasses.replace(state, unmixing=unmixing, bandwidths=bandwidths, densities=densities)
-
-
-def _with_columns(state: Any, late: np.ndarray, spreads: np.ndarray, rows: Rows) -> Any:
-    """Set the late columns' scales, rounding and point masses from these rows."""
-    found, old = jax.tree.map(_in_float64, initial.described(rows, state.config)), state.columns
-    scale = np.where(
-        late, pooled(np.maximum(found.columns.scale, spreads), state.config), old.scale
+        for w in (np.pad(shares, (0, len(X)), constant_values=each) for each in (0, 1))
     )
-    rounding = pooled(np.maximum(found.columns.rounding, _LEAST_ERROR * spreads), state.config)
-    values, variances = found.point_masses
-    masses = values, variances * (found.columns.scale / scale) ** 2
-    masses = PointMasses(*np.where(late, masses, state.solver.point_masses))
-    columns = Columns(scale, np.where(late, rounding, old.rounding), old.active | late)
-    return dataclasses.replace(
-        state, columns=columns, solver=state.solver._replace(point_masses=masses)
-    )
+    late = np.diagonal(before.whitener) > _OUTGROWN * np.diagonal(after.whitener)
+    inliers = ((after.limits.low <= X) & (after.limits.high >= X)).all(1)
+    return late & inliers.any(), inliers
 
 
 def off_the_subspace(state: Any, X: np.ndarray, weights: np.ndarray, rate: float) -> State:
@@ -113,7 +87,7 @@ def off_the_subspace(state: Any, X: np.ndarray, weights: np.ndarray, rate: float
 
     The subspace is fixed, so such a column remains a Gaussian that all components share.
     """
-    centre, _, basis, noise = map(_in_float64, state.subspace)
+    centre, _, basis, noise = (np.asarray(a, float) for a in state.subspace)
     loadings = np.linalg.norm(basis / noise[:, None], axis=1)
     late = loadings < _NO_LOADING * loadings.max()
     if not late.any():

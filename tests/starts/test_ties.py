@@ -26,11 +26,16 @@ COLUMNS = {
 }
 
 
+@jax.jit
+def ties_of(rows, scale):
+    return ties.of(rows, ties.sketch(rows), scale)
+
+
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_steps_and_point_masses(kind):
     x, step, share = COLUMNS[kind]
     rows = Rows(jnp.asarray(x[:, None]), jnp.ones(len(x)))
-    rounding, _, shares = jax.jit(ties.of)(rows, jnp.ones(1))
+    rounding, _, shares = ties_of(rows, jnp.ones(1))
     np.testing.assert_allclose(rounding, step / 12**0.5, atol=1e-4)
     np.testing.assert_allclose(shares[:, 0], [share, 0, 0, 0], rtol=0.03, atol=1e-3)
 
@@ -39,14 +44,14 @@ def test_a_tally_has_the_errors_of_its_rows():
     x = np.log1p(np.where(RARE, 0, COUNTS))
     values, counts = np.unique(x, return_counts=True)
     found = [
-        jax.jit(ties.of)(Rows(jnp.asarray(a[:, None]), jnp.asarray(w, "f4")), jnp.ones(1))
+        ties_of(Rows(jnp.asarray(a[:, None]), jnp.asarray(w, "f4")), jnp.ones(1))
         for a, w in [(np.sort(x), np.ones(len(x))), (values, counts)]
     ]
     chex.assert_trees_all_close(*found, rtol=1e-5)
 
 
-def test_a_floor_and_a_ceiling_are_both_found():
+def test_a_floor_and_a_ceiling_are_both_ties_of():
     rows = Rows(jnp.asarray(np.clip(Z, -1, 1.5)[:, None]), jnp.ones(len(Z)))
-    _, values, shares = jax.jit(ties.of)(rows, jnp.ones(1))
+    _, values, shares = ties_of(rows, jnp.ones(1))
     np.testing.assert_array_equal(values[:2, 0], [-1, 1.5])
     np.testing.assert_allclose(shares[:, 0], [np.mean(Z < -1), np.mean(Z > 1.5), 0, 0], atol=1e-3)

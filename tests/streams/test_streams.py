@@ -105,3 +105,33 @@ def test_a_stream_that_is_sorted_by_class_is_refused_with_a_remedy():
     model.partial_fit(LONG.X[:300], labels=np.where(names == "p", "p", None)[:300])
     with pytest.raises(ValueError, match=r"'q' at row .* a labelled row of each"):
         model.partial_fit(LONG.X[:9], labels=np.full(9, "q"))
+
+
+Y = np.random.default_rng(1).integers(2, size=3572)
+PLAIN = np.random.default_rng(2).laplace(size=(3572, 3)) / 2**0.5 + 3.0 * Y[:, None]
+NOISE = np.random.default_rng(3).normal(size=500)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "first",
+    [0 * NOISE, 1e-3 * NOISE, 0.1 * NOISE, 90 + 1e-3 * NOISE, PLAIN[:500, 0] + 1e-3 * NOISE],
+    ids=["constant", "quiet", "narrow", "elsewhere", "nearly redundant"],
+)
+def test_a_column_that_outgrows_its_first_batch_is_learnt(first):
+    model = mixture().partial_fit(np.column_stack([PLAIN[:500, :2], first]))
+    before = model.means_[:, 0].argmax()
+    fed(model, PLAIN[500:], 256)
+    assert np.mean((model.predict(PLAIN) == before) != Y) < 0.03
+    np.testing.assert_allclose(np.sort(model.means_, 0), [[0] * 3, [3] * 3], atol=0.15)
+    np.testing.assert_allclose(model.covariances_, [np.eye(3)] * 2, atol=0.35)
+    assert model.state_.n_rows == near(3572, abs=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share,value", [(0.001, 1e6), (0.05, -999)])
+def test_wild_cells_in_a_stream_spoil_nothing(share, value):
+    X = PLAIN.copy()
+    X[np.random.default_rng(4).random(len(X)) < share, 0] = value
+    model = fed(mixture().partial_fit(X[:500]), X[500:], 256)
+    np.testing.assert_allclose(model.covariances_, [np.eye(3)] * 2, atol=0.35)
