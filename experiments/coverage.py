@@ -13,14 +13,17 @@ import npica_jax as npica
 from . import common
 
 KEY = jax.random.key(0)
+CASES = [(2, 6), (2, 4), (4, 2), (2, 2)]  # the columns, and the distance between the means
+fit = jax.jit(npica.fit, static_argnums=2)
+bootstrap = jax.jit(npica.bootstrap, static_argnums=3, static_argnames="afresh")
 
 
-def covered(seed: int, replicates: int, separation: float) -> dict[str, float]:
-    sim = npica.simulate(seed, 500, 2, 2, separation=separation)
+def covered(seed: int, replicates: int, r: int, separation: float, afresh: Any) -> dict[str, float]:
+    sim = npica.simulate(seed, 500, r, 2, separation=separation)
     # Only the components are compared, so the sources' true shapes are not needed.
     known = npica.from_parameters(sim.weights, sim.means, sim.mixing, "gaussian")
-    state = npica.align(npica.fit(KEY, sim.X, 2).state, known)
-    draws = npica.bootstrap(jax.random.key(seed), state, sim.X, replicates)
+    state = npica.align(fit(KEY, sim.X, 2).state, known)
+    draws = bootstrap(jax.random.key(seed), state, sim.X, replicates, afresh=afresh)
     row = {"failed replicates": float(draws.n_failed), "too narrow": float(draws.too_narrow)}
     for name in ("weights", "means"):
         (low, high), truth = draws.interval(name), getattr(sim, name)
@@ -42,12 +45,16 @@ def stability(seed: int, replicates: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=100)
-    parser.add_argument("--replicates", type=int, default=99)
-    parser.add_argument("--separations", type=float, nargs="+", default=[6, 4, 2])
+    parser.add_argument("--replicates", type=int, default=39)
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)))
+    parser.add_argument("--go-on", action="store_const", const=False, help="afresh=False")
     args = parser.parse_args()
     parts: dict[str, Any] = {
-        f"Coverage, means {apart} apart": (functools.partial(covered, separation=apart), args.sets)
-        for apart in args.separations
+        f"Coverage in {r} columns, means {apart} apart": (
+            functools.partial(covered, r=r, separation=apart, afresh=args.go_on),
+            args.sets,
+        )
+        for r, apart in (CASES[i] for i in args.cases)
     }
     for title, (measure, count) in {**parts, "Stability": (stability, args.sets // 5)}.items():
         seeds = common.progress(range(count), title)

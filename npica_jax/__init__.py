@@ -5,6 +5,7 @@ The public interface is the names below and the modules `estimator`, `plot` and 
 
 from .alignment import align
 from .config import Config
+from .descent import check_descent
 from .evaluation.metrics import amari_distance, error_rate
 from .evaluation.parameters import from_parameters
 from .evaluation.simulation import simulate
@@ -13,9 +14,10 @@ from .fitting.initial import init_from
 from .fitting.loop import run
 from .fitting.ranking import agreement, best, consensus
 from .imputation import impute
+from .independence import check_independence
 from .io.storage import load, save
 from .mm import log_joint, m_step, step, step_with_info
-from .objective import check_descent, smoothed_objective
+from .objective import smoothed_objective
 from .prediction import (
     log_density,
     marginal_density,
@@ -45,6 +47,7 @@ __all__ = [
     "blend",
     "bootstrap",
     "check_descent",
+    "check_independence",
     "consensus",
     "error_rate",
     "fit",

@@ -64,7 +64,13 @@ def align(state: State, reference: Reference) -> State:
 @compiled
 def aligned(state: State, reference: Reference) -> tuple[State, Float[Array, "m k"]]:
     """`align`, and each source's correlation with its match."""
-    order = component_order(state, reference)
+    return in_order(state, component_order(state, reference), reference)
+
+
+def in_order(
+    state: State, order: Int[Array, " m"], reference: Reference
+) -> tuple[State, Float[Array, "m k"]]:
+    """`aligned`, given each of the reference's components' match."""
     new = dataclasses.replace(state, weights=state.weights[order])
     new = with_components(new, jax.tree.map(lambda a: a[order], components(state)))
     new, correlations = with_matched_sources(new, reference)

@@ -351,6 +351,11 @@ def unmixes(config: Config) -> bool:
     return config.ica != "none"
 
 
+def is_penalised(config: Config) -> bool:
+    """Whether the objective is the default's. A preset of one's own says so itself."""
+    return getattr(config._preset, "penalised", config._preset not in _UNPENALISED)
+
+
 def allows_n_sources(config: Config) -> bool:
     """Whether the other settings can be combined with `n_sources`."""
     return config.missing == "raise" and config.blocks is None

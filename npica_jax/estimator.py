@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from . import imputation, objective, prediction, reconstruction, resampling
+from . import imputation, independence, mm, prediction, reconstruction, resampling
 from .config import Config, Rule, UnsavedRule, integer, settings
 from .constants import FIRST_ROWS
 from .densities import pooled
@@ -480,7 +480,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         table = self._table(X, reset=False)
         values, data = table.values, self._less_offset(table)
         key = self._key() if key is None and n_draws is not None else key
-        filled = imputation.impute(self.state_, data, key=key, n_draws=n_draws)
+        filled = imputation.impute(
+            self.state_, data, key=key, n_draws=n_draws, progress=self.progress
+        )
         return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
 
     def sources(self, X: ArrayLike) -> Float[np.ndarray, "m n k"]:
@@ -501,13 +503,31 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         sample_weight: ArrayLike | None = None,
         *,
         labels: ArrayLike | None = None,
+        afresh: bool | None = None,
     ) -> resampling.Draws:
         """`npica_jax.bootstrap`, on the data that `fit` was given. Its means are in X's units."""
         data = self._centred(X)
         known = self._known(labels, len(data.values))
         given: Any = {"sample_weight": sample_weight, "labels": known, "progress": self.progress}
-        draws = resampling.bootstrap(self._key(), self.state_, data, n_replicates, **given)
+        draws = resampling.bootstrap(
+            self._key(), self.state_, data, n_replicates, afresh=afresh, **given
+        )
         return draws._replace(means=np.asarray(draws.means, float) + self.offset_)
+
+    def check_independence(
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+    ) -> independence.Independence:
+        """`npica_jax.check_independence`."""
+        data = self._centred(X)
+        given: Any = {
+            "sample_weight": sample_weight,
+            "labels": self._known(labels, len(data.values)),
+        }
+        return jax.device_get(independence.check_independence(self.state_, data, **given))
 
     def summary(
         self,
@@ -559,9 +579,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """If the rows have changed, return a state whose bandwidths and penalty suit them."""
         if self.preset == "paper":
             return state
-        score = -objective.smoothed_objective(state, data, weights, labels=known)
-        rows = validation.rows_to_score(state, data, weights)[0].rows
-        n_rows = outliers.mass_within(rows, state.solver.limits)
+        view, _ = validation.rows_to_score(state, data, weights, known)
+        score = -view.objective(mm.objective_of_rows(view.rows, view.state))
+        n_rows = outliers.mass_within(view.rows, state.solver.limits)
         if np.allclose([score, n_rows], [self.result_.score, state.n_rows], _SAME_ROWS, _SAME_ROWS):
             return state
         start = prediction.predict_proba(state, data)

@@ -13,7 +13,7 @@ from .e_step.missing import expected_rows
 from .e_step.rowwise import each_row
 from .e_step.terms import Terms, normalise
 from .inputs import validation
-from .inputs.placement import trim
+from .inputs.placement import in_parts
 from .runtime.compiling import on_rows, public
 from .runtime.rows import Rows
 from .state import State
@@ -26,6 +26,7 @@ def impute(
     *,
     key: PRNGKeyArray | None = None,
     n_draws: int | None = None,
+    progress: bool = False,
 ) -> Float[Array, "*d n r"]:
     """Fill each missing value with its mean under the mixture, given the rest of its row.
 
@@ -38,6 +39,8 @@ def impute(
         X: any rows, with NaN where a value is missing.
         key: a JAX random key, for draws.
         n_draws: how many draws to make in place of the means; static under jit.
+        progress: show a progress bar; not under jit. A row with many missing values can take
+            a twentieth of a second.
 
     Returns:
         The rows (n, r), or (n_draws, n, r), with their observed values as they were.
@@ -54,12 +57,15 @@ def impute(
     """
     if (key is None) != (n_draws is None):
         raise ValueError("For draws, give both key and n_draws. For the means, give neither.")
-    view, n = validation.rows_to_score(state, X, allow_nan=True)
+    count = 1 if n_draws is None else integer("n_draws", n_draws, 1)
+    view, n = validation.rows_to_score(state, X, allow_nan=True, copies=count)
     state = prediction.without_settings(view.state)
     if key is None:
-        return trim(_means(view.rows, state), n)
+        return in_parts(lambda rows, _: _means(rows, state), view.rows, n, progress)
     validation.check_key(key)
-    return trim(_draws(view.rows, state, key, count=integer("n_draws", n_draws, 1)), n, axis=1)
+    return in_parts(
+        lambda rows, first: _draws(rows, state, key, first, count=count), view.rows, n, progress, 1
+    )
 
 
 @on_rows(row_axis=0)
@@ -75,7 +81,9 @@ def _means(rows: Rows, state: State) -> Float[Array, "n r"]:
 
 
 @on_rows(row_axis=1)
-def _draws(rows: Rows, state: State, key: PRNGKeyArray, *, count: int) -> Float[Array, "d n r"]:
+def _draws(
+    rows: Rows, state: State, key: PRNGKeyArray, first: Any, *, count: int
+) -> Float[Array, "d n r"]:
     if not rows.max_missing:
         return jnp.broadcast_to(rows.X, (count, *rows.X.shape))
     m, r = state.means.shape
@@ -97,7 +105,9 @@ def _draws(rows: Rows, state: State, key: PRNGKeyArray, *, count: int) -> Float[
         return jax.vmap(one_row, -1, -1)(x, p, terms.shares, terms.completed, positions)
 
     tables = state.densities.log_density
-    drawn = each_row(rows, state, tables, PREDICTION_DRAWS, block, extra=(rows.positions(),))
+    drawn = each_row(
+        rows, state, tables, PREDICTION_DRAWS, block, extra=(first + rows.positions(),)
+    )
     return _filled(rows, drawn.mT)
 
 

@@ -208,6 +208,14 @@ def m_step(
     return view.outward(_m_step(view.rows, view.posterior, view.state))
 
 
+def evaluate(rows: Rows, state: State) -> Float[Array, ""]:
+    """The objective that `iterate` would report, without the step."""
+    marginals, value, row_penalty, inliers = presets.of(state.config).objective
+    rows, tables = inliers(rows, state.solver.limits), marginals(state)
+    log_likelihood = rowwise.mean_log_likelihood(rows, state, tables, row_penalty)
+    return value(state, tables, log_likelihood) + rowwise.mean_log_scale(rows, state)
+
+
 def counted(
     solver: Solver, config: Config, matrices: Bool[Array, " m"], densities: Bool[Array, " m"]
 ) -> Solver:
@@ -264,7 +272,7 @@ def posteriors(rows: Rows, state: State) -> Float[Array, "n m"]:
     return normalise(_log_joint(rows, state))[0].T
 
 
-row_posteriors = on_rows(row_axis=0)(posteriors)
+row_posteriors, objective_of_rows = on_rows(row_axis=0)(posteriors), on_rows()(evaluate)
 
 
 def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:

@@ -1,27 +1,34 @@
-"""The smoothed (N_h) objective, and a check that steps do not raise it."""
+"""The smoothed objective, written out from its definition in docs/method.md and docs/default.md.
 
-from typing import NamedTuple
+Steps descend any objective that they are consistent with, so their own value of it would prove
+nothing. This module therefore shares no arithmetic with them, and restates their constants. Only
+the draws of missing values are theirs.
+"""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from . import mm, presets
-from .config import has_valid_numbers, integer
-from .densities import grid
-from .e_step.expectation import expect
-from .e_step.rowwise import mean_log_likelihood, mean_log_scale
-from .e_step.terms import Sources
+from .config import Config, has_valid_numbers, is_penalised, unmixes
+from .densities.grid import nodes
+from .e_step import draws, grouping, tempering
 from .inputs import validation
-from .presets.base import Objective
-from .runtime import loops
 from .runtime.compiling import on_rows, public
-from .runtime.linalg import TINY, inverse
+from .runtime.linalg import in_small_groups
 from .runtime.rows import Rows
-from .state import State, Status
+from .state import Component, State, components
 
-_ROUNDING = 4  # the rounding errors that are allowed in each term of the objective
-_LEAST_SLACK = 1e-10
+Table = Float[Array, "r G"]  # a value at each node, for each source of one component
+
+_ROUNDING = 4  # the rounding errors that are allowed in each term
+_log_det = in_small_groups(lambda matrices: jnp.linalg.slogdet(matrices)[1])
+_inverse = in_small_groups(jnp.linalg.inv)
 
 
 class Descent(NamedTuple):
@@ -29,8 +36,16 @@ class Descent(NamedTuple):
 
     objective: Float[Array, " states"]  # before the first step and after each
     max_increase: Float[Array, ""]  # the largest change in one step; negative if every step fell
-    holds: Bool[Array, ""]  # no rise beyond rounding error, and no step failed
+    holds: Bool[Array, ""]  # whether descent has been shown
     status: Int[Array, ""]  # the last state's: RUNNING, unless a step failed
+
+
+class Value(NamedTuple):
+    """An objective in two parts, so that the units of X add nothing to its rounding error."""
+
+    standard: Float[Array, "..."]  # for standardised columns
+    units: Float[Array, "..."]  # what their scales add
+    error: Float[Array, "..."]  # a bound on the rounding error of `standard`
 
 
 @public
@@ -70,105 +85,251 @@ def smoothed_objective(
     return view.objective(_smoothed_objective(view.rows, view.state))
 
 
-@public
-def check_descent(
-    state: State,
-    X: Real[ArrayLike, "n r"],
-    n_steps: int,
-    sample_weight: Real[ArrayLike, " n"] | None = None,
-    *,
-    labels: Real[ArrayLike, " n"] | None = None,
-) -> Descent:
-    """Take steps, evaluating `smoothed_objective` afresh at every state.
-
-    So the paper and smoothed presets are checked on the paper's objective, and the default on its
-    own penalised one.
-
-    Args:
-        state: of any preset, though the paper's does not promise to pass.
-        X: the rows.
-        n_steps: how many steps to take; static under jit.
-        sample_weight: how many rows each counts for.
-        labels: each row's component, or -1 where that is unknown.
-
-    Returns:
-        `objective` (n_steps + 1,), its `max_increase`, the last `status`, and whether descent
-        `holds`: no step failed, and no value lies above any earlier one by more than rounding
-        error. That allowance depends on neither the units nor the origin of X.
-
-    Example:
-        >>> import jax, npica_jax as npica
-        >>> X = npica.simulate(0, 250, 2, 2).X
-        >>> state = npica.init(jax.random.key(0), X, 2, npica.Config.smoothed())
-        >>> bool(npica.check_descent(state, X, 20).holds)
-        True
-    """
-    view = validation.rows_to_refit(state, X, sample_weight, labels)
-    count = integer("n_steps", n_steps, 1)
-    found = loops.drive(_check_descent, view.rows, view.state, n_steps=count)
-    return found._replace(objective=view.objective(found.objective))
-
-
-def evaluate(rows: Rows, state: State, objective: Objective) -> Float[Array, ""]:
-    """The value of one of a preset's objectives at any state."""
-    rows, marginals = objective.counted(rows, state.solver.limits), objective.marginals(state)
-    log_likelihood = mean_log_likelihood(rows, state, marginals, objective.row_penalty)
-    return objective.value(state, marginals, log_likelihood) + mean_log_scale(rows, state)
-
-
-def _smoothed(state: State) -> Objective:
-    return presets.of(state.config).smoothed_objective
-
-
 @on_rows()
 def _smoothed_objective(rows: Rows, state: State) -> Float[Array, ""]:
-    value = evaluate(rows, state, _smoothed(state)) + rows.total(rows.nan_if_invalid().sum())
-    # This makes a NaN only for bad settings, since `jax.debug_nans` would report any other.
-    return value + 0 * jnp.where(has_valid_numbers(state.config), 0, jnp.inf).astype(value.dtype)
+    standard, units, _ = smoothed(rows, state)
+    # This makes a NaN only for bad input, since `jax.debug_nans` would report any other.
+    bad = jnp.where(has_valid_numbers(state.config), 0, jnp.inf).astype(units.dtype)
+    return standard + units + 0 * bad + rows.total(rows.nan_if_invalid().sum())
 
 
-def _check_descent(rows: Rows, state: State, n_steps: int) -> Descent:
-    def advance(state: State) -> tuple[State, tuple]:
-        return mm.step_rows(rows, state)[0], _measured(rows, state)
-
-    last, found = loops.scan(advance, state, n_steps)
-    return _verdict(rows, last, found, _measured(rows, last))
-
-
-@on_rows()
-def _verdict(rows: Rows, last: State, earlier: tuple, latest: tuple) -> Descent:
-    values, errors = map(jnp.append, earlier, latest)
-    # Each value is compared with the lowest before it, so that small rises add up.
-    level = (values - errors <= lax.cummin(values + errors) + _LEAST_SLACK).all()
-    holds = level & (last.status == Status.RUNNING)
-    units = mean_log_scale(_smoothed(last).counted(rows, last.solver.limits), last)
-    return Descent(values + units, jnp.diff(values).max(), holds, last.status)
+def smoothed(rows: Rows, state: State) -> Value:
+    """l = -mean log sum_j f_ij + sum_j integral e_j, and the default's penalty."""
+    each, log_masses = components(state), jax.vmap(_log_integrals)(state.densities.log_density)
+    masses = state.weights * jnp.exp(log_masses.sum(1))
+    if not is_penalised(state.config):
+        tables = jax.vmap(lambda c: _log_nh_q(c, state.config))(each)
+        value, units, error = _minus_mean_log(rows, state, masses, tables)
+        return Value(value + masses.sum(), units, error)
+    tables = jax.vmap(lambda c: _default_log_nh_q(c, state))(each)
+    value, units, error = _minus_mean_log(_inliers(rows, state), state, masses, tables, _tie_costs)
+    penalties, sizes = jax.vmap(lambda c, own: _penalty(c, own, state))(each, tables)
+    value += masses.sum() + jnp.where(state.weights > 0, penalties, 0).sum()
+    return Value(value, units, error + _ROUNDING * jnp.finfo(value.dtype).eps * sizes.sum())
 
 
-@on_rows()
-def _measured(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The objective for standardised columns, and a bound on its rounding error.
+def unsmoothed(rows: Rows, state: State) -> Value:
+    """Minus the mean log density, which the paper's practical algorithm reports."""
+    return _minus_mean_log(rows, state, state.weights, state.densities.log_density)
 
-    A source is a sum of terms, each an entry of the matrix times a column. If columns are nearly
-    collinear, these terms are large and cancel. Their rounding error reaches the objective through
-    the determinant, and through the slope of the log density. The penalty's pseudo-observations
-    count like other rows.
+
+def _minus_mean_log(
+    rows: Rows,
+    state: State,
+    weights: Float[Array, " m"],
+    tables: Float[Array, "m r G"],
+    costs: Callable[[Component, Float[Array, "r k"], State], Any] = lambda *_: 0,
+) -> Value:
+    """-mean log sum_j f_ij, where f_ij = weight_j |det W_j| prod_k exp(table_jk at s_ijk)."""
+    scale, each = state.columns.scale, components(state)
+
+    def summed(group: Rows) -> tuple:
+        def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any) -> tuple:
+            def log_f(c: Component, weight: Array, own: Table, drawn: Any) -> tuple:
+                logs, sizes = _log_product(group, c, own, x, scale, drawn)
+                return jnp.log(weight) + logs - costs(c, x, state), sizes
+
+            drawn = tempering.sample(group, x, state, tables) if group.draws_missing else None
+            logs, sizes = jax.vmap(log_f)(each, weights, tables, drawn)
+            if labels is not None:
+                others = (labels[None] != jnp.arange(len(logs))[:, None]) & (labels[None] >= 0)
+                logs = jnp.where(others & (w > 0)[None], -jnp.inf, logs)
+            units = jnp.log(scale) @ (~jnp.isnan(x)).astype(x.dtype)
+            sizes = (jax.nn.softmax(logs, 0) * sizes).sum(0)
+            return w.sum(), -jax.nn.logsumexp(logs, 0) @ w, units @ w, sizes @ w
+
+        return group.sum(block, group.labels)
+
+    parts = [summed(draws.in_blocks(group, len(weights))) for group, _ in grouping.split(rows)]
+    n, value, units, size = jnp.array(parts).sum(0)
+    size = abs(value / n) + size / n + weights @ jax.vmap(lambda c: _volume_error(c, state))(each)
+    return Value(value / n, units / n, _ROUNDING * jnp.finfo(n.dtype).eps * size)
+
+
+def _log_product(
+    rows: Rows,
+    c: Component,
+    tables: Table,
+    x: Float[Array, "r k"],
+    scale: Float[Array, " r"],
+    drawn: Any,
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """log (|det W| prod_k exp(table_k at s_k)) for each row, and the size of what rounds in it.
+
+    A source is a sum of terms. If columns are nearly collinear, these are large and cancel.
     """
-    objective, penalty, active = _smoothed(state), state.solver.penalty, state.columns.active
+    W, seen = _standard(c, scale), ~jnp.isnan(x)
+    z = jnp.clip(
+        (jnp.where(seen, x, c.mean[:, None]) - c.mean[:, None]) / scale[:, None], -1e20, 1e20
+    )
+    logs, slopes = _interpolated(tables, W @ z + c.origin[:, None])
+    sizes = (abs(slopes) * jnp.sqrt(W**2 @ jnp.minimum(z**2, 1e20))).sum(0)
+    if not rows.max_missing:
+        return _log_det(W) + logs.sum(0), sizes
+    if not rows.draws_missing:  # W is diagonal, and a missing value's factor integrates to one
+        return jnp.where(seen, logs + jnp.log(abs(jnp.diagonal(W)))[:, None], 0).sum(0), sizes
+    sources, _, log_weights = drawn
+    logs, _ = _interpolated(
+        tables, sources.reshape(len(x), -1) / c.scale[:, None] + c.origin[:, None]
+    )
+    integrals = jax.nn.logsumexp(logs.sum(0).reshape(log_weights.shape) + log_weights, 0)
+    return jnp.where(seen.any(0), _log_det(W) + integrals, 0), sizes
 
-    def squares(sources: Sources, weights: Float[Array, " k"], _: State) -> Float[Array, "r r"]:
-        tails = grid.TAIL_POWER / jnp.maximum(abs(sources.on_grid), grid.REACH)
-        return (sources.scores**2 + tails**2) * weights[None] @ (sources.centred**2).T
 
-    rows, marginals = objective.counted(rows, state.solver.limits), objective.marginals(state)
-    total, n, members = expect(rows, state, marginals, squares, objective.row_penalty)
-    value = objective.value(state, marginals, total / n)
+def _standard(c: Component, scale: Float[Array, " r"]) -> Float[Array, "r r"]:
+    """W, from standardised columns to the units of the grids."""
+    return c.unmixing * scale[None] / c.scale[:, None]
 
-    unmixing = state.to_grid * state.columns.scale[None, None]
-    terms = unmixing**2 @ inverse(unmixing) ** 2  # the squared size of the terms in each source
-    both_active = active[None, :, None] & active[None, None]
-    volumes = jnp.sqrt(jnp.where(both_active, terms, 0).sum(2)).sum(1)
-    densities = jnp.sqrt((terms * members.sums).sum(2) / (members.mass[:, None] + TINY)).sum(1)
-    prior = state.config.shrinkage * (penalty.share + penalty.reference_share)
-    size = state.weights @ (volumes + densities) + prior @ (volumes + abs(penalty.level))
-    return value, _ROUNDING * jnp.finfo(n.dtype).eps * (abs(value) + size)
+
+def _volume_error(c: Component, state: State) -> Float[Array, ""]:
+    """The size of what rounds in log |det W|."""
+    W, active = lax.stop_gradient(_standard(c, state.columns.scale)), state.columns.active
+    return jnp.sqrt(jnp.where(jnp.outer(active, active), W**2 @ _inverse(W) ** 2, 0).sum(1)).sum()
+
+
+# The grid. Its nodes are v = 2 sinh z, and a density falls as v ** -4 beyond them.
+
+
+class _Grid(NamedTuple):
+    v: Float[np.ndarray, " G"]
+    dz: float
+    spacing: Float[np.ndarray, " G"]
+    area: Float[np.ndarray, " G"]  # the trapezoid rule's weights, with the tails
+
+
+def _grid(size: int, dtype: Any) -> _Grid:
+    v = nodes(size)
+    dz = float(np.diff(np.arcsinh(v / 2)).mean())
+    spacing = np.hypot(v, 2) * dz
+    area = spacing.copy()
+    area[0] = area[-1] = spacing[-1] / 2 + v[-1] / 3
+    return _Grid(v.astype(dtype), dz, spacing.astype(dtype), area.astype(dtype))
+
+
+def _interpolated(tables: Table, s: Float[Array, "r k"]) -> tuple[Array, Array]:
+    """Each table at its source's values, linearly in z, and its slope there."""
+    size, s = tables.shape[1], jnp.clip(s, -1e12, 1e12)
+    dz = _grid(size, s.dtype).dz
+    place = jnp.arcsinh(s / 2) / dz + (size - 1) / 2
+    within = jnp.clip(place, 0, size - 1)
+    cell = jnp.minimum(within.astype(jnp.int32), size - 2)
+    low, high = (jnp.take_along_axis(tables, cell + i, 1, mode="clip") for i in (0, 1))
+    logs = low + (within - cell.astype(s.dtype)) * (high - low) - 4 * dz * abs(place - within)
+    return logs, jnp.where(place == within, (high - low) / dz, 4) / jnp.hypot(s, 2)
+
+
+def _log_integrals(log_q: Table) -> Float[Array, " r"]:
+    """Of the interpolated densities. Within a cell, q dv/dz is an exponential in z."""
+    v, _, spacing, _ = _grid(log_q.shape[1], log_q.dtype)
+    logs = log_q + np.log(spacing)[None]
+    fall = jnp.maximum(abs(jnp.diff(logs)), 1e-6)
+    cells = jnp.exp(jnp.maximum(logs[:, 1:], logs[:, :-1])) * -jnp.expm1(-fall) / fall
+    return jnp.log(cells.sum(1) + (jnp.exp(log_q[:, 0]) + jnp.exp(log_q[:, -1])) * v[-1] / 3)
+
+
+def _gaussian(offsets: Any, spacing: Any, h: Array) -> Array:
+    """Binning has added a variance of a sixth of a cell, and no kernel is under 0.6 of a cell."""
+    return jnp.exp(offsets**2 * (-0.5 / jnp.maximum(h**2 - spacing**2 / 6, (0.6 * spacing) ** 2)))
+
+
+# The paper's smoother.
+
+
+def _log_nh_q(c: Component, config: Config) -> Table:
+    """log N_h q = K log q, where q is rescaled to integrate to one."""
+    area = _grid(config.grid_size, c.scale.dtype).area
+    logs = c.log_density - jnp.log(jnp.exp(c.log_density) @ area)[:, None]
+    return _with_kernel(lambda K, logs: logs @ K.T, c, config, logs)
+
+
+def _with_kernel(fn: Callable[..., Array], c: Component, config: Config, tables: Table) -> Table:
+    """`fn(K, tables)`, where row g of K is a Gaussian kernel about node g that sums to one."""
+    size, h = config.grid_size, c.bandwidths / c.scale
+    v, _, spacing, area = _grid(size, h.dtype)
+
+    def kernel(h: Float[Array, ""]) -> Float[Array, "G G"]:
+        half = slice((size + 1) // 2)  # the grid is symmetric
+        K = _gaussian(jnp.asarray(v)[None] - v[half, None], spacing[half, None], h) * area[None]
+        K /= K.sum(1, keepdims=True)
+        return jnp.vstack([K, K[: size // 2][::-1, ::-1]])
+
+    if config.bandwidth is None or (unmixes(config) and not callable(config.bandwidth)):
+        return fn(kernel(h.mean()), tables)
+    return lax.map(lambda each: fn(kernel(each[0]), each[1]), (h, tables))
+
+
+# What the default adds.
+
+
+def _default_log_nh_q(c: Component, state: State) -> Table:
+    """log tau + S_h* log (q / S_h tau) - e ** 2 / 2. A source that is set aside has log tau."""
+    (scale, rounding, active), config = state.columns, state.config
+    (log_tau, tau), gains = _reference(c), _gains(c, state)
+    q = jnp.exp(c.log_density) * _grid(config.grid_size, tau.dtype).area[None]
+    q /= q.sum(1, keepdims=True)
+
+    def smoothed_ratio(smooth: Callable, adjoint: Callable, q: Array) -> Array:
+        return adjoint(jnp.log(jnp.maximum(q / smooth(jnp.broadcast_to(tau, q.shape)), 1e-20)))
+
+    if config.bandwidth is None:
+        bridging = gains @ (3 * jnp.minimum(rounding / scale, 0.2) ** 2)
+        smooth = _widening(jnp.sqrt(jnp.maximum((c.bandwidths / c.scale) ** 2, bridging)), len(tau))
+        ratio = smoothed_ratio(smooth, smooth, q)
+    else:
+        ratio = _with_kernel(
+            lambda K, q: smoothed_ratio(lambda a: a @ K, lambda a: a @ K.T, q), c, config, q
+        )
+    errors = gains @ (rounding / scale) ** 2
+    return log_tau[None] + jnp.where(active[:, None], ratio - errors[:, None] / 2, 0)
+
+
+def _reference(c: Component) -> tuple[Float[np.ndarray, " G"], Float[np.ndarray, " G"]]:
+    """Student's t with 20 degrees of freedom and unit variance: its logs, and its masses."""
+    v, _, _, area = _grid(c.log_density.shape[1], float)
+    tau = (1 + v**2 / 18) ** -10.5
+    tau /= tau @ area
+    return np.log(tau).astype(c.scale.dtype), (tau * area).astype(c.scale.dtype)
+
+
+def _widening(h: Float[Array, " r"], size: int) -> Callable[[Table], Table]:
+    """S_h, a Gaussian in z that reaches an eighth of the grid and is reflected at its ends."""
+    reach = -(-size // 8)
+    offsets = np.arange(-reach, reach + 1)
+    kernels = _gaussian(offsets.astype(h.dtype)[None], 1, h[:, None] / 2 / _grid(size, float).dz)
+    windows = np.pad(np.arange(size), reach, "symmetric")[
+        np.arange(size)[:, None] + reach + offsets
+    ]
+    return lambda tables: (
+        jnp.einsum("kgw,kw->kg", tables[:, windows], kernels) / kernels.sum(1)[:, None]
+    )
+
+
+def _gains(c: Component, state: State) -> Float[Array, "r r"]:
+    """The diagonal of E_j(V) is this matrix times that of V."""
+    return (_standard(c, state.columns.scale) @ c.penalty.root) ** 2 @ c.penalty.exposure
+
+
+def _tie_costs(c: Component, x: Float[Array, "r k"], state: State) -> Float[Array, " k"]:
+    """tr E_j(V_i) / 2, for the cells that lie on point masses."""
+    (values, variances), eps = state.solver.point_masses, jnp.finfo(x.dtype).eps
+    near = 1e-5 * state.columns.scale[None] + 2 * eps * abs(values)
+    on = abs(x[None] - values[..., None]) <= near[..., None]
+    return _gains(c, state).sum(0) @ jnp.where(on, variances[..., None], 0).max(0) / 2
+
+
+def _penalty(c: Component, log_nh_q: Table, state: State) -> tuple[Array, Array]:
+    """One component's penalty, and the size of what rounds in it."""
+    W, (share, root, level, reference_share, _) = _standard(c, state.columns.scale), c.penalty
+    (log_tau, tau), shrinkage = _reference(c), state.config.shrinkage
+    shape = reference_share * ((log_tau[None] - log_nh_q) @ tau).sum()
+    trace = jnp.where(state.columns.active, ((W @ root) ** 2).sum(1), 0).sum()
+    size = (share + reference_share) * (_volume_error(c, state) + abs(level))
+    return shrinkage * (shape + trace / 2 + share * (level - _log_det(W))), shrinkage * size
+
+
+def _inliers(rows: Rows, state: State) -> Rows:
+    """The rows within the columns' limits, or all of them if those are not the majority."""
+    low, high, _ = state.solver.limits
+    kept = jnp.where(((low[None] > rows.X) | (high[None] < rows.X)).any(1), 0, rows.weights)
+    most = 2 * rows.total(kept.sum()) > rows.mass()
+    return dataclasses.replace(rows, weights=jnp.where(most, kept, rows.weights))

@@ -18,7 +18,7 @@ from .e_step.missing import expected_rows
 from .e_step.rowwise import each_row, log_scales
 from .e_step.terms import normalise
 from .inputs import arrays, names, subspace, validation
-from .inputs.placement import trim
+from .inputs.placement import in_parts
 from .runtime import control
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
@@ -29,12 +29,15 @@ _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at m
 
 
 @public
-def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"]:
+def predict_proba(
+    state: State, X: Real[ArrayLike, "n r"], *, progress: bool = False
+) -> Float[Array, "n m"]:
     """Each row's memberships under the fitted density. The smoothed preset uses N_h q instead.
 
     Args:
         state: a fitted mixture.
         X: any rows, seen or new.
+        progress: show a progress bar if there are missing values to draw; not under jit.
 
     Returns:
         Probabilities (n, m), each row summing to one.
@@ -46,16 +49,17 @@ def predict_proba(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n m"
         >>> npica.predict_proba(state, X).shape
         (250, 2)
     """
-    return _each_row(row_responsibilities, state, X)
+    return _each_row(row_responsibilities, state, X, progress)
 
 
 @public
-def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
+def predict(state: State, X: Real[ArrayLike, "n r"], *, progress: bool = False) -> Int[Array, " n"]:
     """Each row's most probable component.
 
     Args:
         state: a fitted mixture.
         X: any rows, seen or new.
+        progress: as in `predict_proba`.
 
     Returns:
         Labels (n,), from 0 to m - 1. Under jit, a row that would have been refused gets -1.
@@ -67,12 +71,16 @@ def predict(state: State, X: Real[ArrayLike, "n r"]) -> Int[Array, " n"]:
         >>> npica.error_rate(sim.labels, npica.predict(state, sim.X)) < 0.02
         True
     """
-    return _each_row(_predict, state, X)
+    return _each_row(_predict, state, X, progress)
 
 
 @public
 def log_density(
-    state: State, X: Real[ArrayLike, "n r"], *, given: Bool[ArrayLike, " r"] | None = None
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    *,
+    given: Bool[ArrayLike, " r"] | None = None,
+    progress: bool = False,
 ) -> Float[Array, " n"]:
     """The log of the fitted density, which integrates to one. It is differentiable in X.
 
@@ -85,6 +93,7 @@ def log_density(
             the other columns, conditional on those marked true. It is approximate in the way that
             densities of rows with missing values are. The state may have any setting of `missing`,
             but no `n_sources`.
+        progress: as in `predict_proba`.
 
     Returns:
         One value for each row.
@@ -96,12 +105,18 @@ def log_density(
         >>> bool(npica.log_density(state, X).mean() > npica.log_density(state, X + 3).mean())
         True
     """
-    view, n = validation.rows_to_score(state, X)
-    logs = view.log_densities(row_log_densities(view.rows, without_settings(view.state)))
-    if given is not None:
-        view, _ = validation.rows_to_score(state, _only(given, state, X), allow_nan=True)
-        logs = logs - row_log_densities(view.rows, without_settings(view.state))
-    return trim(logs, n)
+
+    def logs(X: Any, allow_nan: bool) -> Float[Array, " n"]:
+        view, n = validation.rows_to_score(state, X, allow_nan=allow_nan)
+        inner = without_settings(view.state)
+        return in_parts(
+            lambda rows, _: view.log_densities(row_log_densities(rows, inner)),
+            view.rows,
+            n,
+            progress,
+        )
+
+    return logs(X, False) if given is None else logs(X, False) - logs(_only(given, state, X), True)
 
 
 def _only(given: Any, state: State, X: Any) -> Any:
@@ -186,10 +201,12 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
 
 
 def _each_row(
-    program: Callable[..., Any], state: State, X: Any, axis: int = 0
+    program: Callable[..., Any], state: State, X: Any, progress: bool = False, axis: int = 0
 ) -> Shaped[Array, "..."]:
     view, n = validation.rows_to_score(state, X)
-    return trim(program(view.rows, without_settings(view.state)), n, axis)
+    return in_parts(
+        lambda rows, _: program(rows, without_settings(view.state)), view.rows, n, progress, axis
+    )
 
 
 def without_settings(state: State) -> State:

@@ -1,4 +1,4 @@
-"""The bootstrap: refits from a fitted state under random weights."""
+"""The bootstrap: refits under random weights."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from . import mm
-from .alignment import aligned
-from .config import integer
+from .alignment import assignment, in_order
+from .config import Config, integer
 from .constants import AGREEING
 from .diagnostics import overlap, separation
+from .fitting.fit import fit_rows
 from .fitting.loop import run_rows
 from .ica import methods
 from .inputs import validation
@@ -27,8 +28,15 @@ from .state import Densities, State, Subspace, ended_well
 # stable. So the sources are first rotated at random by about this many radians, and only the data
 # can rotate them back.
 _TURN = 0.5
-# Once a component loses this share of its rows to the others, 90% intervals cover under 85%.
-_OVERLAP = 0.01
+# Once a component loses the first share of its rows to the others, 90% intervals about one optimum
+# cover under 85%. Beyond the second, even fresh replicates that agree may all be wrong together.
+_OVERLAP, _HEAVY_OVERLAP = 0.01, 0.03
+# Where clusters are in doubt, smoothing biases a fit by about its standard error. So each fresh
+# replicate then counts for this share of the rows, which doubles its variance.
+_IN_DOUBT = 0.5
+# Intervals widen by this many times the share of the rows that fresh replicates put in another
+# cluster. From the second share on, that is enough, and they widen no further.
+_WIDENING, _ENOUGH_MOVED = 5, 0.1
 _MANY = 50  # with this many replicates, it pays to compile with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _MOST_REFITS = 0.9  # stability is judged by the angle within which this share of the refits fall
@@ -45,12 +53,17 @@ class Draws(NamedTuple):
     source_stability: Float[Array, "m r"]
     densities: Any  # internal: each replicate's `Densities`
     too_narrow: Any = False  # whether intervals are likely to cover less often than they claim
+    widening: Any = 1.0  # internal: the factor by which `interval` stretches the percentiles
 
     def interval(self, name: str, level: float = 0.9) -> Any:
-        """The lower and upper percentile limits of "weights", "means" or "unmixing"."""
+        """The lower and upper limits of "weights", "means" or "unmixing"."""
         if name not in self._fields[:3]:
             raise ValueError(f"name must be one of {self._fields[:3]}, got {name!r}.")
-        return percentiles(getattr(self, name), level)
+        values = getattr(self, name)
+        limits, middle = percentiles(values, level), percentiles(values, 1e-9)
+        widening = self.widening if is_traced(values) else float(self.widening)
+        limits = limits + (widening - 1) * (limits - middle)
+        return limits.clip(0, 1) if name == "weights" else limits
 
 
 def check_draws(draws: Any, state: State) -> None:
@@ -86,9 +99,10 @@ def bootstrap(
     *,
     sample_weight: Real[ArrayLike, " n"] | None = None,
     labels: Real[ArrayLike, " n"] | None = None,
+    afresh: bool | None = None,
     progress: bool = False,
 ) -> Draws:
-    """Rubin's Bayesian bootstrap: refit from `state` under random weights, many times.
+    """Rubin's Bayesian bootstrap: refit under random weights, many times.
 
     Args:
         key: a JAX random key.
@@ -97,14 +111,18 @@ def bootstrap(
         n_replicates: how many refits; static under jit.
         sample_weight: as given to the fit.
         labels: as given to the fit.
+        afresh: if true, each replicate is a whole `fit`, which searches for its clusters again. If
+            false it goes on from `state`. None means afresh where the clusters are in doubt: they
+            overlap or may be chance, or the fit's restarts disagreed. Static under jit.
         progress: show a progress bar; not under jit.
 
     Returns:
-        A record with each replicate's `weights`, `means`, `unmixing` and `status`, matched to
-        `state` by `align`. `n_failed` counts the replicates that failed, and the method
-        `interval(name, level=0.9)` leaves them out. `source_stability` (m, k) runs from 0 to 1.
-        `too_narrow` is true if intervals are likely to cover less often than they claim: when a
-        replicate failed, the clusters overlap or may be chance, or the fit's restarts disagreed.
+        A record with each replicate's `weights`, `means`, `unmixing` and `status`. Its components
+        are matched to those of `state` by the rows that they share, and its sources as by `align`.
+        `n_failed` counts the replicates that failed. The method `interval(name, level=0.9)` leaves
+        them out, and widens the percentiles where fresh replicates disagree on the clusters.
+        `source_stability` (m, k) runs from 0 to 1. `too_narrow` is true if intervals are likely to
+        cover less often than they claim.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -117,9 +135,22 @@ def bootstrap(
     validation.check_key(key)
     view = validation.rows_to_refit(state, X, sample_weight, labels)
     count = integer("n_replicates", n_replicates, 1)
+    if afresh not in (None, True, False):
+        raise ValueError(f"afresh must be True, False or None, got {afresh!r}.")
+    if afresh is None and (state.config.ica == "fixed" or len(state.weights) == 1):
+        afresh = False  # a search would lose the user's matrices, or have nothing to find
     rows = dataclasses.replace(view.rows, reused=count >= _MANY)
     with progress_bar(progress, count, rows, key, state) as report:
-        draws = loops.drive(_bootstrap, rows, key, view.state, count=count, report=report)
+        draws = loops.drive(
+            _bootstrap,
+            rows,
+            key,
+            view.state,
+            view.config,
+            count=count,
+            afresh=afresh,
+            report=report,
+        )
     draws = draws if state.subspace is None else _in_all_columns(draws, state.subspace)
     if not is_traced(draws) and draws.n_failed:
         warn(
@@ -136,35 +167,52 @@ def _in_all_columns(draws: Any, subspace: Subspace) -> Draws:
     return draws._replace(means=means, unmixing=jnp.tensordot(draws.unmixing, projection, 1))
 
 
-def _bootstrap(rows: Rows, key: PRNGKeyArray, state: State, count: int, report: Report) -> Draws:
-    posterior = mm.row_posteriors(rows, state)
+def _bootstrap(
+    rows: Rows,
+    key: PRNGKeyArray,
+    state: State,
+    config: Config,
+    count: int,
+    afresh: Any,
+    report: Report,
+) -> Draws:
+    posterior, m = mm.row_posteriors(rows, state), len(state.weights)
+    doubted, heavy = loops.counts(_in_doubt(rows, posterior, state))
 
-    def replicate(index: Any) -> Any:
-        weights, start = _disturb(rows, key, index, state)
-        result = run_rows(rows.reweighted(weights), start, posterior)
-        report("replicates", index + 1, None)
-        return _match(result.state, result.status, state)
+    def replicates(anew: bool) -> Draws:
+        def replicate(index: Any) -> Any:
+            weights, start, own = _disturb(rows, key, index, state, doubted & anew)
+            if anew:
+                result = fit_rows(rows.reweighted(weights), own, config, m, m, 1).result
+            else:
+                result = run_rows(rows.reweighted(weights), start, posterior)
+            report("replicates", index + 1, None)
+            return _match(rows, posterior, result.state, result.status, state)
 
-    return _gather(loops.stacked(replicate, count), _in_doubt(rows, posterior, state))
+        return _gather(loops.stacked(replicate, count), doubted, heavy, afresh=anew)
+
+    if afresh is not None:
+        return replicates(afresh)
+    return loops.cond(doubted, lambda: replicates(True), lambda: replicates(False))
 
 
 @on_rows(per_row=1)
-def _in_doubt(rows: Rows, posterior: Float[Array, "n m"], state: State) -> Bool[Array, ""]:
-    """Whether the clusters overlap, may be chance, or differed between restarts."""
-    lost = overlap.misassigned(dataclasses.replace(rows, mesh=None), posterior)
-    doubted = (lost.max() > _OVERLAP) | (state.solver.agreement < AGREEING)
-    if rows.labels is not None:  # classes that the user gave cannot be chance
-        return doubted
-    return doubted | (separation.separations(state).min() < separation.ONE_CLUSTER)
+def _in_doubt(rows: Rows, posterior: Float[Array, "n m"], state: State) -> tuple[Array, Array]:
+    """Whether the clusters are in doubt, and whether they overlap heavily."""
+    lost = overlap.misassigned(dataclasses.replace(rows, mesh=None), posterior).max()
+    doubted = (lost > _OVERLAP) | (state.solver.agreement < AGREEING)
+    if rows.labels is None:  # classes that the user gave cannot be chance
+        doubted |= separation.separations(state).min() < separation.ONE_CLUSTER
+    return doubted, lost > _HEAVY_OVERLAP
 
 
-@on_rows(row_axis=(0, None))
+@on_rows(row_axis=(0, None, None))
 def _disturb(
-    rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State
-) -> tuple[Float[Array, " n"], State]:
-    """Random weights whose means and variances are the given weights, and a rotated state."""
+    rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State, fewer: Bool[Array, ""]
+) -> tuple[Float[Array, " n"], State, PRNGKeyArray]:
+    """Random weights whose means and variances are the given ones, a rotated state, and a key."""
     for_rows, for_turns = jax.random.split(jax.random.fold_in(key, index))
-    w, (m, r) = rows.weights, state.means.shape
+    w, (m, r) = jnp.where(fewer, _IN_DOUBT * rows.weights, rows.weights), state.means.shape
     # A key for each row, so that neither padding nor sharding changes its draw.
     keys = jax.vmap(jax.random.fold_in, (None, 0))(for_rows, rows.positions())
     drawn = jax.vmap(lambda key, a: jax.random.gamma(key, a, dtype=w.dtype))(
@@ -177,7 +225,8 @@ def _disturb(
     allowed, active = methods.of(state.config).allowed, state.columns.active
     turns = jax.vmap(lambda a: exponential(restrict(allowed(a - a.T), active, 0)))(noise)
     solver = state.solver._replace(step_size=jnp.ones_like(state.weights))
-    return weights, dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)
+    start = dataclasses.replace(state, unmixing=turns @ state.unmixing, solver=solver)
+    return weights, start, jax.random.fold_in(for_turns, 1)
 
 
 class _Replicate(NamedTuple):
@@ -186,21 +235,42 @@ class _Replicate(NamedTuple):
     unmixing: Float[Array, "... m r r"]
     densities: Densities
     cosines: Float[Array, "... m r"]
+    moved: Float[Array, "..."]  # the share of the rows that it puts in another cluster
 
 
-@compiled
-def _match(new: State, status: Int[Array, ""], old: State) -> tuple[Any, Int[Array, ""]]:
-    new, cosines = aligned(new, old)
-    found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines)
+@on_rows(per_row=1)
+def _match(
+    rows: Rows, posterior: Float[Array, "n m"], new: State, status: Int[Array, ""], old: State
+) -> tuple[Any, Int[Array, ""]]:
+    p = mm.posteriors(rows, new)
+    order = assignment(
+        rows.total(jnp.nan_to_num(posterior.T * rows.weights[None]) @ jnp.nan_to_num(p))
+    )
+    moved = rows.mean((p[:, order].argmax(1) != posterior.argmax(1)).astype(p.dtype))
+    new, cosines = in_order(new, order, old)
+    found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines, moved)
     return jax.tree.map(lambda a: jnp.where(ended_well(status), a, jnp.nan), found), status
 
 
 @compiled
-def _gather(stacked: Any, in_doubt: Bool[Array, ""]) -> Draws:
+def _gather(
+    stacked: Any, doubted: Bool[Array, ""], heavy: Bool[Array, ""], *, afresh: bool
+) -> Draws:
     found, status = stacked
     angles = jnp.nanquantile(jnp.arccos(jnp.minimum(found.cosines, 1)), _MOST_REFITS, axis=0)
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
     failed = (~ended_well(status)).sum(dtype=jnp.int32)
-    narrow = (failed > 0) | in_doubt
-    weights, means, unmixing, densities, _ = found
-    return Draws(weights, means, unmixing, status, failed, stability, densities, narrow)
+    weights, means, unmixing, densities, _, moved = found
+    moved = jnp.minimum(jnp.nan_to_num(jnp.nanmean(moved)), _ENOUGH_MOVED) * afresh
+    narrow = (failed > 0) | (heavy & (moved < _ENOUGH_MOVED) if afresh else doubted)
+    return Draws(
+        weights,
+        means,
+        unmixing,
+        status,
+        failed,
+        stability,
+        densities,
+        narrow,
+        1 + _WIDENING * moved,
+    )

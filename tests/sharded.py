@@ -52,6 +52,8 @@ def go_on(whole, spread):
     expected = npica.agreement([single, other], rows, weights)
     assert expected.min() < 0.99
     np.testing.assert_allclose(npica.agreement([single, other], X, w), expected, atol=1e-8)
+    tested = (npica.check_independence(single.state, *each) for each in [(X, w), (rows, weights)])
+    np.testing.assert_allclose(*(each.pairs for each in tested), atol=1e-5)
     sizes = jax.jit(lambda X, w: w @ npica.consensus([single, other], X, w))
     np.testing.assert_allclose(sizes(X, w), sizes(rows, weights), atol=1e-7)
     # The fitted state also serves ordinary rows, in several blocks.

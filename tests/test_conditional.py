@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
+from experiments import conditionals
 from npica_jax.estimator import NPICAMixture
 
 from .common import KEY, assert_within_rounding, near, noisy
@@ -99,3 +100,53 @@ def test_the_estimator_and_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_a_sample_that_collapses_is_tempered():
+    assert conditionals.density_error(10, 20) < 0.15
+    found = conditionals.imputed(10, 20)
+    assert 0.86 < found["coverage of 90%"] < 0.94
+    assert found["error of the means"] < 1
+
+
+@pytest.mark.slow
+def test_tempered_rows_have_gradients_show_progress_and_stand_alone(x64, usual_promotion, capsys):
+    A = npica.simulate(0, 1, 12, 2).mixing
+    truth = npica.from_parameters([0.5, 0.5], np.zeros((2, 12)), A, "bimodal")
+    X, given = np.array(npica.sample(KEY, truth, 70)[0]), np.arange(12) > 5
+    logs = npica.log_density(truth, X, given=given, progress=True)
+    assert "70/70" in capsys.readouterr().err
+    np.testing.assert_allclose(npica.log_density(truth, X[:3], given=given), logs[:3], atol=1e-8)
+    rows = np.where(given, X, np.nan)
+    np.testing.assert_allclose(
+        *(npica.impute(truth, rows, key=KEY, n_draws=2, progress=shown) for shown in (True, False))
+    )
+
+    # The exact marginal is a mixture of Gaussians, one for each choice of modes.
+    modes = 0.9 - 1.8 * (np.arange(2**12)[:, None] >> np.arange(12) & 1)
+
+    def exact(x):
+        each = (
+            jax.scipy.stats.multivariate_normal.logpdf(modes @ B.T, x[6:], 0.19 * B @ B.T)
+            for B in A[:, 6:]
+        )
+        return jax.nn.logsumexp(jax.numpy.stack(list(each)))
+
+    def marginal(X):
+        return (npica.log_density(truth, X) - npica.log_density(truth, X, given=given)).sum()
+
+    found, expected = jax.grad(marginal)(X[:16]), np.stack([jax.grad(exact)(x) for x in X[:16]])
+    assert np.linalg.norm(found - expected) < 0.35 * np.linalg.norm(expected)
+
+
+def test_a_rare_value_is_imputed_at_its_rate():
+    def flag(s):
+        return 0.97 * stats.norm.pdf(s, -0.18, 0.1) + 0.03 * stats.norm.pdf(s, 5.7, 0.1)
+
+    truth = npica.from_parameters([1], [[0] * 3], [np.eye(3)], [["gaussian", "laplace", flag]])
+    row = [[0.5, -1, np.nan]]
+    assert npica.impute(truth, row)[0, 2] == near(0, abs=0.03)
+    assert np.mean(npica.impute(truth, row, key=KEY, n_draws=4000)[..., 2] > 3) == near(
+        0.03, abs=0.01
+    )

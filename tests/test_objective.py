@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -6,9 +7,11 @@ import pytest
 from scipy import special, stats
 
 import npica_jax as npica
-from npica_jax.densities import grid
-from npica_jax.ica import guard
+from npica_jax.densities import grid, kernels
+from npica_jax.e_step import rowwise, terms
+from npica_jax.ica import guard, penalty
 from npica_jax.presets import smoothed
+from npica_jax.runtime import compiling
 
 from . import reference
 from .common import IRIS, KEY, PRESETS, SIM, SPECIES, golden, near, noisy, pick, steps
@@ -151,7 +154,7 @@ def test_rises_below_rounding_error_add_up():
 
 
 HARD_TO_ROUND = {
-    "nearly collinear": lambda X, z: np.column_stack([X[:, :2], X[:, 0] + 1e-4 * z]),
+    "correlated": lambda X, z: np.column_stack([X[:, :2], X[:, 0] + 0.05 * z]),
     "collinear": lambda X, z: np.column_stack([X[:, :2], X[:, 0] - X[:, 1]]),
     "offset": lambda X, z: X + 1e5,
     "an outlier": lambda X, z: np.vstack([1e6 * X[:1], X[1:]]),
@@ -166,6 +169,112 @@ def test_float32_raises_no_false_alarm(kind, config):
         sim, z = npica.simulate(seed, 300, 3, 2), np.random.default_rng(seed).normal(size=300)
         X = HARD_TO_ROUND[kind](sim.X, z).astype("f4")
         assert npica.check_descent(npica.init_from(X, np.eye(2)[sim.labels], config), X, 20).holds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("config", [npica.Config(), COARSE], ids=["default", "smoothed"])
+def test_where_float32_cannot_tell_descent_is_not_shown(config):
+    z, start = np.random.default_rng(0).normal(size=300), np.eye(2)[SIM.labels]
+    X = np.column_stack([SIM.X[:, :2], SIM.X[:, 0] + 1e-3 * z]).astype("f4")
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            state = npica.run(npica.init_from(X.astype(float), start, config), X).state
+            assert npica.check_descent(state, X, 20).holds == x64
+
+
+def shifted(function, by):
+    return lambda *arguments: function(*arguments) + by
+
+
+FAULTS = {
+    "nothing": (terms, "pinned", terms.pinned),
+    "the smoother": (kernels, "_BINNING_VARIANCE", 1),
+    "the log determinant": (terms, "log_det", lambda a, right=terms.log_det: 0.99 * right(a)),
+    "the labels": (rowwise, "pinned", lambda joint, _: joint),
+    "the penalty": (penalty, "of_component", shifted(penalty.of_component, 0.001)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("preset", ["default", "smoothed"])
+def test_a_step_that_descends_a_wrong_objective_fails(preset, fault, monkeypatch):
+    labels = np.where(np.arange(300) % 9, -1, noisy(SIM.labels, 0.3).argmax(1))
+    state = npica.init_from(SIM.X, noisy(SIM.labels, 0.3), PRESETS[preset](grid_size=256))
+    expected = npica.smoothed_objective(state, SIM.X, labels=labels)
+    monkeypatch.setattr(*FAULTS[fault])
+    monkeypatch.setattr(compiling, "_stored", functools.cache(compiling._stored.__wrapped__))
+    descent = npica.check_descent(state, SIM.X, 2, labels=labels)
+    assert descent.objective[0] == near(expected, abs=1e-5)
+    assert descent.max_increase < 0
+    assert descent.holds == (fault == "nothing" or (fault, preset) == ("the penalty", "smoothed"))
+
+
+AWKWARD = {
+    "ties": np.clip(SIM.X, *np.quantile(SIM.X, [0.25, 0.9], axis=0)).round(1),
+    "a redundant column and an outlier": np.vstack([1e3 * SIM.X[:1], SIM.X[1:]])
+    @ [[1, 0, 1], [0, 1, 2], [0, 0, 0]],
+    "gaps": np.where(np.random.default_rng(0).random((300, 3)) < 0.2, np.nan, SIM.X),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "settings", [{}, {"ica": "none", "bandwidth": 0.5, "grid_size": 65}], ids=str
+)
+@pytest.mark.parametrize("preset", ["default", "smoothed"])
+@pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.filterwarnings("ignore:bandwidth=0.5 is finer")
+def test_the_formula_is_what_a_step_reports(x64, kind, preset, settings):
+    X, weights = AWKWARD[kind], np.arange(1, 301) % 3
+    config = PRESETS[preset](**{"grid_size": 256, **settings}, missing="marginalise")
+    state = npica.init_from(X, noisy(SIM.labels, 0.1), config)
+    labels = np.where(np.arange(300) % 9, -1, SIM.labels)
+    _, info = npica.step_with_info(state, X, weights, labels=labels)
+    assert npica.smoothed_objective(state, X, weights, labels=labels) == near(
+        info.objective, abs=1e-10
+    )
+
+
+def test_a_step_of_ones_own():
+    X, weights = SIM.X.astype("f4"), 1 + np.arange(300) % 3
+    state = npica.init_from(X, noisy(SIM.labels, 0.2), COARSE, sample_weight=weights)
+
+    def parts(state, X):
+        return npica.m_step(state, X, jax.nn.softmax(npica.log_joint(state, X)), weights)
+
+    def heavy(state, X):
+        tables = (new := parts(state, X)).densities.log_density.at[0, 0].add(np.log(804).item())
+        return dataclasses.replace(new, densities=new.densities._replace(log_density=tables))
+
+    def in_numpy(state, X):
+        return dataclasses.replace(state, means=np.asarray(state.means) + X.std())
+
+    found, expected = (npica.check_descent(state, X, 5, weights, step=s) for s in (parts, None))
+    assert found.holds
+    np.testing.assert_allclose(found.objective, expected.objective, atol=1e-3)
+    for wrong in (heavy, in_numpy):
+        assert not npica.check_descent(state, X, 3, weights, step=wrong).holds
+    with pytest.raises(ValueError, match="What step returns must be a State"):
+        npica.check_descent(state, X, 3, step=npica.step_with_info)
+
+
+@pytest.mark.slow
+def test_a_step_of_ones_own_under_jit_and_vmap_in_a_subspace():
+    X = np.hstack([SIM.X, np.random.default_rng(0).normal(size=(300, 3))]).astype("f4")
+    state = npica.init_from(X, noisy(SIM.labels, 0.2), npica.Config(n_sources=3))
+
+    def check(shift):
+        def own(state, X):
+            return npica.step(dataclasses.replace(state, means=state.means + shift), X + shift)
+
+        return npica.check_descent(state, X, 3, step=own)
+
+    found = jax.jit(jax.vmap(check))(np.float32([0, 1]))
+    assert list(found.holds) == [True, False]
+    np.testing.assert_allclose(
+        found.objective[0], npica.check_descent(state, X, 3).objective, atol=1e-3
+    )
 
 
 def test_the_papers_objective_at_a_default_state(x64):

@@ -78,3 +78,30 @@ def test_the_estimators_means_keep_their_offset():
     model = NPICAMixture(2, random_state=0).fit(X, init=LABELS)
     low, high = model.summary(model.bootstrap(X, 20)).intervals.means
     assert ((low < model.means_) & (model.means_ < high) & (high - low < 0.5)).all()
+
+
+@pytest.mark.slow
+def test_clusters_in_doubt_are_searched_for_afresh():
+    X = npica.simulate(1, 300, 3, 2, separation=2).X
+    state = npica.fit(KEY, X, 2).state
+    found = {
+        afresh: npica.bootstrap(KEY, state, X, 12, afresh=afresh) for afresh in (None, True, False)
+    }
+    np.testing.assert_array_equal(found[None].means, found[True].means)
+    widths = {
+        afresh: np.diff(draws.interval("means"), axis=0).mean() for afresh, draws in found.items()
+    }
+    assert widths[True] > 1.5 * widths[False]
+    assert found[False].too_narrow
+    assert 0 <= found[True].interval("weights").min() < found[True].interval("weights").max() <= 1
+    with pytest.raises(ValueError, match="afresh must be"):
+        npica.bootstrap(KEY, state, X, 12, afresh="yes")
+
+
+@pytest.mark.slow
+def test_separate_clusters_go_on_and_a_search_gives_the_same_weights(fitted):
+    X, state, draws = fitted
+    same, fresh = (npica.bootstrap(KEY, state, X, 20, afresh=afresh) for afresh in (False, True))
+    np.testing.assert_array_equal(draws.means, same.means)
+    np.testing.assert_allclose(fresh.weights, draws.weights, atol=2e-3)
+    assert not fresh.too_narrow

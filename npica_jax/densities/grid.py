@@ -21,6 +21,7 @@ REACH = 64.0  # the last node: no row of a component of 4,096 can lie further ou
 TAIL_POWER = 4.0  # the heaviest whole power that leaves the variance finite
 _FLAT = 1e-6  # a cell's logs differ by at least this, to avoid 0 / 0
 _THINNEST_TAIL = 1e-12  # keeps the most extreme quantile finite
+_ALMOST_ALL = 2**-23 - 1  # keeps a log finite in float32
 _Z_MAX = math.asinh(REACH / BEND)
 
 
@@ -163,12 +164,22 @@ def moments(log_density: Float[Array, "... G"]) -> tuple[Float[Array, "..."], Fl
 def quantile(
     log_density: Float[Array, " G"], probabilities: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """Invert one marginal's distribution function, taking the density as flat within a cell."""
-    masses = cell_masses(log_density[None])[0]
-    upto = lax.cummax(jnp.cumsum(masses)) / masses.sum()
-    v = jnp.asarray(nodes(len(log_density)), log_density.dtype)
+    """Invert the distribution function of one interpolated density."""
+    size, masses = len(log_density), cell_masses(log_density[None])[0]
+    upto = lax.cummax(jnp.cumsum(masses))[:-1] / masses.sum()
+    below = jnp.clip(jnp.searchsorted(upto, probabilities) - 1, 0, size - 2)
+    share = (probabilities - upto[below]) / jnp.maximum(
+        upto[below + 1] - upto[below], _THINNEST_TAIL
+    )
+    # Within a cell the density of z is an exponential, which is inverted from its higher end.
+    rise = jnp.diff(log_density + np.log(spacing(size)).astype(log_density.dtype))[below]
+    share, fall = (
+        jnp.clip(jnp.where(rise > 0, 1 - share, share), 0, 1),
+        jnp.maximum(abs(rise), _FLAT),
+    )
+    part = jnp.minimum(-jnp.log1p(jnp.maximum(share * jnp.expm1(-fall), _ALMOST_ALL)) / fall, 1)
+    z = (below.astype(part.dtype) + jnp.where(rise > 0, 1 - part, part)) * cell(size) - _Z_MAX
     # For a point in a tail, this is the share of that tail that lies beyond it. Within the grid it
     # exceeds one.
     beyond = jnp.minimum(probabilities / masses[0], (1 - probabilities) / masses[-1])
-    stretch = jnp.clip(beyond, _THINNEST_TAIL, 1) ** (-1 / (TAIL_POWER - 1))
-    return jnp.interp(probabilities, upto[:-1], v) * stretch
+    return BEND * jnp.sinh(z) * jnp.clip(beyond, _THINNEST_TAIL, 1) ** (-1 / (TAIL_POWER - 1))

@@ -30,7 +30,7 @@ def draw(
     """The rows' log joint densities, and each group's terms, which hold its completions."""
 
     def kept(x: Float[Array, "r k"], terms: Terms) -> Terms:
-        return terms._replace(sources=None, errors=None)
+        return terms._replace(errors=None)
 
     groups = grouping.split(rows)
     drawn = [each_row(group, state, tables, FIT_DRAWS, kept, row_penalty) for group, _ in groups]

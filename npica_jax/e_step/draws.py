@@ -1,94 +1,149 @@
 """Importance sampling of a row's missing values, under one component.
 
-As the missing values vary, the row's sources range over an affine subspace. The draws follow a
-Student's t distribution on that subspace. They are centred on its point nearest the origin, which
-would be the conditional mean if the sources were Gaussian. They come from a fixed set of Sobol'
-points, so no random key is needed.
+As the missing values vary, the row's sources range over a flat: an affine subspace. Half of the
+draws follow a Student's t distribution about its point nearest the origin, which suits sources that
+are near Gaussian. For the other half, as many sources as there are missing values are drawn from
+their own densities, and determine the rest. That finds rare modes, and is exact for a source that
+no observed column shares. All come from a fixed set of Sobol' points, so no random key is needed.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from ..constants import FIT_DRAWS
+from ..densities import grid
 from ..runtime import control
 from ..runtime.linalg import TINY, project
+from ..runtime.rows import Rows
+from ..state import Component
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
-# Rows use different points from a pool of this size, or their draws would form bumps in the kernel
-# estimates.
-_POOL = 4096
+# In a step, rows use different points from a pool of this size, or their draws would form bumps in
+# the kernel estimates.
+_POOL = 2048
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 
 
-class Points(NamedTuple):
-    """Standard draws for a block of rows, which all components share."""
+class Flat(NamedTuple):
+    """Where the sources of k rows may lie. Slot i stands for a row's i-th missing value."""
 
-    slots: Bool[Array, "slots r k"]  # slot i marks a row's i-th missing value, if it has one
-    z: Float[Array, "slots D k"]  # of unit variance
-    log_weights: Float[Array, "D k"]  # each point's weight: 1 / (D * its density)
+    axes: Float[Array, "slots r k"]  # orthonormal, or zero where a slot is not used
+    nearest: Float[Array, "r k"]
+    size: Int[Array, " k"]  # the number of missing values
+    log_area: Float[Array, " k"]  # of a unit cube of standardised missing values
+    width: Float[Array, " k"]  # the standard deviation of the t distribution
+    pivots: Bool[Array, "r k"]  # the sources that are drawn from their own densities
+    level: Float[Array, " k"]  # what turns those sources' tables into a log density on the flat
 
 
 class Draws(NamedTuple):
-    sources: Float[Array, "r D k"]
-    log_weights: Float[Array, "D k"]  # each draw's weight in the integral, in standard units
+    sources: Float[Array, "... r D k"]
+    logs: Float[Array, "... D k"]  # the sum of the tables at the sources
+    log_weights: Float[Array, "... D k"]  # each draw's weight in the integral, in standard units
 
 
-@functools.cache
-def _sobol(slots: int, count: int) -> Float[np.ndarray, "slots count"]:
-    """Points of a multivariate t distribution, each coordinate conditional on those before it.
-
-    A row with a single missing value therefore gets evenly spaced quantiles.
-    """
-    from scipy import stats  # slow to import
-
-    cells = (stats.qmc.Sobol(slots, scramble=False).random(count).T * count).astype(int)
-    # Without this digital shift, the first point would be the most extreme in every coordinate.
-    shifts = (np.arange(1, slots + 1) * _GOLDEN % 1 * count).astype(int)
-    freedom = _FREEDOM + np.arange(slots)[:, None]
-    t = stats.t.ppf(((cells ^ shifts[:, None]) + 0.5) / count, freedom) / np.sqrt(freedom)
-    return t * np.sqrt((_FREEDOM - 2) * np.cumprod(1 + t**2, 0) / (1 + t**2))
-
-
-def points(x: Float[Array, "r k"], slots: int, count: int, shared: bool) -> Points:
-    """`count` points for each row. If `shared`, all get the same, so results are smooth in x."""
-    missing = jnp.isnan(x)
-    order = jnp.where(missing, jnp.cumsum(missing, 0), 0)
-    marks = order[None] == jnp.arange(1, slots + 1)[:, None, None]
-    pool = jnp.asarray(_sobol(slots, count if shared else _POOL), x.dtype)
-    if shared:
-        z = pool[..., None]
-    else:
-        turn = (scrambled(x) % (_POOL // count)).astype(jnp.int32)
-        z = pool.reshape(slots, -1, count).mT[..., turn]
-    z, size, nu = jnp.where(marks.any(1)[:, None], z, 0), missing.sum(0), _FREEDOM
-    constants = [
-        math.lgamma((nu + g) / 2) - math.lgamma(nu / 2) - g / 2 * math.log((nu - 2) * math.pi)
-        for g in range(slots + 1)
-    ]
-    falls = (nu + size.astype(x.dtype))[None] / 2 * jnp.log1p((z * z).sum(0) / (nu - 2))
-    return Points(marks, z, falls - jnp.asarray(constants, x.dtype)[size][None] - math.log(count))
+def in_blocks(rows: Rows, m: int, count: int = FIT_DRAWS) -> Rows:
+    """The rows, in blocks that leave room for `count` completions in each of m components."""
+    return dataclasses.replace(rows, completions=m * count) if rows.draws_missing else rows
 
 
 def draw(
-    at: Points,
     x: Float[Array, "r k"],
+    slots: int,
     scale: Float[Array, " r"],
-    mean: Float[Array, " r"],
-    unmixing: Float[Array, "r r"],
-) -> Draws:
-    """The draws for one component, whose sources have about unit variance.
+    c: Component,
+    count: int,
+) -> tuple[Draws, Flat]:
+    """`count` draws for each row, given the columns' standard deviations.
 
-    `scale` holds the columns' standard deviations.
+    With more draws than a step takes, all rows get the same points, so results are smooth in x.
     """
-    used, slots = at.slots.any(1), jnp.arange(len(at.slots))
+    half, missing = count // 2, jnp.isnan(x)
+    pool = half if count > FIT_DRAWS else _POOL
+    turn = (scrambled(x) % (pool // half)).astype(jnp.int32) if pool > half else np.zeros(1, int)
+    cells, t = (jnp.asarray(a).reshape(slots, -1, half).mT[..., turn] for a in _sobol(slots, pool))
 
-    # This is Gram-Schmidt on all rows at once. Unlike the normal equations, it copes with collinear
-    # columns.
+    order = jnp.where(missing, jnp.cumsum(missing, 0), 0)
+    marks = order[None] == jnp.arange(1, slots + 1)[:, None, None]
+    axes = jnp.einsum("ac,sck->sak", c.unmixing * scale[None], marks.astype(x.dtype))
+    start = project(c.unmixing, c.mean, jnp.where(missing, c.mean[:, None], x))
+    axes, nearest, log_area = _orthonormal(axes, start, marks.any(1))
+    along, base, leads, log_slope = _pivoted(axes, nearest, marks.any(1))
+    size = missing.sum(0)
+    # As under a t distribution, a row whose observed values are far out gets wider draws.
+    width = jnp.sqrt(
+        (_FREEDOM - 2 + (nearest**2).sum(0)) / (_FREEDOM - 2 + len(x) - size).astype(x.dtype)
+    )
+    pivots = (leads[:, None] == jnp.arange(len(x))[None, :, None]).any(0)
+    units = jnp.log(grid.cell_masses(c.log_density).sum(1) * c.scale) @ pivots.astype(x.dtype)
+    flat = Flat(axes, nearest, size, log_area, width, pivots, log_slope - units)
+
+    own = quantiles(c, pool).ravel().at[leads[:, None] * pool + cells].get(mode="clip")
+    elliptical = _moved(nearest, axes * width[None, None], t.astype(x.dtype))
+    sources = jnp.concatenate([elliptical, _moved(base, along, own)], 1)
+    logs, proposal = densities(c, flat, sources)
+    return Draws(sources, logs, -proposal - log_area[None] - math.log(count)), flat
+
+
+def quantiles(c: Component, count: int) -> Float[Array, "r count"]:
+    """Evenly spaced quantiles of each source."""
+    shares = jnp.asarray((np.arange(count) + 0.5) / count, c.scale.dtype)
+    on_grid = jax.vmap(grid.quantile, (0, None))(c.log_density, shares)
+    return (on_grid - c.origin[:, None]) * c.scale[:, None]
+
+
+def each_log(c: Component, sources: Float[Array, "r D k"]) -> Float[Array, "r D k"]:
+    """The component's tables at these sources."""
+    on_grid = sources.reshape(len(sources), -1) / c.scale[:, None] + c.origin[:, None]
+    return grid.interpolate(c.log_density, on_grid).reshape(sources.shape)
+
+
+def densities(
+    c: Component, flat: Flat, sources: Float[Array, "r D k"]
+) -> tuple[Float[Array, "D k"], Float[Array, "D k"]]:
+    """The sum of the tables at these points of the flats, and the log density of drawing them."""
+    logs, nu, size = each_log(c, sources), _FREEDOM, flat.size.astype(sources.dtype)
+    own = jnp.where(flat.pivots[:, None], logs, 0).sum(0) + flat.level[None]
+
+    constants = [
+        math.lgamma((nu + g) / 2) - math.lgamma(nu / 2) - g / 2 * math.log((nu - 2) * math.pi)
+        for g in range(len(flat.axes) + 1)
+    ]
+    peak = jnp.asarray(constants, size.dtype)[flat.size] - size * jnp.log(flat.width)
+    squares = ((sources - flat.nearest[:, None]) ** 2).sum(0) / flat.width[None] ** 2
+    t = peak[None] - (nu + size)[None] / 2 * jnp.log1p(squares / (nu - 2))
+    return logs.sum(0), jnp.logaddexp(own, t) - math.log(2)
+
+
+@functools.cache
+def _sobol(slots: int, count: int) -> tuple[Int[np.ndarray, "slots count"], np.ndarray]:
+    """Sobol' points as the numbers of their cells, and as points of a multivariate t distribution.
+
+    Each coordinate is conditional on those before it, so a row with a single missing value gets
+    evenly spaced quantiles.
+    """
+    from scipy import stats  # slow to import
+
+    cells = (stats.qmc.Sobol(slots, scramble=False).random(count).T * count).astype(np.int32)
+    # Without this digital shift, the first point would be the most extreme in every coordinate.
+    cells ^= (np.arange(1, slots + 1) * _GOLDEN % 1 * count).astype(np.int32)[:, None]
+    freedom = _FREEDOM + np.arange(slots)[:, None]
+    t = stats.t.ppf((cells + 0.5) / count, freedom) / np.sqrt(freedom)
+    return cells, t * np.sqrt((_FREEDOM - 2) * np.cumprod(1 + t**2, 0) / (1 + t**2))
+
+
+def _orthonormal(axes: Array, point: Array, used: Bool[Array, "slots k"]) -> tuple:
+    """Gram-Schmidt on all rows at once. Unlike the normal equations, it copes with collinearity."""
+    slots = jnp.arange(len(axes))
+
     def orthogonalise(i: Int[Array, ""], carry: tuple) -> tuple:
         axes, nearest, log_area = carry
         squared = jnp.where(used[i], (axes[i] ** 2).sum(0) + TINY, 1)
@@ -100,20 +155,38 @@ def draw(
             log_area + jnp.log(squared) / 2,
         )
 
-    axes = jnp.einsum("ac,sck->sak", unmixing * scale[None], at.slots.astype(x.dtype))
-    start = axes, project(unmixing, mean, jnp.where(jnp.isnan(x), mean[:, None], x)), 0 * axes[0, 0]
-    axes, nearest, log_area = control.fori_loop(len(slots), orthogonalise, start)
-    # As under a t distribution, a row whose observed values are far out gets wider draws.
-    size = used.sum(0, dtype=x.dtype)
-    width = jnp.sqrt((_FREEDOM - 2 + (nearest**2).sum(0)) / (_FREEDOM - 2 + len(x) - size))
+    return control.fori_loop(len(axes), orthogonalise, (axes, point, jnp.zeros_like(point[0])))
 
+
+def _pivoted(axes: Array, point: Array, used: Bool[Array, "slots k"]) -> tuple:
+    """Gauss-Jordan: axes along each of which one source moves, while the other such sources stay.
+
+    Also returns the point where those sources are zero, which they are, and the log determinant.
+    """
+
+    def eliminate(i: Int[Array, ""], carry: tuple) -> tuple:
+        both, leads, log_slope = carry
+        lead = abs(both[i]).argmax(0).astype(jnp.int32)
+        entries = jnp.take_along_axis(both, lead[None, None], 1, mode="clip")
+        pivot = jnp.where(used[i] & (entries[i, 0] != 0), entries[i, 0], 1)
+        unit = both[i] / pivot[None]
+        both = (both - entries * unit[None]).at[i].set(unit)
+        return both, leads.at[i].set(jnp.where(used[i], lead, -1)), log_slope + jnp.log(abs(pivot))
+
+    first = jnp.vstack([axes, point[None]]), jnp.zeros(used.shape, "i4"), jnp.zeros_like(point[0])
+    both, leads, log_slope = control.fori_loop(len(axes), eliminate, first)
+    return both[:-1], both[-1], leads, log_slope
+
+
+def _moved(
+    point: Float[Array, "r k"], axes: Float[Array, "slots r k"], by: Float[Array, "slots D #k"]
+) -> Float[Array, "r D k"]:
     def move(sources: Float[Array, "r D k"], slot: tuple) -> tuple:
         return sources + slot[0][:, None] * slot[1][None], None
 
     # Written as one reduction, the sum over the slots would not vectorise.
-    centres = jnp.broadcast_to(nearest[:, None], (len(x), *at.z.shape[1:]))
-    sources, _ = lax.scan(move, centres, (axes * width[None, None], at.z), unroll=4)
-    return Draws(sources, at.log_weights + (size * jnp.log(width) - log_area)[None])
+    centres = jnp.broadcast_to(point[:, None], (len(point), by.shape[1], point.shape[1]))
+    return lax.scan(move, centres, (axes, by), unroll=4)[0]
 
 
 def scrambled(x: Float[Array, "r k"]) -> UInt32[Array, " k"]:

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..constants import FIT_DRAWS
 from ..densities import grid
 from ..runtime.linalg import inverse, project
+from ..runtime.rows import Rows
 from ..state import State
-from . import draws
+from . import tempering
 from .terms import Terms, log_factors, look_up, normalise
 
 
@@ -33,28 +33,20 @@ def left_out(state: State, tables: Float[Array, "m r G"]) -> Callable[..., Terms
 
 
 def integrated(
-    state: State, tables: Float[Array, "m r G"], max_missing: int, n_draws: int
+    rows: Rows, state: State, tables: Float[Array, "m r G"], n_draws: int
 ) -> Callable[..., Terms]:
     """Like `terms.complete`, by importance sampling over each row's missing values."""
-    factors, at = log_factors(state), look_up(tables, state.densities.origin)
-    scale = state.columns.scale
+    factors, scale = log_factors(state), state.columns.scale
     mixing = scale[None, :, None] * inverse(state.unmixing * scale[None, None])
 
     def terms(x: Float[Array, "r k"]) -> Terms:
-        missing, points = jnp.isnan(x), draws.points(x, max_missing, n_draws, n_draws > FIT_DRAWS)
-        each = jax.vmap(draws.draw, (None, None, None, 0, 0))
-        drawn, log_weights = each(points, x, scale, state.means, state.unmixing)
-        sources = at(
-            (drawn / state.densities.scale[..., None, None]).reshape(*state.means.shape, -1)
-        )
-        shares, integrals = jax.vmap(normalise)(
-            sources.logs.reshape(log_weights.shape) + log_weights
-        )
+        missing, drawn = jnp.isnan(x), tempering.sample(rows, x, state, tables, n_draws)
+        shares, integrals = jax.vmap(normalise)(drawn.logs + drawn.log_weights)
         joint = factors[:, None] + integrals
         joint = jnp.where(missing.all(0)[None], jnp.log(state.weights)[:, None], joint)
-        filled = jnp.einsum("jab,jbdk->jadk", mixing, drawn) + state.means[..., None, None]
+        filled = jnp.einsum("jab,jbdk->jadk", mixing, drawn.sources) + state.means[..., None, None]
         completed = jnp.where(missing[None, :, None], filled, x[None, :, None])
-        return Terms(joint, sources, shares, completed)
+        return Terms(joint, None, shares, completed)
 
     return terms
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..constants import FIT_DRAWS
 from ..runtime.rows import Rows
 from ..state import State
-from . import grouping, missing, point_masses
+from . import draws, grouping, missing, point_masses
 from .terms import Terms, complete, normalise, pinned
 
 # What each component subtracts from each row's log density (m, k), given its cells' errors (r, k).
@@ -34,8 +34,7 @@ def each_row(
 
     def mapped(group: Rows, own: tuple[Any, ...]) -> Any:
         evaluate = evaluator(group, state, tables, n_draws, row_penalty)
-        if group.draws_missing:
-            group = dataclasses.replace(group, completions=n_draws * len(state.weights))
+        group = draws.in_blocks(group, len(state.weights), n_draws)
         return group.map(
             lambda x, _, labels, *own: fn(x, evaluate(x, labels), *own), group.labels, *own
         )
@@ -48,7 +47,7 @@ def evaluator(
 ) -> Callable[..., Terms]:
     """The function that takes a block of these rows and its labels, and returns its terms."""
     if rows.draws_missing:
-        of = missing.integrated(state, tables, rows.max_missing, n_draws)
+        of = missing.integrated(rows, state, tables, n_draws)
     else:
         of = (missing.left_out if rows.max_missing else complete)(state, tables)
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from .. import mm, objective, presets
+from .. import mm, presets
+from ..e_step.tempering import FEWEST_IN_STEPS
 from ..inputs import advice, placement, validation
-from ..presets.stopping import Evidence
+from ..presets.stopping import Evidence, noise_prevails
 from ..runtime import loops
 from ..runtime.compiling import compiled, on_rows, public
 from ..runtime.loops import choose
@@ -136,7 +137,13 @@ def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
 def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     old, warming = loop.state, loop.n_iter < 0
     new, info = mm.iterate(rows, old, posterior, use_posterior=warming)
-    evidence = choose(warming, loop.evidence, presets.of(old.config).stop(loop.evidence, old, new))
+    evidence = presets.of(old.config).stop(loop.evidence, old, new)
+    if rows.draws_missing and rows.max_missing >= FEWEST_IN_STEPS:
+        noisy = rows.total(
+            jnp.where(jnp.isnan(rows.X).sum(1) >= FEWEST_IN_STEPS, rows.weights, 0).sum()
+        )
+        evidence = choose(noisy > 0, noise_prevails(loop.evidence, old, new), evidence)
+    evidence = choose(warming, loop.evidence, evidence)
     healthy = new.status == Status.RUNNING
     n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)
     history = loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective)
@@ -147,7 +154,7 @@ def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
 @on_rows()
 def _finish(rows: Rows, loop: _Loop) -> Result:
     state = loop.state
-    last = objective.evaluate(rows, state, presets.of(state.config).objective)
+    last = mm.evaluate(rows, state)
     ending = jnp.where(loop.evidence.converged, Status.CONVERGED, Status.MAX_ITER)
     ending = jnp.where(jnp.isfinite(last), ending, Status.SINGULAR)
     status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)

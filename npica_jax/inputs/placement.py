@@ -6,6 +6,7 @@ compile a program for each.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Array, Shaped
 from ..config import Config, unmixes
 from ..runtime import meshes
 from ..runtime.compiling import is_traced
+from ..runtime.messages import progress_bar, silent
 from ..runtime.rows import Rows
 from . import arrays
 from .arrays import inspectable
@@ -28,7 +30,8 @@ _LARGE, _COARSE_BITS, _FINE_BITS = 2**17, 3, 6
 _HUGE = 2**24  # with more values than this, a padded copy costs more than compiling
 # The bounds on a row's missing values and the lengths of groups are rounded up to powers of two, so
 # that similar data share programs.
-_SMALLEST_BOUND, _SMALLEST_GROUP = 4, 8
+_SMALLEST_BOUND, _SMALLEST_GROUP = 2, 8
+_AT_A_TIME = 64  # rows, while progress is shown
 
 
 def rows(X: Any, w: Any, labels: Any, dtype: np.dtype, padded: bool) -> Rows:
@@ -61,7 +64,11 @@ def with_missing(rows: Rows, X: Any, config: Config) -> Rows:
     groups = tuple((bound, length) for bound, length in zip(bounds, lengths, strict=True) if length)
     worthwhile = drawn and lengths[-1] < n
     return dataclasses.replace(
-        rows, max_missing=most, draws_missing=drawn, groups=groups if worthwhile else ()
+        rows,
+        max_missing=most,
+        draws_missing=drawn,
+        groups=groups if worthwhile else (),
+        reused=drawn,
     )
 
 
@@ -120,3 +127,23 @@ def trim(array: Shaped[Array, "..."], n: int, axis: int = 0) -> Shaped[Array, ".
 
 def _device(array: Any) -> Any:
     return array.sharding if getattr(array, "committed", False) else None
+
+
+def in_parts(
+    program: Callable[[Rows, int], Any], rows: Rows, n: int, progress: bool, axis: int = 0
+) -> Any:
+    """The first n results of `program(rows, first)`, where `first` is the first row's position.
+
+    To show progress with missing values, which can take long, it is given a few rows at a time.
+    """
+    with progress_bar(progress and rows.draws_missing, n, rows) as report:
+        if report is silent or rows.mesh is not None:
+            return trim(program(rows, 0), n, axis)
+        whole, parts = jax.device_get(dataclasses.replace(rows, groups=())), []
+        for first in range(0, n, _AT_A_TIME):
+            some = jax.tree.map(
+                lambda a, i=first: pad(a[i : i + _AT_A_TIME], _AT_A_TIME, a.dtype), whole
+            )
+            parts.append(np.asarray(program(some, first)))
+            report("rows", min(first + _AT_A_TIME, n), None)
+    return jax.device_put(np.concatenate(parts, axis).take(range(n), axis))

@@ -24,6 +24,7 @@ from .subspace import View
 MAX_COLUMNS = 100_000
 _JUDGED_COLUMNS = 64  # in wide data, enough to tell whether float32 suits most columns
 MAX_COMPONENTS = 1024
+_PADDED_COPIES = 4096  # with more values for each row, padding takes more memory than it is worth
 _FILL_IN = "With n_sources no value may be missing, so fill it in, or drop its row or column"
 
 
@@ -88,13 +89,19 @@ def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *poster
 
 
 def rows_to_score(
-    state: State, X: Any, sample_weight: Any = None, labels: Any = None, allow_nan: bool = False
+    state: State,
+    X: Any,
+    sample_weight: Any = None,
+    labels: Any = None,
+    allow_nan: bool = False,
+    copies: int = 1,
 ) -> tuple[View, Any]:
     """Check rows to evaluate under `state`. Also return their number before padding.
 
-    With `allow_nan`, values may be missing whatever the state's settings say.
+    With `allow_nan`, values may be missing whatever the state's settings say. Rows whose result
+    is many `copies` of each are not padded.
     """
-    rows, n = whole_rows(state, X, sample_weight, labels, allow_nan)
+    rows, n = whole_rows(state, X, sample_weight, labels, allow_nan, copies)
     return subspace.of(if_fitted(rows, state), state), n
 
 
@@ -123,7 +130,12 @@ def _invalid_if(condition: Any, rows: Rows) -> Rows:
 
 
 def whole_rows(
-    state: State, X: Any, sample_weight: Any = None, labels: Any = None, allow_nan: bool = False
+    state: State,
+    X: Any,
+    sample_weight: Any = None,
+    labels: Any = None,
+    allow_nan: bool = False,
+    copies: int = 1,
 ) -> tuple[Rows, Any]:
     """Like `rows_to_score`, but the rows keep all their columns even if there is a subspace."""
     table, m, dtype = matching(state, X), len(state.means), precision(state)
@@ -140,7 +152,9 @@ def whole_rows(
         check_values(table, dtype, missing, state.config)
         _check_resolution(X, state, dtype)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
-    rows = placement.rows(X, w, labels, dtype, padded=True)
+    rows = placement.rows(
+        X, w, labels, dtype, padded=copies * X.shape[1] <= _PADDED_COPIES or copies == 1
+    )
     rows = placement.with_missing(rows, X, state.config) if missing else rows
     plain = w is None and labels is None and not rows.max_missing
     rows = rows if plain else admit(rows, m, w is not None, needed=0)

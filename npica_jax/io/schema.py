@@ -16,6 +16,7 @@ from ..config import Config, Static, UnsavedRule, has_fixed_bandwidth, preset_of
 from ..constants import POINT_MASSES
 from ..densities import grid
 from ..ica import penalty
+from ..independence import Independence
 from ..inputs import names as column_names
 from ..inputs.admission import SUM_TOLERANCE
 from ..inputs.subspace import inward
@@ -327,7 +328,18 @@ for _record in (State, Result):
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _: (),
     )
-for _kind in (Columns, Densities, Limits, Penalty, PointMasses, Solver, Subspace, Info, Descent):
+for _kind in (
+    Columns,
+    Densities,
+    Limits,
+    Penalty,
+    PointMasses,
+    Solver,
+    Subspace,
+    Info,
+    Descent,
+    Independence,
+):
     jax.export.register_namedtuple_serialization(
         _kind, serialized_name=f"npica_jax.{_kind.__name__}"
     )

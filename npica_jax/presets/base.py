@@ -75,9 +75,9 @@ class Preset(NamedTuple):
     # Steps 3 and 4 of one component. It is also given the marginals that the E-step read.
     update: Callable[[Members, Component, Float[Array, "r G"]], Updated]
     stop: Stop
-    smoothed_objective: Objective
     prediction: Prediction
     prior: Prior = Prior()
+    penalised: bool = False  # whether `smoothed_objective` is the default's, or the paper's
 
 
 def log_marginals(state: State) -> Float[Array, "m r G"]:

@@ -128,7 +128,7 @@ PRESET = Preset(
     statistic=statistic,
     update=update,
     stop=stopping.clusters_settle,
-    smoothed_objective=OBJECTIVE,
     prediction=UNSMOOTHED,
     prior=Prior(penalty.settle, penalty.renewed, allows_empty=True),
+    penalised=True,
 )

@@ -47,6 +47,5 @@ PRESET = Preset(
     statistic=whitening.moments,
     update=update,
     stop=stopping.weights_settle,
-    smoothed_objective=smoothed.OBJECTIVE,
     prediction=UNSMOOTHED,
 )

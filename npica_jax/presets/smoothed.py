@@ -74,6 +74,5 @@ PRESET = Preset(
     statistic=whitening.moments,
     update=update,
     stop=stopping.objective_stalls,
-    smoothed_objective=OBJECTIVE,
     prediction=Prediction(OBJECTIVE.marginals, _kernel_settings),
 )

@@ -42,13 +42,13 @@ def weights_settle(evidence: Evidence, old: State, new: State) -> Evidence:
     return evidence._replace(settled=still.astype(new.weights.dtype))
 
 
-def objective_stalls(evidence: Evidence, old: State, new: State) -> Evidence:
+def objective_stalls(evidence: Evidence, old: State, new: State, steps: int = PATIENCE) -> Evidence:
     """Several steps in a row fail to improve on the lowest objective by `tol` per column."""
     r, tol = len(new.columns.scale), new.config.tol
     unit = r * max(r / WIDE, 1)
     now = new.solver.last_objective / unit
     stalled = _below(evidence.lowest / unit - now, now, tol)
-    settled = jnp.where(stalled, evidence.settled + 1 / PATIENCE, 0)
+    settled = jnp.where(stalled, evidence.settled + 1 / steps, 0)
     return Evidence(settled, jnp.minimum(evidence.lowest, new.solver.last_objective))
 
 
@@ -58,3 +58,8 @@ def clusters_settle(evidence: Evidence, old: State, new: State) -> Evidence:
     drift = jnp.abs(new.weights - old.weights).max()
     still = _below(drift, new.weights.max(), DRIFT * new.config.tol)
     return stalled._replace(settled=jnp.where(still, stalled.settled, 0))
+
+
+def noise_prevails(evidence: Evidence, old: State, new: State) -> Evidence:
+    """For tempered draws, whose noise never lets the weights settle, and hides slow progress."""
+    return objective_stalls(evidence, old, new, 4 * PATIENCE)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,9 @@ from ..state import State, Status
 from .printing import printable
 
 _HEAVY_OVERLAP = 0.1  # the share of a component's rows that would be assigned to other components
+# Sources are reported as dependent below this p-value, if they share over this many nats a row in
+# some component. That is as much as a correlation of 0.14.
+_UNLIKELY, _DEPENDENT = 0.01, 0.01
 _DRAWS = 4096  # enough rows to measure such a share to within a few per cent
 
 
@@ -39,10 +42,25 @@ class Context(NamedTuple):
 
 def too_narrow(context: Context) -> str:
     return (
-        "The intervals are likely too narrow: they describe this one solution, and the clusters "
+        "The intervals are likely too narrow: they keep near this one solution, and the clusters "
         "are in doubt or replicates failed. Take them as lower bounds on the error. To see which "
         f"rows are in doubt, {context.consensus}."
     )
+
+
+def on_independence(found: Any, state: State, names: Sequence[str]) -> Iterator[str]:
+    """`found` is what `check_independence` returned."""
+    within = found.pairs / np.maximum(np.asarray(state.weights), 1e-30)[:, None, None]
+    j = int(within.sum((1, 2)).argmax())
+    if found.p_value < _UNLIKELY and within[j].sum() / 2 > _DEPENDENT:
+        a, b = divmod(int(within[j].argmax()), len(within[j]))
+        what, first = ("sources", "") if unmixes(state.config) else ("columns", 'ica="entropy", ')
+        yield (
+            f"The model does not fit: the {what} are not independent, least so {what} {a} and {b} "
+            f"of {names[j]} (p = {found.p_value:.1g}; {found.dependence:.2g} nats a row in all). "
+            f"See their shape in plot.sources(pair=({a}, {b})). Try {first}more components for a "
+            "curve or separate groups, or the logs of columns whose spread grows with their level."
+        )
 
 
 def typical_rows(state: State) -> Rows:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Real
 
@@ -11,6 +12,7 @@ from .. import prediction
 from ..config import preset_name
 from ..constants import AGREEING
 from ..fitting import ranking
+from ..independence import check_independence
 from ..inputs import names, validation
 from ..resampling import Draws, check_draws
 from ..runtime.compiling import public
@@ -53,6 +55,7 @@ class Summary:
     _state: Any = None  # the oldest pickles have none, and hold their covariances instead
     _of_rows: Any = None  # `profiles.of_rows`, if rows were given
     _context: Context = Context()
+    _independence: Any = None  # what `check_independence` found in those rows
 
     @functools.cached_property
     def covariances(self) -> Float[np.ndarray, "m r r"]:
@@ -91,6 +94,8 @@ class Summary:
             self._context,
         )
         found = tuple(cautions.of(self._state, *given)) if self._state else ()
+        if self._independence is not None and self.status <= Status.RUNNING:
+            found += tuple(cautions.on_independence(self._independence, self._state, given[1]))
         narrow = self.intervals is not None and self.intervals.too_narrow
         return (*found, cautions.too_narrow(self._context)) if narrow else found
 
@@ -160,6 +165,7 @@ def summary(
         X: rows to describe. The printed statistics and `table` are then those of the rows that
             `predict` puts in each cluster, and `sizes` are their summed memberships. Without `X`
             they are those of the fitted densities. `weights` and `means` are always the model's.
+            With `X` there is also a caution if `check_independence` rejects the model.
         sample_weight: how many rows each row of `X` counts for.
 
     Returns:
@@ -215,7 +221,10 @@ def with_rows(found: Summary, X: Any, sample_weight: Any, offset: Any = None) ->
     w = np.asarray(rows.weights, float)[:n]
     statistics = profiles.of_rows(np.asarray(table.values, float), p.argmax(1), p.shape[1], w)
     columns = table.names or found.column_names
-    return dataclasses.replace(found, sizes=w @ p, column_names=columns, _of_rows=statistics)
+    tested = jax.device_get(check_independence(found._state, shifted, sample_weight))
+    return dataclasses.replace(
+        found, sizes=w @ p, column_names=columns, _of_rows=statistics, _independence=tested
+    )
 
 
 def _intervals(draws: Draws, state: State, level: float) -> Intervals:
@@ -224,6 +233,7 @@ def _intervals(draws: Draws, state: State, level: float) -> Intervals:
         np.asarray(draws.interval(name, level), float) for name in ("weights", "means")
     )
     # The bootstrap saw one state, and so cannot know if a batch of restarts disagreed.
-    too_narrow = bool(draws.too_narrow) or float(state.solver.agreement) < AGREEING
+    unseen = float(state.solver.agreement) < AGREEING and draws.widening == 1
+    too_narrow = bool(draws.too_narrow or unseen)
     stability, n_failed = np.asarray(draws.source_stability), int(draws.n_failed)
     return Intervals(level, weights, means, stability, len(draws.status), n_failed, too_narrow)

@@ -41,7 +41,7 @@ def _whole_batch(fn: Callable[..., Any]) -> Callable[..., Any]:
     return whole
 
 
-def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
+def in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Factorise a large batch of matrices a few at a time.
 
     On the CPU, jaxlib 0.10 hands a batch to XLA's thread pool and waits for it from a thread of
@@ -64,13 +64,13 @@ def _in_small_groups(fn: Callable[..., Any]) -> Callable[..., Any]:
     return _whole_batch(apply) if _MAY_DEADLOCK else fn
 
 
-cholesky = _in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
-eigh = _in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
-svd = _in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
-qr = _in_small_groups(lambda a: jnp.linalg.qr(a).Q)
+cholesky = in_small_groups(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
+eigh = in_small_groups(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
+svd = in_small_groups(lambda a: tuple(jnp.linalg.svd(a)))
+qr = in_small_groups(lambda a: jnp.linalg.qr(a).Q)
 
 
-@_in_small_groups
+@in_small_groups
 def solve(
     a: Float[Array, "*batch r r"], b: Float[Array, "*batch r c"]
 ) -> Float[Array, "*batch r c"]:
@@ -93,13 +93,13 @@ def inverse(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
     return solve(matrices, jnp.broadcast_to(eye, matrices.shape))
 
 
-@_in_small_groups
+@in_small_groups
 def log_det(matrices: Float[Array, "*batch r r"]) -> Float[Array, "*batch"]:
     """The log of the determinant's magnitude."""
     return jnp.log(abs(jnp.diagonal(lax.linalg.lu(matrices)[0], 0, -2, -1))).sum(-1)
 
 
-@_in_small_groups
+@in_small_groups
 def whitener(covariances: Float[Array, "*batch r r"]) -> Float[Array, "*batch r r"]:
     """The inverse of the Cholesky factor."""
     roots = lax.linalg.cholesky(covariances, symmetrize_input=False)

@@ -58,6 +58,8 @@ class Rows:
     max_missing: int = dataclasses.field(default=0, metadata={"static": True})
     # Whether missing values are integrated out by importance sampling, or simply left out.
     draws_missing: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether a sample of missing values that has collapsed is then tempered.
+    tempers: bool = dataclasses.field(default=True, metadata={"static": True})
     # How `e_step.grouping` divides the rows: each group's `max_missing`, and its length.
     groups: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
     # How many times each row of a block will be completed, over all the components.

@@ -59,7 +59,7 @@ def as_given(rows: Rows, unmixed: bool) -> ColumnStats:
 def with_rounding(rows: Rows, unmixed: bool) -> ColumnStats:
     """Measure each column's rounding, and set redundant ones aside."""
     found = _describe(rows, _moments(rows), unmixed)
-    return _with_errors(found, ties.of(rows, ties.sketch(rows), found.columns.scale).rounding)
+    return _with_errors(found, ties.rounding(rows, found.columns.scale))
 
 
 def robust(rows: Rows, unmixed: bool) -> ColumnStats:

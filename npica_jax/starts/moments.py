@@ -34,7 +34,7 @@ def first(
     at, move, rounds = blank, _recentred, _CENTRING_ROUNDS
     if rows.draws_missing:
         at, move = missing.at_the_fallback(rows, posterior, blank), missing.gaussians
-        rounds = _EM_ROUNDS
+        rows, rounds = dataclasses.replace(rows, tempers=False), _EM_ROUNDS
 
     @jax.jit  # so that it is traced only once, for its shapes and for the loop
     def measure(at: State) -> tuple[State, Members, Spread]:

@@ -44,6 +44,10 @@ def of(rows: Rows, sample: Float[Array, "sketch r"], scale: Float[Array, " r"]) 
     return Ties(_UNIFORM_SPREAD * _step(runs, rows.mass()), *_point_masses(rows, runs))
 
 
+def rounding(rows: Rows, scale: Float[Array, " r"]) -> Float[Array, " r"]:
+    return of(rows, sketch(rows), scale).rounding
+
+
 def _runs(values: Float[Array, "sketch r"], scale: Float[Array, " r"]) -> _Runs:
     dtype, index = scale.dtype, jnp.arange(_SKETCH, dtype=jnp.int32)
     steps = jnp.diff(values, axis=0, prepend=values[:1])
