@@ -21,9 +21,9 @@ CONFIGS = {
 }
 # With JAX 0.10.2, for 2,000 rows of 4 columns and 3 components.
 BUDGETS = {
-    "default": {"step": 1332, "fit": 5640},
-    "paper": {"step": 832, "fit": 2569},
-    "smoothed": {"step": 1294, "fit": 4134},
+    "default": {"step": 1385, "fit": 5951},
+    "paper": {"step": 877, "fit": 2745},
+    "smoothed": {"step": 1361, "fit": 4337},
 }
 
 

@@ -64,7 +64,7 @@ def align(state: State, reference: Reference) -> State:
 @compiled
 def aligned(state: State, reference: Reference) -> tuple[State, Float[Array, "m k"]]:
     """`align`, and each source's correlation with its match."""
-    return in_order(state, component_order(state, reference), reference)
+    return in_order(state, _component_order(*jax.lax.stop_gradient((state, reference))), reference)
 
 
 def in_order(
@@ -77,9 +77,8 @@ def in_order(
     return choose(state.status == Status.RUNNING, new, state), correlations
 
 
-def component_order(state: State, reference: Reference) -> Int[Array, " m"]:
+def _component_order(state: State, reference: Reference) -> Int[Array, " m"]:
     """For each component of the reference, its match in `state`."""
-    state, reference = jax.lax.stop_gradient((state, reference))
     m, key = len(state.weights), jax.random.key(0)
     if m == 1:
         return jnp.zeros(1, int)

@@ -319,7 +319,7 @@ def in_precision(config: Config, dtype: np.dtype) -> Config:
     tiny, largest = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
 
     def cast(leaf: Any) -> Any:
-        if isinstance(leaf, float):
+        if isinstance(leaf, int | float):
             return dtype.type(min(max(leaf, tiny), largest) if 0 < leaf < math.inf else leaf)
         return leaf if leaf.dtype == dtype and not isinstance(leaf, Tracer) else leaf.astype(dtype)
 

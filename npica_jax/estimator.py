@@ -43,7 +43,7 @@ _AUTO = range(1, 7)
 _RENAMED = {"_held": "_buffer", "_opening": "_first_rows"}  # the names in older pickles
 # These describe `state_`, so editing them would change nothing.
 _DERIVED = "weights_", "means_", "covariances_", "unmixing_", "mixing_", "bandwidths_"
-# A column is shifted if rounding its median would err by this share of its spread. A constant one
+# A column is shifted if its median would err in float32 by this share of its spread. A constant one
 # is judged against a spread of one, in case it varies later.
 _BLURRED = 5e-4
 _SAME_ROWS = 1e-5  # scores and counts of rows this close differ only by rounding
@@ -580,7 +580,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if self.preset == "paper":
             return state
         view, _ = validation.rows_to_score(state, data, weights, known)
-        score = -view.objective(mm.objective_of_rows(view.rows, view.state))
+        score = -view.objective(mm.objective_of_rows(view.rows, view.state)[0])
         n_rows = outliers.mass_within(view.rows, state.solver.limits)
         if np.allclose([score, n_rows], [self.result_.score, state.n_rows], _SAME_ROWS, _SAME_ROWS):
             return state
@@ -668,7 +668,7 @@ def _offsets(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray
     The columns of a block get the same offset, or they would no longer share a density.
     """
     medians, spreads = arrays.typical_spreads(arrays.some_rows(data))
-    far = np.finfo(arrays.working_dtype(data)).eps * abs(medians) > _BLURRED * spreads
+    far = np.finfo(np.float32).eps * abs(medians) > _BLURRED * spreads
     if config.blocks is not None and len(config.blocks) == len(medians):
         medians, far = pooled(cast(Any, (medians, far.astype(float))), config)
     return np.where(far, medians, 0)

@@ -40,7 +40,7 @@ def impute(
         key: a JAX random key, for draws.
         n_draws: how many draws to make in place of the means; static under jit.
         progress: show a progress bar; not under jit. A row with many missing values can take
-            a twentieth of a second.
+            a tenth of a second.
 
     Returns:
         The rows (n, r), or (n_draws, n, r), with their observed values as they were.

@@ -17,6 +17,7 @@ from .config import unmixes
 from .densities import grid
 from .e_step import point_masses
 from .e_step.draws import scrambled
+from .e_step.rowwise import unlabelled_if_weightless
 from .e_step.terms import complete, normalise, pinned
 from .inputs import validation
 from .prediction import without_settings
@@ -53,8 +54,9 @@ def check_independence(
 ) -> Independence:
     """Test whether the sources are independent within every component, as the model assumes.
 
-    It looks at each pair of sources, and finds curves, shared scales and wrong rotations. A large
-    table rejects almost any model, so read `dependence` too. Rows with missing values are left out.
+    It looks at each pair of sources, and finds curves, shared scales and wrong rotations. So it
+    may also reject a poor fit of a true model. A large table rejects almost any model, so read
+    `dependence` too. Rows with missing values are left out.
 
     Args:
         state: a mixture, fitted to these rows or to others.
@@ -92,25 +94,18 @@ class _Sums(NamedTuple):
 
 @on_rows()
 def _checked(rows: Rows, state: State, fitted: Any) -> Independence:
-    invalid, incomplete = rows.total(rows.nan_if_invalid().sum()), jnp.isnan(rows.X).any(1)
-    X, w = (
-        jnp.where(jnp.isnan(rows.X), state.means[:1], rows.X),
-        jnp.where(incomplete, 0, rows.weights),
-    )
-    rows = outliers.left_out(
-        Rows(X, w, rows.mesh, rows.axis, labels=rows.labels), state.solver.limits
-    )
+    invalid, gaps = rows.total(rows.nan_if_invalid().sum()), jnp.isnan(rows.X)
+    X, w = jnp.where(gaps, state.means[:1], rows.X), jnp.where(gaps.any(1), 0, rows.weights)
+    whole = Rows(X, w, rows.mesh, rows.axis, labels=rows.labels)
+    rows = outliers.left_out(unlabelled_if_weightless(whole), state.solver.limits)
     rounding = ties.rounding(rows, state.columns.scale) / state.columns.scale
     sums = _summed(rows, state, rounding)
     standard = state.to_grid * state.columns.scale[None, None] * rounding[None, None]
     each = jax.vmap(_pairs, (0, 0, None))(sums, jnp.linalg.norm(standard, axis=2), fitted)
 
     active, mass = state.columns.active, sums.products[:, 0, 0]
-    tested = (
-        jnp.triu(jnp.outer(active, active), 1)[None]
-        & (each.freedom > 0.5)
-        & (mass > 1)[:, None, None]
-    )
+    tested = jnp.triu(jnp.outer(active, active), 1)[None] & (mass > 1)[:, None, None]
+    tested &= each.freedom > 0.5
     pairs = jnp.where(tested, each.information * (mass / mass.sum())[:, None, None], 0)
     squares, freedom = (jnp.where(tested, a, 0) for a in (each.squares, each.freedom))
     # The sum finds a little dependence in many pairs, and the largest a lot in one.
@@ -133,14 +128,12 @@ def _summed(rows: Rows, state: State, rounding: Float[Array, " r"]) -> _Sums:
 
     def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any, copies: Any) -> _Sums:
         joint, sources, *_ = terms(x)
-        p, logs = normalise(pinned(joint, None if labels is None else jnp.where(w > 0, labels, -1)))
+        p, logs = normalise(pinned(joint, labels))
         v = jnp.clip(sources.on_grid, -grid.REACH, grid.REACH)
         u, slopes = grid.interpolate_with_slopes(quantiles, v)
         # The chance that another row equals this one is its density times the size of its cell.
-        errors = rounding[:, None] ** 2 + point_masses.variances(
-            x, state.solver.point_masses, state.columns
-        )
-        cell = jnp.log(12 * errors + TINY).sum(0) / 2
+        tied = point_masses.variances(x, state.solver.point_masses, state.columns)
+        cell = jnp.log(12 * (rounding[:, None] ** 2 + tied) + TINY).sum(0) / 2
         copies = copies / (1 + n * jnp.exp(jnp.minimum(logs + cell, 0)))
 
         def one(p: Array, u: Array, slopes: Array, v: Array) -> _Sums:
@@ -159,11 +152,8 @@ def _copies(rows: Rows) -> Float[Array, " n"]:
     """For each row, the total weight of the rows that equal it."""
     hashes, weights = rows.gathered((scrambled(rows.X.T), rows.weights))
     order = jnp.argsort(hashes, stable=False)
-    groups = (
-        jnp.zeros_like(order)
-        .at[order]
-        .set(jnp.cumsum(jnp.diff(hashes[order], prepend=hashes[order[:1]]) != 0))
-    )
+    begins = jnp.diff(hashes[order], prepend=hashes[order[:1]]) != 0
+    groups = jnp.zeros_like(order).at[order].set(jnp.cumsum(begins))
     return jnp.zeros_like(weights).at[groups].add(weights)[groups[rows.positions()]]
 
 
@@ -177,9 +167,8 @@ def _pairs(sums: _Sums, rounded: Float[Array, " r"], fitted: Any) -> _Pairs:
     """One component's statistics, given the standard deviation of each source's rounding error."""
     mass, r = sums.products[0, 0] + TINY, len(rounded)
     means = sums.products[0, 1:] / mass
-    covariance = (sums.products[1:, 1:] / mass - jnp.outer(means, means)).reshape(
-        _DEGREES, r, _DEGREES, r
-    )
+    covariance = sums.products[1:, 1:] / mass - jnp.outer(means, means)
+    covariance = covariance.reshape(_DEGREES, r, _DEGREES, r)
     eye = jnp.eye(_DEGREES, dtype=mass.dtype)
     white = whitener(jnp.einsum("akbk->kab", covariance) + _RIDGE * eye[None])
     correlations = jnp.einsum("kac,ckdl,lbd->klab", white, covariance, white)
@@ -191,9 +180,8 @@ def _pairs(sums: _Sums, rounded: Float[Array, " r"], fitted: Any) -> _Pairs:
     noise = sums.variance / mass**2
     errors = jnp.outer(rounded, rounded)[..., None, None]
     variance = noise + (_OVERLAP_ERROR * sums.doubt / mass) ** 2 + (_ROUNDING_ERROR * errors) ** 2
-    mixed = jnp.sqrt(jnp.where(fitted, _UNMIXING_ERROR * noise + _BIAS**2, 0)) * jnp.einsum(
-        "ka,lb->klab", slopes, levers
-    )
+    angle = jnp.sqrt(jnp.where(fitted, _UNMIXING_ERROR * noise + _BIAS**2, 0))
+    mixed = angle * jnp.einsum("ka,lb->klab", slopes, levers)
     shared = errors * jnp.einsum("ka,lb->klab", slopes, slopes)
     patterns = [a / jnp.sqrt(variance) for a in (mixed, mixed.transpose(1, 0, 3, 2), shared)]
     # The covariance of the correlations is the identity plus each pattern's outer product. Its

@@ -208,12 +208,12 @@ def m_step(
     return view.outward(_m_step(view.rows, view.posterior, view.state))
 
 
-def evaluate(rows: Rows, state: State) -> Float[Array, ""]:
-    """The objective that `iterate` would report, without the step."""
+def evaluate(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The objective that `iterate` would report, and the mean entropy of the memberships."""
     marginals, value, row_penalty, inliers = presets.of(state.config).objective
     rows, tables = inliers(rows, state.solver.limits), marginals(state)
-    log_likelihood = rowwise.mean_log_likelihood(rows, state, tables, row_penalty)
-    return value(state, tables, log_likelihood) + rowwise.mean_log_scale(rows, state)
+    log_likelihood, doubt = rowwise.means(rows, state, tables, row_penalty)
+    return value(state, tables, log_likelihood) + rowwise.mean_log_scale(rows, state), doubt
 
 
 def counted(

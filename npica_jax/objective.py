@@ -19,6 +19,7 @@ from .config import Config, has_valid_numbers, is_penalised, unmixes
 from .densities.grid import nodes
 from .e_step import draws, grouping, tempering
 from .inputs import validation
+from .runtime import control
 from .runtime.compiling import on_rows, public
 from .runtime.linalg import in_small_groups
 from .runtime.rows import Rows
@@ -239,23 +240,35 @@ def _log_nh_q(c: Component, config: Config) -> Table:
     """log N_h q = K log q, where q is rescaled to integrate to one."""
     area = _grid(config.grid_size, c.scale.dtype).area
     logs = c.log_density - jnp.log(jnp.exp(c.log_density) @ area)[:, None]
-    return _with_kernel(lambda K, logs: logs @ K.T, c, config, logs)
+    return _with_kernel(lambda _, adjoint, logs: adjoint(logs), c, config, logs)
 
 
 def _with_kernel(fn: Callable[..., Array], c: Component, config: Config, tables: Table) -> Table:
-    """`fn(K, tables)`, where row g of K is a Gaussian kernel about node g that sums to one."""
+    """`fn(S_h, S_h*, tables)`. Row g of the matrix K of S_h* is a Gaussian kernel about node g."""
     size, h = config.grid_size, c.bandwidths / c.scale
     v, _, spacing, area = _grid(size, h.dtype)
 
-    def kernel(h: Float[Array, ""]) -> Float[Array, "G G"]:
-        half = slice((size + 1) // 2)  # the grid is symmetric
-        K = _gaussian(jnp.asarray(v)[None] - v[half, None], spacing[half, None], h) * area[None]
-        K /= K.sum(1, keepdims=True)
-        return jnp.vstack([K, K[: size // 2][::-1, ::-1]])
+    def operators(h: Float[Array, ""]) -> tuple[Callable, Callable]:
+        """The second half of K is the first reversed, since the grid is symmetric."""
+        half, rest = (size + 1) // 2, size // 2
+        K = _gaussian(jnp.asarray(v)[None] - v[:half, None], spacing[:half, None], h) * area[None]
+        sums = K.sum(1)[None]
+
+        def smooth(a: Table) -> Table:
+            return (
+                a[:, :half] / sums @ K
+                + ((a[:, ::-1][:, :rest] / sums[:, :rest]) @ K[:rest])[:, ::-1]
+            )
+
+        def adjoint(a: Table) -> Table:
+            first, second = jnp.split(jnp.vstack([a, a[:, ::-1]]) @ K.T / sums, 2)
+            return jnp.hstack([first, second[:, :rest][:, ::-1]])
+
+        return smooth, adjoint
 
     if config.bandwidth is None or (unmixes(config) and not callable(config.bandwidth)):
-        return fn(kernel(h.mean()), tables)
-    return lax.map(lambda each: fn(kernel(each[0]), each[1]), (h, tables))
+        return fn(*operators(h.mean()), tables)
+    return lax.map(lambda each: fn(*operators(each[0]), each[1][None])[0], (h, tables))
 
 
 # What the default adds.
@@ -269,16 +282,16 @@ def _default_log_nh_q(c: Component, state: State) -> Table:
     q /= q.sum(1, keepdims=True)
 
     def smoothed_ratio(smooth: Callable, adjoint: Callable, q: Array) -> Array:
-        return adjoint(jnp.log(jnp.maximum(q / smooth(jnp.broadcast_to(tau, q.shape)), 1e-20)))
+        return adjoint(
+            jnp.log(jnp.maximum(q / smooth(jnp.broadcast_to(tau[None], q.shape)), 1e-20))
+        )
 
     if config.bandwidth is None:
         bridging = gains @ (3 * jnp.minimum(rounding / scale, 0.2) ** 2)
         smooth = _widening(jnp.sqrt(jnp.maximum((c.bandwidths / c.scale) ** 2, bridging)), len(tau))
         ratio = smoothed_ratio(smooth, smooth, q)
     else:
-        ratio = _with_kernel(
-            lambda K, q: smoothed_ratio(lambda a: a @ K, lambda a: a @ K.T, q), c, config, q
-        )
+        ratio = _with_kernel(smoothed_ratio, c, config, q)
     errors = gains @ (rounding / scale) ** 2
     return log_tau[None] + jnp.where(active[:, None], ratio - errors[:, None] / 2, 0)
 
@@ -296,12 +309,17 @@ def _widening(h: Float[Array, " r"], size: int) -> Callable[[Table], Table]:
     reach = -(-size // 8)
     offsets = np.arange(-reach, reach + 1)
     kernels = _gaussian(offsets.astype(h.dtype)[None], 1, h[:, None] / 2 / _grid(size, float).dz)
-    windows = np.pad(np.arange(size), reach, "symmetric")[
-        np.arange(size)[:, None] + reach + offsets
-    ]
-    return lambda tables: (
-        jnp.einsum("kgw,kw->kg", tables[:, windows], kernels) / kernels.sum(1)[:, None]
-    )
+    kernels /= kernels.sum(1, keepdims=True)
+
+    def smooth(tables: Table) -> Table:
+        wider = jnp.pad(tables, ((0, 0), (reach, reach)), "symmetric")
+
+        def add(i: Int[Array, ""], total: Table) -> Table:
+            return total + kernels[:, i, None] * lax.dynamic_slice_in_dim(wider, i, size, 1)
+
+        return control.fori_loop(len(offsets), add, jnp.zeros_like(tables))
+
+    return smooth
 
 
 def _gains(c: Component, state: State) -> Float[Array, "r r"]:

@@ -31,12 +31,10 @@ _TURN = 0.5
 # Once a component loses the first share of its rows to the others, 90% intervals about one optimum
 # cover under 85%. Beyond the second, even fresh replicates that agree may all be wrong together.
 _OVERLAP, _HEAVY_OVERLAP = 0.01, 0.03
-# Where clusters are in doubt, smoothing biases a fit by about its standard error. So each fresh
-# replicate then counts for this share of the rows, which doubles its variance.
-_IN_DOUBT = 0.5
-# Intervals widen by this many times the share of the rows that fresh replicates put in another
-# cluster. From the second share on, that is enough, and they widen no further.
-_WIDENING, _ENOUGH_MOVED = 5, 0.1
+# Where clusters are in doubt, smoothing biases a fit by about its standard error, so fresh
+# intervals are stretched by the first factor. That rises to the second as the replicates disagree,
+# until they put this share of the rows in another cluster.
+_WIDENINGS, _ENOUGH_MOVED = (2**0.5, 2.0), 0.1
 _MANY = 50  # with this many replicates, it pays to compile with optimisation
 _ASTRAY = np.pi / 4  # a source this far from its match is half way to another
 _MOST_REFITS = 0.9  # stability is judged by the angle within which this share of the refits fall
@@ -120,7 +118,7 @@ def bootstrap(
         A record with each replicate's `weights`, `means`, `unmixing` and `status`. Its components
         are matched to those of `state` by the rows that they share, and its sources as by `align`.
         `n_failed` counts the replicates that failed. The method `interval(name, level=0.9)` leaves
-        them out, and widens the percentiles where fresh replicates disagree on the clusters.
+        them out, and stretches the percentiles of fresh replicates if the clusters are in doubt.
         `source_stability` (m, k) runs from 0 to 1. `too_narrow` is true if intervals are likely to
         cover less often than they claim.
 
@@ -181,7 +179,7 @@ def _bootstrap(
 
     def replicates(anew: bool) -> Draws:
         def replicate(index: Any) -> Any:
-            weights, start, own = _disturb(rows, key, index, state, doubted & anew)
+            weights, start, own = _disturb(rows, key, index, state)
             if anew:
                 result = fit_rows(rows.reweighted(weights), own, config, m, m, 1).result
             else:
@@ -208,11 +206,11 @@ def _in_doubt(rows: Rows, posterior: Float[Array, "n m"], state: State) -> tuple
 
 @on_rows(row_axis=(0, None, None))
 def _disturb(
-    rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State, fewer: Bool[Array, ""]
+    rows: Rows, key: PRNGKeyArray, index: Int[Array, ""], state: State
 ) -> tuple[Float[Array, " n"], State, PRNGKeyArray]:
     """Random weights whose means and variances are the given ones, a rotated state, and a key."""
     for_rows, for_turns = jax.random.split(jax.random.fold_in(key, index))
-    w, (m, r) = jnp.where(fewer, _IN_DOUBT * rows.weights, rows.weights), state.means.shape
+    w, (m, r) = rows.weights, state.means.shape
     # A key for each row, so that neither padding nor sharding changes its draw.
     keys = jax.vmap(jax.random.fold_in, (None, 0))(for_rows, rows.positions())
     drawn = jax.vmap(lambda key, a: jax.random.gamma(key, a, dtype=w.dtype))(
@@ -243,9 +241,8 @@ def _match(
     rows: Rows, posterior: Float[Array, "n m"], new: State, status: Int[Array, ""], old: State
 ) -> tuple[Any, Int[Array, ""]]:
     p = mm.posteriors(rows, new)
-    order = assignment(
-        rows.total(jnp.nan_to_num(posterior.T * rows.weights[None]) @ jnp.nan_to_num(p))
-    )
+    shared = jnp.nan_to_num(posterior.T * rows.weights[None]) @ jnp.nan_to_num(p)
+    order = assignment(rows.total(shared))
     moved = rows.mean((p[:, order].argmax(1) != posterior.argmax(1)).astype(p.dtype))
     new, cosines = in_order(new, order, old)
     found = _Replicate(new.weights, new.means, new.unmixing, new.densities, cosines, moved)
@@ -261,16 +258,8 @@ def _gather(
     stability = jnp.where(angles < _ASTRAY, 1 - angles / _ASTRAY, 0)
     failed = (~ended_well(status)).sum(dtype=jnp.int32)
     weights, means, unmixing, densities, _, moved = found
-    moved = jnp.minimum(jnp.nan_to_num(jnp.nanmean(moved)), _ENOUGH_MOVED) * afresh
-    narrow = (failed > 0) | (heavy & (moved < _ENOUGH_MOVED) if afresh else doubted)
-    return Draws(
-        weights,
-        means,
-        unmixing,
-        status,
-        failed,
-        stability,
-        densities,
-        narrow,
-        1 + _WIDENING * moved,
-    )
+    share = jnp.minimum(jnp.nan_to_num(jnp.nanmean(moved)) / _ENOUGH_MOVED, 1)
+    least, most = _WIDENINGS
+    widening = jnp.where(doubted & afresh, least + share * (most - least), 1)
+    narrow = (failed > 0) | (heavy & (share < 1) if afresh else doubted)
+    return Draws(weights, means, unmixing, status, failed, stability, densities, narrow, widening)

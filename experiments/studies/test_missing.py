@@ -53,10 +53,12 @@ def test_missing_values_that_depend_on_an_observed_column_do_not_bias_the_means(
     assert state.weights @ state.means[:, 1] == near(X[:, 1].mean(), abs=0.1)
 
 
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("relation", [[0, 0], [2, -1]], ids=["constant", "redundant"])
-def test_a_gap_in_a_relation_is_filled_by_it(relation):
-    X = np.column_stack([SIM.X[:, :2], 3 + SIM.X[:, :2] @ relation])
-    incomplete = hidden(X, 0.15)
+def test_a_gap_in_a_relation_is_filled_by_it(relation, seed):
+    X = npica.simulate(2 + seed, 500, 3, 2, separation=4).X[:, :2]
+    X = np.column_stack([X, 3 + X @ relation])
+    incomplete = hidden(X, 0.15, seed)
     result, one = npica.fit(KEY, incomplete, 2, CONFIG), np.isnan(incomplete).sum(1) == 1
     assert result.status <= npica.Status.MAX_ITER
     filled = np.asarray(npica.impute(result.state, incomplete))

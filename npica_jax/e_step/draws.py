@@ -83,20 +83,26 @@ def draw(
         (_FREEDOM - 2 + (nearest**2).sum(0)) / (_FREEDOM - 2 + len(x) - size).astype(x.dtype)
     )
     pivots = (leads[:, None] == jnp.arange(len(x))[None, :, None]).any(0)
-    units = jnp.log(grid.cell_masses(c.log_density).sum(1) * c.scale) @ pivots.astype(x.dtype)
+    units = (_log_masses(c) + jnp.log(c.scale)) @ pivots.astype(x.dtype)
     flat = Flat(axes, nearest, size, log_area, width, pivots, log_slope - units)
 
     own = quantiles(c, pool).ravel().at[leads[:, None] * pool + cells].get(mode="clip")
-    elliptical = _moved(nearest, axes * width[None, None], t.astype(x.dtype))
-    sources = jnp.concatenate([elliptical, _moved(base, along, own)], 1)
+    elliptical = _moved(nearest, axes * width[None, None], t.astype(x.dtype), marks.any(1))
+    sources = jnp.concatenate([elliptical, _moved(base, along, own, marks.any(1))], 1)
     logs, proposal = densities(c, flat, sources)
     return Draws(sources, logs, -proposal - log_area[None] - math.log(count)), flat
+
+
+def _log_masses(c: Component) -> Float[Array, " r"]:
+    """The tables may be of N_h q, whose penalty for rounding can put them far below one."""
+    peaks = lax.stop_gradient(c.log_density.max(1))
+    return peaks + jnp.log(grid.cell_masses(c.log_density - peaks[:, None]).sum(1))
 
 
 def quantiles(c: Component, count: int) -> Float[Array, "r count"]:
     """Evenly spaced quantiles of each source."""
     shares = jnp.asarray((np.arange(count) + 0.5) / count, c.scale.dtype)
-    on_grid = jax.vmap(grid.quantile, (0, None))(c.log_density, shares)
+    on_grid = jax.vmap(grid.quantile, (0, None))(c.log_density - _log_masses(c)[:, None], shares)
     return (on_grid - c.origin[:, None]) * c.scale[:, None]
 
 
@@ -179,14 +185,24 @@ def _pivoted(axes: Array, point: Array, used: Bool[Array, "slots k"]) -> tuple:
 
 
 def _moved(
-    point: Float[Array, "r k"], axes: Float[Array, "slots r k"], by: Float[Array, "slots D #k"]
+    point: Float[Array, "r k"],
+    axes: Float[Array, "slots r k"],
+    by: Float[Array, "slots D #k"],
+    used: Bool[Array, "slots k"],
 ) -> Float[Array, "r D k"]:
+    """Under jit every column has a slot. If rows lack only two values, the rest are skipped."""
+
     def move(sources: Float[Array, "r D k"], slot: tuple) -> tuple:
         return sources + slot[0][:, None] * slot[1][None], None
 
-    # Written as one reduction, the sum over the slots would not vectorise.
-    centres = jnp.broadcast_to(point[:, None], (len(point), by.shape[1], point.shape[1]))
-    return lax.scan(move, centres, (axes, by), unroll=4)[0]
+    def along(count: int) -> Float[Array, "r D k"]:
+        # Written as one reduction, the sum over the slots would not vectorise.
+        centres = jnp.broadcast_to(point[:, None], (len(point), by.shape[1], point.shape[1]))
+        return lax.scan(move, centres, (axes[:count], by[:count]), unroll=4)[0]
+
+    if len(axes) <= 4:
+        return along(len(axes))
+    return control.cond(used[2].any(), lambda: along(len(axes)), lambda: along(2))
 
 
 def scrambled(x: Float[Array, "r k"]) -> UInt32[Array, " k"]:

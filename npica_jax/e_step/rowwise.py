@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..constants import FIT_DRAWS
+from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from ..state import State
 from . import draws, grouping, missing, point_masses
@@ -73,13 +74,18 @@ def log_joint(
     return joint - log_scales(rows, state)[None]
 
 
-def mean_log_likelihood(
+def means(
     rows: Rows, state: State, tables: Float[Array, "m r G"], row_penalty: RowPenalty
-) -> Float[Array, ""]:
-    """Of standardised columns."""
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The mean log likelihood of standardised columns, and the memberships' mean entropy."""
+
+    def both(_: Array, terms: Terms) -> tuple:
+        p, logs = normalise(terms.joint)
+        return logs, -(p * jnp.log(p + TINY)).sum(0)
+
     rows = unlabelled_if_weightless(rows)
-    logs = each_row(rows, state, tables, FIT_DRAWS, lambda _, t: normalise(t.joint)[1], row_penalty)
-    return rows.mean(logs)
+    logs, entropies = each_row(rows, state, tables, FIT_DRAWS, both, row_penalty)
+    return rows.mean(logs), rows.total(rows.weights @ entropies) / rows.mass()
 
 
 def mean_log_scale(rows: Rows, state: State) -> Float[Array, ""]:

@@ -29,12 +29,13 @@ _FEWEST_MISSING, FEWEST_IN_STEPS = 3, 5
 _COLLAPSED = 0.35  # a sample has collapsed if its effective size is below this share of it
 _KEPT = 0.8  # each new power keeps this share of the effective size
 _ROUNDS = 2  # of moves at each power; a round takes two sources for each missing value, or all
-_LAST = 3
+_LAST = 3  # resampling leaves families of similar draws, so the last moves are this many times more
 _RISES = 2.0 ** -np.arange(0, 24, 0.25)  # the rises that are tried, as shares of what remains
-_MOST_POWERS = 100
+_MOST_POWERS = 100  # after this many, the rest of the way is taken at once
 # A component is ignored if it trails a row's best by this many nats, plus one for each gap.
 _NEGLIGIBLE = 8
-_QUANTILES = 1024
+_QUANTILES = 1024  # a source is drawn afresh from among this many
+_LEAST_SHARE = 1e-6  # a source with less of its axis in the flat is fixed by the observed values
 _SHORTEST = 0.05  # the steps of a random walk range from this length to forty times it
 
 
@@ -71,10 +72,8 @@ def _repaired(
 
     def tempered() -> Draws:
         fixed, listed = lax.stop_gradient((each, flats)), jnp.flatnonzero(wanted, size=wanted.size)
-        seeds, tables = (
-            draws.scrambled(x),
-            jax.vmap(lambda c: draws.quantiles(c, _QUANTILES))(fixed[0]),
-        )
+        seeds = draws.scrambled(x)
+        tables = jax.vmap(lambda c: draws.quantiles(c, _QUANTILES))(fixed[0])
 
         def one(i: Int[Array, ""], so_far: tuple[Array, Array]) -> tuple[Array, Array]:
             (sources, integrals), (j, k) = so_far, jnp.divmod(listed[i], x.shape[1])
@@ -112,8 +111,8 @@ def _temper(
     """One row's draws from its conditional density, and the log of its integral over the flat."""
     (r, count, _), dtype = sources.shape, sources.dtype
     projection = flat.axes[..., 0].T @ flat.axes[..., 0]
-    movable = jnp.flatnonzero(jnp.diagonal(projection) > 1e-6, size=r)
-    n_movable = (jnp.diagonal(projection) > 1e-6).sum()
+    moves = jnp.diagonal(projection) > _LEAST_SHARE
+    movable, n_movable = jnp.flatnonzero(moves, size=r), moves.sum()
     n_moves = _ROUNDS * jnp.minimum(n_movable, 2 * flat.size[0])
 
     def cloud_at(sources: Float[Array, "r D 1"]) -> _Cloud:
@@ -156,7 +155,6 @@ def _temper(
                 lambda a, b: jnp.where(jnp.broadcast_to(accepted, a.shape), a, b), new, old
             )
 
-        # Resampling has left families of similar draws, so the last moves go on for longer.
         length = jnp.where(power < 1, 1, _LAST) * n_moves
         return control.fori_loop(length, move, cloud), power, integral, stage + 1
 

@@ -63,24 +63,22 @@ def init_from_view(view: View) -> State:
 
 
 def _init_from(rows: Rows, posterior: Float[Array, "n m"], config: Config) -> State:
-    state = begin(
-        rows, posterior, described(rows, config, posterior), posterior.shape[1], False, config
-    )
+    m = posterior.shape[1]
+    state = begin(rows, posterior, described(rows, config, m, posterior), m, False, config)
     return warmed_up(rows, state, posterior)
 
 
-def described(rows: Rows, config: Config, classes: Any = None) -> ColumnStats:
+def described(rows: Rows, config: Config, m: int = 0, posterior: Any = None) -> ColumnStats:
     """Measure the columns, once for all restarts.
 
-    `classes` are the memberships (n, m) that the user gave, or m if the rows may have labels.
+    No class of the user's is left out as outliers: the m of the labels, or those of a `posterior`.
     """
     describe = presets.of(config).initialisation.describe
     unlabelled = dataclasses.replace(rows, labels=None)
     stats = _described(unlabelled, describe=describe, unmixed=unmixes(config))
-    if isinstance(classes, int):
-        classes = None if rows.labels is None else _one_hot(rows, m=classes)
-    if classes is None:
+    if posterior is None and (rows.labels is None or not m):
         return stats
+    classes = _one_hot(rows, m=m) if posterior is None else posterior
     return stats._replace(limits=_unless_a_class(unlabelled, classes, stats.limits))
 
 
@@ -130,11 +128,8 @@ def begin(
     new = dataclasses.replace(state, weights=mass / n_rows, n_rows=n_rows, solver=solver)
     new = with_components(new, updated)
     (scale, _, active), (least, most) = stats.columns, arrays.spreads_allowed(rows.X.dtype)
-    valid = (
-        jnp.isfinite(rows.mass())
-        & active.any()
-        & ((least < scale) & (scale < most)).all(where=active)
-    )
+    in_range = ((least < scale) & (scale < most)).all(where=active)
+    valid = jnp.isfinite(rows.mass()) & active.any() & in_range
     status = mm.status_of(new, blank, mass, valid)
     # If the start failed there is no earlier state to keep, so the blank one is returned.
     blank = dataclasses.replace(blank, n_rows=jnp.zeros_like(n_rows))

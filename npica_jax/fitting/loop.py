@@ -70,7 +70,12 @@ def run(
     return advice.on_rules(view.result(result))
 
 
-def run_rows(
+def run_rows(*arguments: Any, **settings: Any) -> Result:
+    """`run` on checked rows. It takes the arguments of `trial`."""
+    return trial(*arguments, **settings)[0]
+
+
+def trial(
     rows: Rows,
     state: State,
     posterior: Float[Array, "n m"] | None = None,
@@ -78,8 +83,8 @@ def run_rows(
     warm_up: Any = np.True_,
     report: Report = silent,
     stage: str = "run",
-) -> Result:
-    """`run` on checked rows, for at most `limit` steps.
+) -> tuple[Result, Float[Array, ""]]:
+    """A run of at most `limit` steps, and the mean entropy of its last memberships.
 
     If a `posterior` is given and `warm_up` is true, the preset's warm-up on those responsibilities
     comes first.
@@ -152,12 +157,12 @@ def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
 
 
 @on_rows()
-def _finish(rows: Rows, loop: _Loop) -> Result:
+def _finish(rows: Rows, loop: _Loop) -> tuple[Result, Float[Array, ""]]:
     state = loop.state
-    last = mm.evaluate(rows, state)
+    last, doubt = mm.evaluate(rows, state)
     ending = jnp.where(loop.evidence.converged, Status.CONVERGED, Status.MAX_ITER)
     ending = jnp.where(jnp.isfinite(last), ending, Status.SINGULAR)
     status = jnp.where(state.status == Status.RUNNING, ending, state.status).astype(jnp.int32)
     history = jnp.where(jnp.arange(1, len(loop.history)) < loop.n_iter, loop.history[1:], last)
     score = jnp.where(jnp.isfinite(last) & (status != Status.INVALID_INPUT), -last, -jnp.inf)
-    return Result(state, status, jnp.maximum(loop.n_iter, 0), history, score)
+    return Result(state, status, jnp.maximum(loop.n_iter, 0), history, score), jnp.nan_to_num(doubt)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import prediction
-from ..alignment import component_order
+from ..alignment import assignment
 from ..config import changed
 from ..inputs import validation
 from ..inputs.placement import trim
@@ -21,6 +21,8 @@ from ..runtime.rows import Rows
 from ..starts import TIE
 from ..starts.partitions import adjusted_rand, crossed
 from ..state import Result, State, Status, ended_well
+
+_MATCHING_ROWS = 4096  # drawn from the best run, so that the rows asked about play no part
 
 
 def succeeded(status: Any, score: Any) -> Any:
@@ -114,7 +116,7 @@ def consensus(
 
     One run's memberships are often near 0 or 1 even for rows that another run places elsewhere.
     The average shows that doubt. Each run's components are first matched to those of
-    the highest-scoring run, as `align` matches them. Runs that failed are left out.
+    the highest-scoring run, on rows drawn from that run. Runs that failed are left out.
 
     Args:
         results: the runs, as `best` takes them.
@@ -207,10 +209,13 @@ def _agreement(rows: Rows, states: Any) -> Float[Array, "runs runs"]:
 def mean_memberships(rows: Rows, runs: Any, reference: State) -> Float[Array, "n m"]:
     """`consensus` on checked rows, in the order of the components of `reference`."""
     counted, shape = succeeded(runs.status, runs.score), (len(rows.X), len(reference.weights))
+    X, _ = prediction.sample(jax.random.key(0), lax.stop_gradient(reference), _MATCHING_ROWS)
+    drawn = Rows(X, jnp.ones(_MATCHING_ROWS, X.dtype))
+    theirs = _memberships(drawn, reference)
 
     def add(i: Int[Array, ""], total: Float[Array, "n m"]) -> Float[Array, "n m"]:
         state = jax.tree.map(lambda a: a[i], runs.state)
-        p = _memberships(rows, state)[:, component_order(state, reference)]
+        p = _memberships(rows, state)[:, assignment(theirs.T @ _memberships(drawn, state))]
         return total + jnp.where(counted[i], p, 0)
 
     total = control.fori_loop(len(counted), add, jnp.zeros(shape, rows.X.dtype))

@@ -12,10 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import entr
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .. import mm, presets
+from .. import presets
 from ..config import Config, changed
 from ..constants import DOUBT_MARGIN, TIES_MARGIN, TRIAL_STEPS
 from ..e_step import point_masses
@@ -28,7 +27,7 @@ from ..starts.blank import blank_state
 from ..starts.column_stats import ColumnStats
 from ..state import Result, State
 from . import initial, ranking, subsample
-from .loop import run_rows
+from .loop import run_rows, trial
 
 
 def restart(
@@ -61,22 +60,17 @@ def restart(
     trial_steps = (n_tried > 1).astype("int32") * min(TRIAL_STEPS, config.max_iter)
 
     def iteration(i: Any, so_far: tuple[Result, Any]) -> tuple[Result, Any]:
-        (best, doubt), posterior, is_trial = so_far, _pick(rows, starts, i), i < n_tried
+        (best, first_doubt), posterior, is_trial = so_far, _pick(rows, starts, i), i < n_tried
         state, limit = loops.cond(
             is_trial,
             lambda: (begun(posterior), trial_steps),
             lambda: (best.state, np.int32(config.max_iter)),
         )
         shown = silent if report is silent or is_trial else report
-        new = run_rows(rows, state, posterior, limit, is_trial, shown, stage)
-        score, doubt = loops.cond(
-            is_trial & (n_tried > 1),
-            lambda: _judged(rows, new, doubt, i),
-            lambda: (new.score, doubt),
-        )
-        new = dataclasses.replace(new, score=score)
-        wins = loops.cond((i == 0) | (i == n_tried), lambda: np.True_, lambda: _beats(new, best))
-        return loops.cond(wins, lambda: new, lambda: best), doubt
+        new, doubt = trial(rows, state, posterior, limit, is_trial, shown, stage)
+        score, wins, first_doubt = _compared(new, best, doubt, first_doubt, i, n_tried)
+        kept = loops.cond(wins, lambda: dataclasses.replace(new, score=score), lambda: best)
+        return kept, first_doubt
 
     blank = jax.eval_shape(functools.partial(_no_result, m=m), stats, config)
     nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), blank)
@@ -119,24 +113,29 @@ def _no_result(stats: ColumnStats, config: Config, *, m: int) -> Result:
     return Result(blank, blank.status, jnp.int32(0), history, blank.n_rows)
 
 
-_beats = compiled(ranking.beats)
+@compiled
+def _compared(
+    new: Result,
+    best: Result,
+    doubt: Float[Array, ""],
+    first_doubt: Float[Array, ""],
+    i: Int[Array, ""],
+    n_tried: Int[Array, ""],
+) -> tuple[Float[Array, ""], Bool[Array, ""], Float[Array, ""]]:
+    """Iteration i's score, whether it replaces the best so far, and the first trial's doubt.
 
-
-@on_rows()
-def _judged(
-    rows: Rows, trial: Result, first_doubt: Float[Array, ""], i: Int[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The score of trial i less its margin, and the entropy of the first trial's memberships.
+    The first trial and the final run always do.
 
     The candidates' vote is a better guide than the objective, so every other start must beat it by
     a margin. That is half a nat for each entry of the covariances, which is what chance can gain.
     It is larger for tied columns, since separating their values lowers the objective without
     finding a cluster, and larger for a start whose memberships are less sure.
     """
-    state, (scale, _, active) = trial.state, trial.state.columns
-    doubt = jnp.nan_to_num(rows.mean(entr(mm.posteriors(rows, state)).sum(1)))
+    state, (scale, _, active) = new.state, new.state.columns
     errors = point_masses.largest_errors(state.solver.point_masses, state.columns)
     m, r = (state.weights > 0).sum(dtype=scale.dtype), active.sum(dtype=scale.dtype)
     margin = m * r * (r + 1) / 4 / state.n_rows + TIES_MARGIN * (errors**2).sum(where=active)
     margin += DOUBT_MARGIN * jnp.maximum(doubt - first_doubt, 0)
-    return trial.score - jnp.where(i == 0, 0, margin), jnp.where(i == 0, doubt, first_doubt)
+    certain = (i == 0) | (i == n_tried)
+    new = dataclasses.replace(new, score=new.score - jnp.where(certain, 0, margin))
+    return new.score, certain | ranking.beats(new, best), jnp.where(i == 0, doubt, first_doubt)

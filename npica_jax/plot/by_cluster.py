@@ -10,7 +10,7 @@ from .. import imputation, prediction
 from ..inputs import validation
 from ..reports import cautions
 from ..reports.printing import printable
-from ..reports.summary import summary
+from ..reports.summary import summary, with_rows
 from ..state import State
 from . import drawing
 
@@ -151,7 +151,11 @@ def columns(
     state, values, offset, names = drawing.shown_rows(model, X)
     names, m = drawing.column_names(names, values.shape[1]), len(state.weights)
     if columns is None:
-        columns = summary(state, X=values - offset)._telling_columns().tolist()
+        columns = (
+            with_rows(summary(state), values, None, offset, tested=False)
+            ._telling_columns()
+            .tolist()
+        )
     shown = drawing.indices("column", columns, names)
     labels = np.asarray(prediction.predict(state, values - offset))
     ticks = [printable(name) for name in getattr(model, "classes_", range(m))]

@@ -91,20 +91,23 @@ def of(
     elif status not in (Status.CONVERGED, Status.RUNNING):
         yield "The run failed, so this is no fit. Mend the cause in its status, and fit again."
         return
-    for k in np.flatnonzero(codes := np.asarray(state.solver.limits.codes)):
-        where = (
-            f"{printable(columns[int(k)])} has" if state.subspace is None else "The columns have"
-        )
-        yield (
-            f"{where} one value far from all the others, in {codes[k]:.1%} of the rows. Such rows "
-            "are left out of the fit if they are few, and may otherwise take a component. If it is "
-            'a code for a missing value, make it NaN and set missing="marginalise".'
-        )
+    yield from _on_the_columns(state, columns)
     # Advice to change the number of components applies only if the user chose it freely.
     free = not labelled and not context.candidates
     choose = 'n_components="auto"' if context.estimator else "select_n_components"
     yield from _on_the_clusters(state, names, labelled, context, choose if free else "")
     yield from _on_the_sources(inward(state), state.config, names, context, choose if free else "")
+
+
+def _on_the_columns(state: State, columns: Sequence[object]) -> Iterator[str]:
+    for k, share in enumerate(np.asarray(state.solver.limits.codes)):
+        if share > 0:
+            yield (
+                f"{printable(columns[k]) if state.subspace is None else 'A column'} has one value "
+                f"far from all the others, in {100 * share:.2g}% of the rows. Such rows are left "
+                "out of the fit if they are few, and may otherwise take a component. If it is a "
+                'code for a missing value, make it NaN and set missing="marginalise".'
+            )
 
 
 def _on_the_clusters(

@@ -208,7 +208,9 @@ def summary(
     return with_rows(found, X, sample_weight)
 
 
-def with_rows(found: Summary, X: Any, sample_weight: Any, offset: Any = None) -> Summary:
+def with_rows(
+    found: Summary, X: Any, sample_weight: Any, offset: Any = None, tested: bool = True
+) -> Summary:
     """The summary with the statistics of any rows. The state describes them less any `offset`."""
     if X is None and sample_weight is not None:
         raise ValueError("sample_weight weighs the rows of X, so give X too.")
@@ -221,9 +223,11 @@ def with_rows(found: Summary, X: Any, sample_weight: Any, offset: Any = None) ->
     w = np.asarray(rows.weights, float)[:n]
     statistics = profiles.of_rows(np.asarray(table.values, float), p.argmax(1), p.shape[1], w)
     columns = table.names or found.column_names
-    tested = jax.device_get(check_independence(found._state, shifted, sample_weight))
+    test = (
+        jax.device_get(check_independence(found._state, shifted, sample_weight)) if tested else None
+    )
     return dataclasses.replace(
-        found, sizes=w @ p, column_names=columns, _of_rows=statistics, _independence=tested
+        found, sizes=w @ p, column_names=columns, _of_rows=statistics, _independence=test
     )
 
 

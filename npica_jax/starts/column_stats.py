@@ -65,7 +65,7 @@ def with_rounding(rows: Rows, unmixed: bool) -> ColumnStats:
 def robust(rows: Rows, unmixed: bool) -> ColumnStats:
     """Like `with_rounding`, but leave out gross outliers, and also find point masses."""
     sample, n = ties.sketch(rows), rows.mass()
-    codes = outliers.of_codes(sample, n)
+    codes = outliers.of_codes(rows, sample)
 
     def refine(_: Int[Array, ""], last: tuple[_Moments, Limits]) -> tuple[_Moments, Limits]:
         moments = _moments(outliers.left_out(rows, last[1]))

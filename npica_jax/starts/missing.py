@@ -34,9 +34,20 @@ def described(rows: Rows, describe: Describe, unmixed: bool) -> ColumnStats:
     if not rows.max_missing or not unmixed:
         return found
     scale, rounding, _ = found.columns
-    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
-    least = jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR * scale, 0)
+    least = _hidden_errors(rows, rounding) * scale
     return found._replace(columns=found.columns._replace(rounding=jnp.maximum(rounding, least)))
+
+
+def _hidden_errors(rows: Rows, rounding: Float[Array, " r"]) -> Float[Array, " r"]:
+    """In standard units. A preset that allows for no rounding has none."""
+    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
+    return jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR, jnp.zeros_like(rounding))
+
+
+def with_hidden_errors(rows: Rows, spread: Spread, state: State) -> Spread:
+    """Completions keep a relation exactly, and the tightest component would take all the rows."""
+    roots = spread.transform * _hidden_errors(rows, state.columns.rounding)[None, None]
+    return spread._replace(covariance=spread.covariance + roots @ roots.mT)
 
 
 def at_centre(

@@ -51,10 +51,11 @@ def first(
     _, *nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(measure, at))
     start: Any = at, *nothing
     at, members, spread = control.fori_loop(1 + rounds, again, start)
+    members = members._replace(rows=members.rows or rows, columns=at.columns, config=at.config)
     return (
         at,
-        members._replace(rows=members.rows or rows, columns=at.columns, config=at.config),
-        spread,
+        members,
+        missing.with_hidden_errors(rows, spread, at) if rows.draws_missing else spread,
     )
 
 

@@ -37,19 +37,29 @@ def mass_within(rows: Rows, limits: Limits) -> Float[Array, ""]:
     return left_out(rows, limits).mass()
 
 
-def of_codes(sample: Float[Array, "sketch r"], n: Float[Array, ""]) -> Limits:
-    """The limits that cut off each column's codes, given a sorted sample of its n rows.
+def of_codes(rows: Rows, sample: Float[Array, "sketch r"]) -> Limits:
+    """The limits that cut off each column's codes, given a sorted sample of it.
 
     Codes that are common, or that all the columns have, may well be a cluster, and so are kept.
     """
-    size, half = len(sample), len(sample) // 2
+    size, half, n = len(sample), len(sample) // 2, rows.mass()
+    # The sample may miss a rare code, so the columns' very ends are counted among all the rows.
+    extremes = jnp.stack(rows.ranges())
+    counts = rows.sum(lambda x, w: (x[None] == extremes[..., None]).astype(w.dtype) @ w).ravel()
+    sample = jnp.vstack([extremes[:1], sample[1:-1], extremes[1:]])
     ends = jnp.hstack([sample, -sample[::-1]])  # each column from its low end, then from its high
     values, below = ends[1 : half + 1], jnp.arange(1, half + 1, dtype=n.dtype)[:, None]
     gaps, spread = values - ends[:half], ends[None, size - size // 10] - values
     distinct = jnp.cumsum(gaps > 0, 0, n.dtype)
-    tied = (distinct <= _MOST_CODES) & (below > _TIED * distinct * jnp.maximum(size / n, 1))
-    cut = tied & (spread > 0) & (gaps > _FAR * spread)
-    share = jnp.where(cut, below / size, 0).max(0).reshape(2, -1).sum(0)
+    seen = jnp.where(distinct == 1, counts[None], below * jnp.minimum(n / size, 1))
+    cut = (
+        (distinct <= _MOST_CODES)
+        & (seen > _TIED * distinct)
+        & (spread > 0)
+        & (gaps > _FAR * spread)
+    )
+    shares = jnp.where(distinct == 1, counts[None] / n, below / size)
+    share = jnp.where(cut, shares, 0).max(0).reshape(2, -1).sum(0)
     cut &= jnp.tile(share <= OUTLYING_ROWS, 2)[None] & (share == 0).any()
     low, high = jnp.where(cut, values - gaps / 2, -jnp.finfo(n.dtype).max).max(0).reshape(2, -1)
     return Limits(low, -high, share)

@@ -7,16 +7,20 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .. import prediction
 from ..alignment import with_matched_sources
 from ..constants import BANDWIDTH_RATE
+from ..densities import pooled
 from ..fitting import initial
 from ..inputs import placement, validation
 from ..runtime.compiling import compiled
 from ..runtime.rows import Rows
-from ..state import State, Status, consistent
+from ..starts.column_stats import ColumnStats
+from ..state import Columns, PointMasses, State, Status, consistent
 
 _OUTGROWN = 4  # a column has outgrown its scale if it spreads this many times as far
 _STRAYS = 2  # so few rows may be outliers
@@ -38,8 +42,14 @@ def restored(rows: Rows, state: Any) -> State:
     m, rng = len(state.weights), np.random.default_rng(0)
     even = dataclasses.replace(state, weights=np.full(m, 1 / m, X.dtype))
     past, labels = map(np.array, prediction.sample(jax.random.key(0), even, _DRAWS))
-    late, inliers = _outgrown(past, np.where(np.isnan(X), np.resize(past, X.shape), X), state)
-    if not late.any():
+    filled = np.where(np.isnan(X), np.resize(past, X.shape), X)
+    before, after, own = (
+        _described(past, filled, state, *each) for each in ((1, 0), (1, 1), (0, 1))
+    )
+    # The diagonal holds the reciprocal of each column's spread, given the earlier columns.
+    late = np.diagonal(before.whitener) > _OUTGROWN * np.diagonal(after.whitener)
+    inliers = ((after.limits.low <= filled) & (after.limits.high >= filled)).all(1)
+    if not (late.any() and inliers.any()):
         return state
 
     view, n = validation.rows_to_score(state, np.where(late, np.nan, X), allow_nan=True)
@@ -49,14 +59,34 @@ def restored(rows: Rows, state: Any) -> State:
         past[labels == j] = np.where(late & ~np.isnan(donors), donors, past[labels == j])
     shares = m * np.asarray(state.weights)[labels]
     new = initial.init_from(past, np.eye(m)[labels], state.config, sample_weight=shares)
-    return _in_place_of(consistent(new), state) if new.status == Status.RUNNING else state
+    return (
+        _in_place_of(consistent(new), state, own, late) if new.status == Status.RUNNING else state
+    )
 
 
 @compiled
-def _in_place_of(new: State, old: State) -> State:
+def _in_place_of(new: State, old: State, batch: ColumnStats, late: Bool[Array, " r"]) -> State:
+    """The new state for all the rows seen. Draws show no ties, so those come from real rows."""
+
+    def of_cells(stats: Any, columns: Columns) -> tuple:
+        values, variances = stats.point_masses
+        variances *= (columns.scale / new.columns.scale)[None] ** 2
+        return columns.rounding, PointMasses(values, variances), stats.limits
+
+    rounding, masses, limits = jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(late, a.shape), a, b),
+        of_cells(batch, batch.columns),
+        of_cells(old.solver, old.columns),
+    )
     ratio = old.n_rows / new.n_rows if old.config.bandwidth is None else 1
-    h = new.bandwidths * ratio**BANDWIDTH_RATE
-    new = dataclasses.replace(new, weights=old.weights, bandwidths=h, n_rows=old.n_rows)
+    new = dataclasses.replace(
+        new,
+        weights=old.weights,
+        bandwidths=new.bandwidths * ratio**BANDWIDTH_RATE,
+        n_rows=old.n_rows,
+        columns=new.columns._replace(rounding=pooled(rounding, new.config)),
+        solver=new.solver._replace(point_masses=masses, limits=limits),
+    )
     return with_matched_sources(new, old)[0]
 
 
@@ -68,18 +98,11 @@ def _are_far(X: np.ndarray, state: State) -> bool:
     return (np.sort(distances)[:-_STRAYS] ** 2).sum() > _OUTGROWN**2 * len(X)
 
 
-def _outgrown(past: np.ndarray, X: np.ndarray, state: State) -> tuple[np.ndarray, np.ndarray]:
-    """Which columns X outgrows, given the earlier columns, and which of its rows are inliers."""
-    both, shares = np.vstack([past, X]), np.full(len(past), len(X) / len(past))
-    before, after = (
-        jax.device_get(
-            initial.described(placement.rows(both, w, None, X.dtype, True), state.config)
-        )
-        for w in (np.pad(shares, (0, len(X)), constant_values=each) for each in (0, 1))
-    )
-    late = np.diagonal(before.whitener) > _OUTGROWN * np.diagonal(after.whitener)
-    inliers = ((after.limits.low <= X) & (after.limits.high >= X)).all(1)
-    return late & inliers.any(), inliers
+def _described(past: np.ndarray, X: np.ndarray, state: State, *weights: int) -> ColumnStats:
+    """The columns' statistics, with the past and the batch weighted in these proportions."""
+    w = np.repeat([weights[0] * len(X) / len(past), weights[1]], [len(past), len(X)])
+    rows = placement.rows(np.vstack([past, X]), w, None, X.dtype, padded=True)
+    return jax.device_get(initial.described(rows, state.config))
 
 
 def off_the_subspace(state: Any, X: np.ndarray, weights: np.ndarray, rate: float) -> State:

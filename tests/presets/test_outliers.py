@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from npica_jax.fitting import initial
+from npica_jax.inputs import validation
 
 from ..common import KEY, near
 
@@ -39,10 +41,20 @@ def test_the_fit_is_that_of_the_other_rows(start, count, values):
     assert any("x1 has" in words for words in report.cautions) == (count > 2)
 
 
+@pytest.mark.parametrize("copies,weight", [(5, 1), (1, 4)])
+def test_a_code_is_found_however_rare(copies, weight):
+    X, weights = np.resize(CLEAN, (9000, 3)), np.ones(9000)
+    X[7 : 7 + copies, 2], weights[7] = 65535, weight
+    rows = validation.rows_to_fit(X, 2, npica.Config(), weights, None)[0].rows
+    stats = initial.described(rows, npica.Config())
+    np.testing.assert_allclose(stats.columns.scale, CLEAN.std(0), rtol=0.01)
+    assert stats.n_rows == near(9000 - copies)
+
+
 def test_a_common_code_is_kept_and_gets_a_caution():
     result = npica.fit(KEY, spoilt(150, -999), 2)
     assert result.state.n_rows == near(500)
-    assert any("in 30.0% of the rows" in words for words in npica.summary(result).cautions)
+    assert any("in 30% of the rows" in words for words in npica.summary(result).cautions)
 
 
 @pytest.mark.parametrize("values", [[0, 0, 0, 1], [-1] + [0] * 18 + [1], [0] * 30 + [1, 2, 9]])

@@ -135,3 +135,14 @@ def test_wild_cells_in_a_stream_spoil_nothing(share, value):
     X[np.random.default_rng(4).random(len(X)) < share, 0] = value
     model = fed(mixture().partial_fit(X[:500]), X[500:], 256)
     np.testing.assert_allclose(model.covariances_, [np.eye(3)] * 2, atol=0.35)
+
+
+@pytest.mark.slow
+def test_other_columns_keep_their_ties_and_no_cell_is_stored():
+    X = np.column_stack([PLAIN[:, 0].round(), PLAIN[:, 1:]]).astype("f4")
+    model = mixture().partial_fit(X[:500] * np.float32([1, 1, 1e-3]))
+    for batch in (X[500:505], X[505:800]):
+        state = model.partial_fit(batch).state_
+        assert state.columns.scale[2] > 0.1
+        assert state.columns.rounding[0] == near(12**-0.5, rel=1e-5)
+        assert not state.solver.point_masses.values[:, 1:].any()
