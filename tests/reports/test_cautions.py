@@ -36,7 +36,7 @@ def test_overlap_and_the_intervals_that_it_narrows():
     state = npica.init_from(X, np.eye(2)[HALVES])
     share = int(only(state, "overlap heavily", besides="may be chance").split("%")[0].split()[-1])
     assert share == near(100 * stats.norm.cdf(-1), abs=4)
-    draws = npica.bootstrap(KEY, state, X, 4)
+    draws = npica.bootstrap(KEY, state, X, 4, afresh=False)
     assert draws.too_narrow
     assert "too narrow" in npica.summary(state, draws).cautions[-1]
 
