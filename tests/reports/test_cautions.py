@@ -42,7 +42,12 @@ def test_overlap_and_the_intervals_that_it_narrows():
 
     X = NOISE + np.outer(HALVES, [3.5, 0, 0])  # too little overlap to be called heavy
     state = npica.init_from(X, np.eye(2)[HALVES])
-    only(state, "too narrow", npica.bootstrap(KEY, state, X, 4), besides="may be chance")
+    only(
+        state,
+        "too narrow",
+        npica.bootstrap(KEY, state, X, 4, afresh=False),
+        besides="may be chance",
+    )
 
     state = npica.fit(KEY, SIM.X, 2).state
     draws = npica.bootstrap(KEY, state, SIM.X, 4)
@@ -88,13 +93,15 @@ def test_intervals_are_too_narrow_if_the_clusters_may_be_chance_or_restarts_disa
     state = npica.init_from(X, np.eye(2)[halves])
     only(state, "may be chance")
     assert np.asarray(npica.predict_proba(state, X)).min(1).mean() < 0.01  # so overlap is no cause
-    assert npica.bootstrap(KEY, state, X, 4).too_narrow
-    assert not npica.bootstrap(KEY, state, X, 4, labels=halves).too_narrow
+    assert npica.bootstrap(KEY, state, X, 4, afresh=False).too_narrow
+    assert not npica.bootstrap(KEY, state, X, 4, afresh=False, labels=halves).too_narrow
 
     clear = npica.fit(KEY, SIM.X, 2).state
     doubted = dataclasses.replace(clear, solver=clear.solver._replace(agreement=np.float32(0.5)))
-    assert npica.bootstrap(KEY, doubted, SIM.X, 4).too_narrow
-    assert npica.summary(doubted, npica.bootstrap(KEY, clear, SIM.X, 4)).intervals.too_narrow
+    assert npica.bootstrap(KEY, doubted, SIM.X, 4, afresh=False).too_narrow
+    assert npica.summary(
+        doubted, npica.bootstrap(KEY, clear, SIM.X, 4, afresh=False)
+    ).intervals.too_narrow
 
 
 @pytest.mark.slow
