@@ -22,14 +22,13 @@ from ..constants import FIT_DRAWS
 from ..densities import grid
 from ..runtime import control
 from ..runtime.linalg import TINY, project
-from ..runtime.rows import Rows
+from ..runtime.rows import GOLDEN, Rows
 from ..state import Component
 
 _FREEDOM = 8  # tails heavy enough for most sources, at little cost for Gaussian ones
 # In a step, rows use different points from a pool of this size, or their draws would form bumps in
 # the kernel estimates.
 _POOL = 2048
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 
 
 class Flat(NamedTuple):
@@ -140,7 +139,7 @@ def _sobol(slots: int, count: int) -> tuple[Int[np.ndarray, "slots count"], np.n
 
     cells = (stats.qmc.Sobol(slots, scramble=False).random(count).T * count).astype(np.int32)
     # Without this digital shift, the first point would be the most extreme in every coordinate.
-    cells ^= (np.arange(1, slots + 1) * _GOLDEN % 1 * count).astype(np.int32)[:, None]
+    cells ^= (np.arange(1, slots + 1) * GOLDEN % 1 * count).astype(np.int32)[:, None]
     freedom = _FREEDOM + np.arange(slots)[:, None]
     t = stats.t.ppf((cells + 0.5) / count, freedom) / np.sqrt(freedom)
     return cells, t * np.sqrt((_FREEDOM - 2) * np.cumprod(1 + t**2, 0) / (1 + t**2))

@@ -144,10 +144,8 @@ def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     new, info = mm.iterate(rows, old, posterior, use_posterior=warming)
     evidence = presets.of(old.config).stop(loop.evidence, old, new)
     if rows.draws_missing and rows.max_missing >= FEWEST_IN_STEPS:
-        noisy = rows.total(
-            jnp.where(jnp.isnan(rows.X).sum(1) >= FEWEST_IN_STEPS, rows.weights, 0).sum()
-        )
-        evidence = choose(noisy > 0, noise_prevails(loop.evidence, old, new), evidence)
+        noisy = rows.any_lack(FEWEST_IN_STEPS)
+        evidence = choose(noisy, noise_prevails(loop.evidence, old, new), evidence)
     evidence = choose(warming, loop.evidence, evidence)
     healthy = new.status == Status.RUNNING
     n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)

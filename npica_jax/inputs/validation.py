@@ -74,9 +74,8 @@ def rows_to_fit(
     k = _n_sources(config, n, r, m)
     rows, given = _to_fit(table, w, labels, given, m, k, config, dtype, True)
     advice.on_width(n, r, m, _auto(n, r, m), config)
-    return subspace.found(rows, config, k)._replace(
-        posterior=given, names=names.digest(table.names)
-    ), m
+    view = subspace.found(rows, config, k)
+    return view._replace(posterior=given, names=names.digest(table.names)), m
 
 
 def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> View:

@@ -13,6 +13,7 @@ from ..constants import AGREEING, ROWS_PER_COLUMN
 from ..diagnostics import modes, overlap, separation
 from ..inputs import advice, validation
 from ..inputs.subspace import inward
+from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
 from ..state import State, Status
 from .printing import printable
@@ -50,7 +51,7 @@ def too_narrow(context: Context) -> str:
 
 def on_independence(found: Any, state: State, names: Sequence[str]) -> Iterator[str]:
     """`found` is what `check_independence` returned."""
-    within = found.pairs / np.maximum(np.asarray(state.weights), 1e-30)[:, None, None]
+    within = found.pairs / np.maximum(np.asarray(state.weights), TINY)[:, None, None]
     j = int(within.sum((1, 2)).argmax())
     if found.p_value < _UNLIKELY and within[j].sum() / 2 > _DEPENDENT:
         a, b = divmod(int(within[j].argmax()), len(within[j]))

@@ -86,16 +86,11 @@ class Summary:
     @public
     def cautions(self) -> tuple[str, ...]:
         """A sentence for each reason to doubt the fit, with what to do next."""
-        given = (
-            self.status,
-            self._component_names(),
-            self._column_names(),
-            bool(self.class_names),
-            self._context,
-        )
+        components, labelled = self._component_names(), bool(self.class_names)
+        given = self.status, components, self._column_names(), labelled, self._context
         found = tuple(cautions.of(self._state, *given)) if self._state else ()
         if self._independence is not None and self.status <= Status.RUNNING:
-            found += tuple(cautions.on_independence(self._independence, self._state, given[1]))
+            found += tuple(cautions.on_independence(self._independence, self._state, components))
         narrow = self.intervals is not None and self.intervals.too_narrow
         return (*found, cautions.too_narrow(self._context)) if narrow else found
 

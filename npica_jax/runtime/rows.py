@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from . import control
 from .linalg import fold
@@ -24,7 +24,7 @@ _MOST_COMPLETED = 2**25  # and the most in all the completions of its rows
 _BLOCK_WITH_DRAWS = 256  # shorter, since each of these rows is completed many times
 _ACCELERATED = 128  # an accelerator needs blocks this many times longer to keep its cores busy
 _FEW = 8  # fewer values than this are found faster, and compile sooner, without a binary search
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over the unit interval
 _BELOW_ONE = 1 - 2**-23  # in float32
 
 
@@ -142,6 +142,11 @@ class Rows:
         """The total weight."""
         return self.total(self.weights.sum())
 
+    def any_lack(self, count: int) -> Bool[Array, ""]:
+        """Whether some row that has weight lacks this many values or more."""
+        lacking = jnp.isnan(self.X).sum(1) >= count
+        return self.total(jnp.where(lacking, self.weights, 0).sum()) > 0
+
     def least(self, local: Shaped[Array, " n *rest"]) -> Shaped[Array, "*rest"]:
         """The minimum over all rows of an array whose first axis is this device's rows."""
         value = local.min(0)
@@ -184,7 +189,7 @@ class Rows:
 
         Its place in the part moves by the golden ratio, as evenly spaced rows could all be alike.
         """
-        places = (np.arange(count) + (np.arange(count) * _GOLDEN + 0.5) % 1) / count
+        places = (np.arange(count) + (np.arange(count) * GOLDEN + 0.5) % 1) / count
         return self.pick(mass, jnp.asarray(places, mass.dtype))
 
     def gathered(self, local: Any) -> Any:

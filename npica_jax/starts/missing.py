@@ -40,8 +40,7 @@ def described(rows: Rows, describe: Describe, unmixed: bool) -> ColumnStats:
 
 def _hidden_errors(rows: Rows, rounding: Float[Array, " r"]) -> Float[Array, " r"]:
     """In standard units. A preset that allows for no rounding has none."""
-    hidden = rows.total(jnp.where(jnp.isnan(rows.X).any(1), rows.weights, 0).sum()) > 0
-    return jnp.where(hidden & (rounding > 0), _HIDDEN_ERROR, jnp.zeros_like(rounding))
+    return jnp.where(rows.any_lack(1) & (rounding > 0), _HIDDEN_ERROR, jnp.zeros_like(rounding))
 
 
 def with_hidden_errors(rows: Rows, spread: Spread, state: State) -> Spread:
