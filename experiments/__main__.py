@@ -1,6 +1,7 @@
 """A quick tour: the paper's tone and iris examples, and their figures. `--study` adds wine."""
 
-from . import common, iris, tone, wine
+from experiments import common
+from experiments.paper import iris, tone, wine
 
 args = common.parser(__doc__, study=True).parse_args()
 print("The paper's examples. Each new model compiles for a few seconds.\n", flush=True)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 import npica_jax as npica
-
-from .datasets import Labelled
+from experiments.datasets import Labelled
 
 SEED = 3000  # the first of each group; the criterion was designed on those from 100
 APART = 10  # the closest means; a cluster's deviations lie between 0.5 and 1.5

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 import npica_jax as npica
-
-from .datasets import Labelled
+from experiments.datasets import Labelled
 
 FAMILIES = "uniform", "laplace", "exponential", "t3", "bimodal"
 

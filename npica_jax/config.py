@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import types
 import typing
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
@@ -173,7 +172,7 @@ class Config:
     n_sources: int | Literal["auto"] | None = None
     density: Rule | None = None
     start: Literal["kmeans", "search"] | None = None
-    # The name of a module of `presets`, or a `Preset` of one's own.
+    # A name in `presets.NAMED`, or a `Preset` of one's own.
     _preset: Hashable = "default"
 
     @classmethod
@@ -278,12 +277,6 @@ class Config:
         leaves, structure = jax.tree.flatten(self)
         return structure, *map(number, leaves)
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        fields = {**settings(Config()), **fields}  # an old pickle may lack newer settings
-        if "_recipe" in fields:
-            fields["_preset"] = preset_of_recipe(vars(fields.pop("_recipe")))
-        vars(self).update(fields)
-
 
 def _flatten(config: Config) -> tuple[list[tuple[Any, Any]], Static]:
     static = {name: getattr(config, name) for name in config.__dataclass_fields__}
@@ -312,6 +305,23 @@ def changed(config: Config, **settings: Any) -> Config:
     new = object.__new__(Config)
     vars(new).update(vars(config), **settings)
     return new
+
+
+def stripped(config: Config, use: Literal["fit", "steps", "predictions"]) -> Config:
+    """Reset the static settings that this use never reads, so that their values share programs.
+
+    The input has been checked and adapted by then. Only a new fit reads `start`. Predictions read
+    nothing, except that the smoothed preset's memberships need its kernel.
+    """
+    unread: dict[str, Any] = {"n_sources": None, "missing": "raise"}
+    if use == "steps":
+        unread["start"] = None
+    elif use == "predictions":
+        unread = {f.name: f.default for f in dataclasses.fields(Config)}
+        kernel = ["_preset", "grid_size", "bandwidth", *["ica"] * (not unmixes(config))]
+        for name in ["shrinkage", "tol", *kernel * (_family(config) == "smoothed")]:
+            del unread[name]
+    return changed(config, **unread)
 
 
 def in_precision(config: Config, dtype: np.dtype) -> Config:
@@ -351,9 +361,24 @@ def unmixes(config: Config) -> bool:
     return config.ica != "none"
 
 
+def keeps_directions(config: Config) -> bool:
+    """Whether a step may change only the sources' scales."""
+    return config.ica in ("none", "fixed")
+
+
+def rotates_by_rule(config: Config) -> bool:
+    """Whether Step 3c rotates whitened sources by a rule: FastICA, ICS or the user's."""
+    return config.ica != "entropy" and not keeps_directions(config)
+
+
 def is_penalised(config: Config) -> bool:
-    """Whether the objective is the default's. A preset of one's own says so itself."""
-    return getattr(config._preset, "penalised", config._preset not in _UNPENALISED)
+    """Whether the objective is the default's."""
+    return _family(config) == "default"
+
+
+def _family(config: Config) -> str:
+    """The name of the preset, or of the one that a preset of one's own was made from."""
+    return getattr(config._preset, "name", str(config._preset))
 
 
 def allows_n_sources(config: Config) -> bool:
@@ -385,17 +410,3 @@ class UnsavedRule:
 def preset_name(config: Config) -> str:
     """The name of the preset that `config` came from."""
     return config._preset if isinstance(config._preset, str) else "custom"
-
-
-def preset_of_recipe(recipe: dict[str, Any]) -> str:
-    """The name of the preset that format version 1 described by these switches."""
-    if recipe["smoothed"]:
-        return "smoothed"
-    return "paper" if recipe["stop"] == "weights" else "default"
-
-
-def __getattr__(name: str) -> type:
-    """Provide the class that pickles of format version 1 refer to."""
-    if name == "Recipe":
-        return types.SimpleNamespace
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,23 +12,27 @@ import numpy as np
 from jaxtyping import Float, Shaped
 from numpy.typing import ArrayLike
 
-from . import imputation, independence, mm, prediction, reconstruction, resampling
+from . import mm, prediction
+from .algorithm.kernels import pooled
 from .config import Config, Rule, UnsavedRule, integer, settings
-from .constants import FIRST_ROWS
-from .densities import pooled
+from .default import outliers
+from .extensions import imputation, reconstruction, streams
+from .extensions.streams import FIRST_ROWS, Stream
 from .fitting import initial, loop, ranking
-from .fitting.fit import fit_with_restarts
-from .inputs import arrays, classes, frames, validation
+from .fitting.fit import fit_view
+from .inference import bootstrap, independence, selection
+from .inference.bootstrap import Draws
+from .inference.cautions import Context
+from .inference.profiles import mixing_matrices
+from .inference.summary import STATUS_WORDS, Summary, summary, with_rows
+from .inputs import arrays, classes, frames, placement, validation
 from .inputs.arrays import Table
-from .reports.cautions import Context
-from .reports.moments import mixing_matrices
-from .reports.printing import STATUS_WORDS
-from .reports.summary import Summary, summary, with_rows
+from .inputs.view import View, inward, view_of
+from .io import legacy
+from .runtime.compiling import public
 from .runtime.messages import require
-from .selection import choosing
-from .starts import outliers
-from .state import Result, State, Status, ended_well, precision
-from .streams import batches
+from .runtime.rows import Rows
+from .state import Result, State, Status, ended_well
 
 require("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, DensityMixin
@@ -40,7 +44,6 @@ __all__ = ["NPICAMixture"]
 
 _PRESETS: dict[str, Any] = {"default": Config, "paper": Config.paper, "smoothed": Config.smoothed}
 _AUTO = range(1, 7)
-_RENAMED = {"_held": "_buffer", "_opening": "_first_rows"}  # the names in older pickles
 # These describe `state_`, so editing them would change nothing.
 _DERIVED = "weights_", "means_", "covariances_", "unmixing_", "mixing_", "bandwidths_"
 # A column is shifted if its median would err in float32 by this share of its spread. A constant one
@@ -104,12 +107,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         True
     """
 
-    # How many rows a unit of `sample_weight` counted for in the last fit, and so in later batches.
-    _weight_unit = 1.0
-    # `partial_fit` keeps a stream's first rows while they are few. Later it buffers the rows that
-    # are too few for a step, together with the state from before them.
-    _first_rows: Any = None
-    _buffer: Any = None
+    _stream = Stream()
     labels_: np.ndarray
 
     def __init__(
@@ -154,10 +152,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.random_state = random_state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An old pickle may lack newer parameters and attributes."""
-        newer = {"n_components_": len(state["weights_"])} if "weights_" in state else {}
-        state = {_RENAMED.get(name, name): value for name, value in state.items()}
-        super().__setstate__({**vars(NPICAMixture()), **newer, **state})
+        super().__setstate__(legacy.estimator_attributes(state, vars(NPICAMixture())))
         self._freeze()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -173,7 +168,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         if value.means.shape != self.state_.means.shape:
             raise ValueError(f"state_ must have means of shape {self.state_.means.shape}.")
         self._adopt(dataclasses.replace(self.result_, state=value))
-        self._buffer = self._first_rows = None  # a stream goes on from the new state
+        self._stream = Stream(self._stream.weight_unit)  # a stream goes on from the new state
 
     def _freeze(self) -> None:
         for name in vars(self).keys() & _DERIVED:
@@ -230,6 +225,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             message = f"The best run did not converge: it {_words(self.result_)}."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
+    @public
     def _fit(self, table: Table, sample_weight: Any, init: Any, labels: Any, resume: bool) -> None:
         config, wanted = self._config(), self.n_components
         n = len(table.values)
@@ -250,40 +246,36 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         known, was_named = None, hasattr(self, "classes_")
         if labels is not None:
             self.classes_, known = classes.encode(labels, n, m, getattr(self, "classes_", None))
-        given: Any = {"sample_weight": weights, "progress": self.progress}
         restarts = None
         if resume:
-            state = self._resumed(config, m)
+            view = validation.rows_to_refit(self._resumed(config, m), data, weights, known)
             if known is not None and not was_named:
-                known = self._name_the_components(state, data, known)
-            result = loop.run(
-                self._renewed(state, data, weights, known), data, labels=known, **given
-            )
+                view, known = self._name_the_components(view, known)
+            view = self._renewed(view, data, weights, known)
+            result = loop.run_view(view, self.progress)
         elif init is not None:
             start = self._start(init, n, m, known)
-            state = initial.init_from_view(
-                validation.rows_to_fit(data, m, config, weights, known, start)[0]
-            )
-            result = loop.run(state, data, labels=known, **given)
+            view, _ = validation.rows_to_fit(data, m, config, weights, known, start)
+            view = view._replace(state=inward(initial.init_from_view(view)))
+            result = loop.run_view(view, self.progress)
         else:
-            result, restarts = fit_with_restarts(
-                self._key(), data, m, config, self._n_init(), labels=known, **given
-            )
-        self._finish(result, restarts, data, weights, known)
+            view, _ = validation.rows_to_fit(data, m, config, weights, known)
+            result, restarts = fit_view(self._key(), view, m, self._n_init(), self.progress)
+        self._finish(result, restarts, view, n, weights, known)
 
     def _choose(self, data: Any, config: Config, weights: Any) -> None:
-        found, restarts = choosing.select_with_restarts(
+        found, restarts, view = selection.select_with_restarts(
             self._key(),
             data,
             _AUTO if isinstance(self.n_components, str) else cast(Any, self.n_components),
             config,
             criterion=self.criterion,
-            n_folds=choosing.N_FOLDS,
+            n_folds=selection.N_FOLDS,
             n_restarts=self._n_init(),
             sample_weight=weights,
             progress=self.progress,
         )
-        self._finish(found.result, restarts, data, weights, None)
+        self._finish(found.result, restarts, view, len(data.values), weights, None)
         self.selection_ = found._replace(result=self.result_)
 
     def _n_init(self) -> int | None:
@@ -299,12 +291,13 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             self.classes_ = classes.named_as_in(own[order], self.classes_, known)
         return start[:, order]
 
-    def _name_the_components(self, state: State, data: Any, known: np.ndarray) -> np.ndarray:
-        """Reorder `classes_` to match an earlier fit that had no labels. Return the new codes."""
-        memberships = np.asarray(prediction.predict_proba(state, data))
+    def _name_the_components(self, view: View, known: np.ndarray) -> tuple[View, np.ndarray]:
+        """Reorder `classes_` to match an earlier fit that had no labels, and recode the labels."""
+        memberships = _memberships(view.rows, view.state, len(known))
         order = classes.matching(memberships, known, self.classes_, self.classes_)
-        self.classes_ = self.classes_[order.argsort()]
-        return np.where(known < 0, -1, order[known])
+        self.classes_, known = self.classes_[order.argsort()], np.where(known < 0, -1, order[known])
+        labels = placement.pad(known, len(view.rows.X), np.dtype("i4"))
+        return view._replace(rows=dataclasses.replace(view.rows, labels=labels)), known
 
     def partial_fit(
         self,
@@ -323,7 +316,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         """
         with self._undone_on_error():
             settled = hasattr(self, "state_") and self.state_.status == Status.RUNNING
-            if settled and self._first_rows is None:
+            if settled and self._stream.first_rows is None:
                 self._absorb(X, sample_weight, labels)
             else:
                 self._open(X, sample_weight, labels)
@@ -331,13 +324,14 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def _open(self, X: ArrayLike, sample_weight: Any, labels: Any) -> None:
         """Fit a stream's first rows. While they are few, keep them even if the fit fails."""
-        config, earlier = self._config(), self._first_rows
+        config, earlier = self._config(), self._stream.first_rows
         table = self._table(X, reset=earlier is None)
         n, missing = len(table.values), config.missing != "raise"
-        validation.check_values(table, arrays.working_dtype(table.values), missing, config)
         named = np.full(n, None) if labels is None else classes.as_objects(labels, n)
-        batch = batches.joined(earlier, (table.values, _weights(sample_weight, n), named))
+        batch = streams.joined(earlier, (table.values, _weights(sample_weight, n), named))
         few = int(np.count_nonzero(batch[1])) < FIRST_ROWS
+        if few or earlier is not None:  # a bad row must not be kept, and is named within its batch
+            validation.check_values(table, arrays.working_dtype(table.values), missing, config)
         if earlier is not None:
             table = table._replace(values=batch[0])
             sample_weight = None if (batch[1] == 1).all() else batch[1]
@@ -354,30 +348,28 @@ class NPICAMixture(DensityMixin, BaseEstimator):
                     "with a larger sample from the whole stream."
                 )
         if few:
-            self._first_rows = tuple(part.copy() for part in batch)
+            self._stream = self._stream._replace(first_rows=tuple(a.copy() for a in batch))
         else:
             self._warn_unless_converged()
 
+    @public
     def _absorb(self, X: ArrayLike, sample_weight: Any, labels: Any) -> None:
         data = self._centred(X)
         n, known = len(data.values), self._known(labels, len(data.values))
         m = self.n_components if isinstance(self.n_components, int) else self.n_components_
         state = self._resumed(self._config(), m)
-        validation.check_values(
-            data, precision(state), state.config.missing != "raise", state.config
-        )
-        weights = _weights(sample_weight, n) * (1 if sample_weight is None else self._weight_unit)
+        rows, _ = validation.whole_rows(state, data)
+        weights = _weights(sample_weight, n)
+        weights = weights if sample_weight is None else weights * self._stream.weight_unit
         used = (weights > 0) & ~np.isnan(data.values).all(1)
         if used.any():
-            settled, earlier = self._buffer or (state, None)
-            settled = dataclasses.replace(settled, config=state.config)
             batch: Any = data.values, weights, np.full(n, -1) if known is None else known
-            batch = batches.joined(earlier, batch if used.all() else tuple(a[used] for a in batch))
-            result, self._buffer = batches.learn(settled, batch)
+            batch = batch if used.all() else tuple(a[used] for a in batch)
+            result, self._stream = streams.learn(self._stream, state, batch)
             if result.status != Status.RUNNING:
                 raise ValueError(f"This batch was not learnt from: its step {_words(result)}.")
             self._adopt(result)
-        self._label(data, known)
+        self._label(view_of(rows, self.state_).rows, n, known)
 
     def _known(self, labels: Any, n: int) -> Any:
         """Each row's component or -1, by the classes of the last fit."""
@@ -387,24 +379,24 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("This model was fitted without labels.")
         return classes.encode(labels, n, len(self.classes_), self.classes_)[1]
 
-    def _finish(self, result: Result, restarts: Any, data: Any, weights: Any, known: Any) -> None:
+    def _finish(
+        self, result: Result, restarts: Any, view: View, n: int, weights: Any, known: Any
+    ) -> None:
         self._adopt(dataclasses.replace(result, state=reconstruction.ordered(result.state)))
-        self._label(data, known)
+        self._label(view.rows, n, known)
         if restarts is not None and ranking.succeeded(restarts.status, restarts.score).any():
-            view, n = validation.rows_to_score(self.state_, data, weights)
-            p = np.asarray(ranking.mean_memberships(view.rows, restarts, view.state), float)[:n]
+            p = ranking.mean_memberships(view.rows, restarts, inward(self.state_))
+            p = np.asarray(p, float)[:n]
             self.consensus_ = p / p.sum(1, keepdims=True)
         total = np.inf if weights is None else np.asarray(weights).sum(dtype=float)
-        self._weight_unit = max(float(result.state.n_rows) / float(total), 1.0)
-        for stale in ("_first_rows", "_buffer"):
-            self.__dict__.pop(stale, None)
+        self._stream = Stream(weight_unit=max(float(result.state.n_rows) / float(total), 1.0))
 
-    def _label(self, data: Any, known: Any) -> None:
+    def _label(self, rows: Rows, n: int, known: Any) -> None:
         self.__dict__.pop("consensus_", None)  # it described the earlier rows
         if not self.result_.state.n_rows:
-            self.labels_ = np.full(len(data.values), -1)
+            self.labels_ = np.full(n, -1)
             return
-        found = np.asarray(prediction.predict_proba(self.state_, data)).argmax(1)
+        found = _memberships(rows, inward(self.state_), n).argmax(1)
         self.labels_ = self._named(found if known is None else np.where(known < 0, found, known))
 
     def _adopt(self, result: Result) -> None:
@@ -504,12 +496,12 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         *,
         labels: ArrayLike | None = None,
         afresh: bool | None = None,
-    ) -> resampling.Draws:
+    ) -> Draws:
         """`npica_jax.bootstrap`, on the data that `fit` was given. Its means are in X's units."""
         data = self._centred(X)
         known = self._known(labels, len(data.values))
         given: Any = {"sample_weight": sample_weight, "labels": known, "progress": self.progress}
-        draws = resampling.bootstrap(
+        draws = bootstrap.bootstrap(
             self._key(), self.state_, data, n_replicates, afresh=afresh, **given
         )
         return draws._replace(means=np.asarray(draws.means, float) + self.offset_)
@@ -531,7 +523,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
 
     def summary(
         self,
-        draws: resampling.Draws | None = None,
+        draws: Draws | None = None,
         *,
         level: float = 0.9,
         X: ArrayLike | None = None,
@@ -542,7 +534,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         chosen = getattr(self, "selection_", None)
         context = Context(estimator=True, restarts=hasattr(self, "consensus_"))
         if chosen is not None:
-            context = context._replace(candidates=chosen.candidates, tied=choosing.tied(chosen))
+            context = context._replace(candidates=chosen.candidates, tied=selection.tied(chosen))
         found = summary(self.result_, draws, level=level)
         found = dataclasses.replace(
             found,
@@ -575,19 +567,19 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             raise ValueError("With warm_start or partial_fit, only max_iter and tol may change.")
         return dataclasses.replace(old, config=config, status=jax.numpy.int32(Status.RUNNING))
 
-    def _renewed(self, state: State, data: Any, weights: Any, known: Any) -> State:
-        """If the rows have changed, return a state whose bandwidths and penalty suit them."""
+    def _renewed(self, view: View, data: Table, weights: Any, known: Any) -> View:
+        """If the rows have changed, initialise again, so that the state's penalty suits them."""
+        rows, state = view.rows, view.state
         if self.preset == "paper":
-            return state
-        view, _ = validation.rows_to_score(state, data, weights, known)
-        score = -view.objective(mm.objective_of_rows(view.rows, view.state)[0])
-        n_rows = outliers.mass_within(view.rows, state.solver.limits)
+            return view
+        score = -view.objective(mm.objective_of_rows(rows, state)[0])
+        n_rows = outliers.mass_within(rows, state.solver.limits)
         if np.allclose([score, n_rows], [self.result_.score, state.n_rows], _SAME_ROWS, _SAME_ROWS):
-            return state
-        start = prediction.predict_proba(state, data)
-        view, _ = validation.rows_to_fit(data, None, state.config, weights, known, start)
-        new = initial.init_from_view(view)
-        return new if new.status == Status.RUNNING else state
+            return view
+        start = _memberships(rows, state, len(data.values))
+        anew, _ = validation.rows_to_fit(data, None, view.given, weights, known, start)
+        new = initial.init_from_view(anew)
+        return anew._replace(state=inward(new)) if new.status == Status.RUNNING else view
 
     def _key(self) -> jax.Array:
         return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
@@ -650,6 +642,12 @@ class NPICAMixture(DensityMixin, BaseEstimator):
     def _apply(self, function: Any, X: ArrayLike) -> np.ndarray:
         data = self._centred(X)
         return np.asarray(function(self.state_, data), float)
+
+
+def _memberships(rows: Rows, state: State, n: int) -> Float[np.ndarray, "n m"]:
+    """`predict_proba` for the first n of these checked rows, within any subspace."""
+    unlabelled, state = dataclasses.replace(rows, labels=None), prediction.without_settings(state)
+    return np.asarray(prediction.row_responsibilities(unlabelled, state))[:n]
 
 
 def _words(result: Result) -> str:

@@ -1,6 +1,7 @@
 """One iteration of Zhu and Hunter's algorithm: whole, or as its E-step and its M-step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,15 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from . import presets
+from .algorithm import e_step
+from .algorithm.e_step import Terms, normalise
 from .config import Config, has_valid_numbers
-from .e_step import rowwise
-from .e_step.expectation import expect
-from .e_step.terms import normalise
 from .inputs import validation
 from .inputs.placement import trim
+from .missing import incomplete
 from .runtime.compiling import on_rows, public
+from .runtime.linalg import TINY
 from .runtime.loops import choose
-from .runtime.rows import Rows
+from .runtime.rows import FIT_DRAWS, Rows
 from .state import Component, Solver, State, Status, components, with_components
 
 _EMPTY = 1e-3  # a component with fewer rows' worth of responsibility than this has emptied
@@ -29,52 +31,69 @@ class Info(NamedTuple):
     accepted: Bool[Array, " m"]  # whether each component accepted the matrix proposed to it
 
 
+class Iteration(NamedTuple):
+    """What Steps 1 to 4 found, whether or not it is sound."""
+
+    state: State
+    info: Info
+    mass: Float[Array, " m"]  # each component's weighted sum of responsibilities
+    n: Float[Array, ""]  # the total weight of the rows
+
+
 def iterate(
+    rows: Rows,
+    state: State,
+    posterior: Float[Array, "n m"] | None = None,
+    use_posterior: Bool[Array, ""] | bool = True,
+) -> Iteration:
+    """Steps 1 to 4 of the paper's algorithm.
+
+    A given `posterior` replaces the responsibilities of Step 1, unless `use_posterior` is false.
+    """
+    preset = presets.of(state.config)
+
+    # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
+    marginals = preset.marginals(state)
+    log_likelihood, n, members = e_step_for(rows)(
+        rows, state, marginals, preset.statistic, preset.cell_errors, posterior, use_posterior
+    )
+    objective = preset.objective(state, marginals, log_likelihood / n)
+    objective += e_step.mean_log_scale(rows, state)
+
+    # Step 2: the mixing weights.
+    new = dataclasses.replace(state, weights=members.mass / members.n_rows, n_rows=members.n_rows)
+
+    # Steps 3 and 4: each component's unmixing matrix and densities.
+    updated, accepted = members.for_each(preset.update, components(state), marginals)
+    return Iteration(with_components(new, updated), Info(objective, accepted), members.mass, n)
+
+
+def e_step_for(rows: Rows) -> Callable[..., tuple]:
+    return incomplete.expect if rows.draws_missing else e_step.expect
+
+
+def advance(
     rows: Rows,
     state: State,
     posterior: Float[Array, "n m"] | None = None,
     use_posterior: Bool[Array, ""] | bool = True,
     lenient: bool = False,
 ) -> tuple[State, Info]:
-    """Steps 1 to 4 of the paper's algorithm.
+    """`iterate` on the rows that the preset fits. If it fails, keep the state and say why.
 
-    A given `posterior` replaces the responsibilities of Step 1, unless `use_posterior` is false. If
-    `lenient`, a component that empties or goes singular stays as it was, and the others go on.
+    If `lenient`, a component that empties or goes singular stays as it was, and the others go on.
     """
-    preset = presets.of(state.config)
-    rows = preset.objective.counted(rows, state.solver.limits)
-
-    # Step 1: each row's responsibilities. The same pass takes the sums for Steps 2 and 3.
-    marginals = preset.objective.marginals(state)
-    log_likelihood, n, members = expect(
-        rows,
-        state,
-        marginals,
-        preset.statistic,
-        preset.objective.row_penalty,
-        posterior,
-        use_posterior,
-    )
-    objective = preset.objective.value(state, marginals, log_likelihood / n)
-    objective += rowwise.mean_log_scale(rows, state)
-
-    # Step 2: the mixing weights.
-    mass, n_rows = members.mass, members.n_rows
-    weights = mass / n_rows
-
-    # Steps 3 and 4: each component's unmixing matrix and densities.
-    updated, accepted = members.for_each(preset.update, components(state), marginals)
+    rows = presets.of(state.config).inliers(rows, state.solver.limits)
+    new, (objective, accepted), mass, n = iterate(rows, state, posterior, use_posterior)
     if lenient:
-        ok = (mass >= _EMPTY) & jax.vmap(_is_finite)(updated)
-        updated, mass = jax.vmap(choose)(ok, updated, components(state)), mass + _EMPTY
-
-    refitted = (updated.log_density != state.densities.log_density).any((1, 2))
-    solver = state.solver._replace(last_objective=objective)
-    solver = counted(solver, state.config, accepted, refitted)
-    new = dataclasses.replace(state, weights=weights, n_rows=n_rows, solver=solver)
-    new = with_components(new, updated)
+        sound = (mass >= _EMPTY) & jax.vmap(_is_finite)(components(new))
+        new = with_components(new, jax.vmap(choose)(sound, components(new), components(state)))
+        mass += _EMPTY
+    refitted = (new.densities.log_density != state.densities.log_density).any((1, 2))
+    solver = with_rules_counted(new.solver, state.config, accepted, refitted)
+    new = dataclasses.replace(new, solver=solver._replace(last_objective=objective))
     status = status_of(new, state, mass, valid=jnp.isfinite(n))
-    ok = status == Status.RUNNING  # otherwise the old state is kept
+    ok = status == Status.RUNNING
     new = dataclasses.replace(choose(ok, new, state), status=status)
     return new, Info(objective, accepted & ok)
 
@@ -210,13 +229,21 @@ def m_step(
 
 def evaluate(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The objective that `iterate` would report, and the mean entropy of the memberships."""
-    marginals, value, row_penalty, inliers = presets.of(state.config).objective
-    rows, tables = inliers(rows, state.solver.limits), marginals(state)
-    log_likelihood, doubt = rowwise.means(rows, state, tables, row_penalty)
-    return value(state, tables, log_likelihood) + rowwise.mean_log_scale(rows, state), doubt
+    preset = presets.of(state.config)
+    rows = e_step.unlabelled_if_weightless(preset.inliers(rows, state.solver.limits))
+    tables = preset.marginals(state)
+
+    def both(_: Array, terms: Terms) -> tuple:
+        p, logs = normalise(terms.joint)
+        return logs, -(p * jnp.log(p + TINY)).sum(0)
+
+    logs, entropies = incomplete.each_row(rows, state, tables, FIT_DRAWS, both, preset.cell_errors)
+    objective = preset.objective(state, tables, rows.mean(logs))
+    doubt = rows.total(rows.weights @ entropies) / rows.mass()
+    return objective + e_step.mean_log_scale(rows, state), doubt
 
 
-def counted(
+def with_rules_counted(
     solver: Solver, config: Config, matrices: Bool[Array, " m"], densities: Bool[Array, " m"]
 ) -> Solver:
     """Count what was taken from the user's rules, so that one with no effect can be reported."""
@@ -254,12 +281,12 @@ def status_of(
 
 @on_rows()
 def step_rows(rows: Rows, state: State) -> tuple[State, Info]:
-    return iterate(rows, state)
+    return advance(rows, state)
 
 
 @on_rows(per_row=1)
 def _m_step(rows: Rows, posterior: Float[Array, "n m"], state: State) -> State:
-    return iterate(rows, state, posterior)[0]
+    return advance(rows, state, posterior)[0]
 
 
 @on_rows(row_axis=0)
@@ -276,5 +303,8 @@ row_posteriors, objective_of_rows = on_rows(row_axis=0)(posteriors), on_rows()(e
 
 
 def _log_joint(rows: Rows, state: State) -> Float[Array, "m n"]:
-    marginals, _, row_penalty, _ = presets.of(state.config).objective
-    return rowwise.log_joint(rows, state, marginals(state), row_penalty)
+    preset = presets.of(state.config)
+    joint = incomplete.each_row(
+        rows, state, preset.marginals(state), FIT_DRAWS, lambda _, t: t.joint, preset.cell_errors
+    )
+    return joint - e_step.log_scales(rows, state)[None]

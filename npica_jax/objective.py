@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+from jaxtyping import Array, ArrayLike, Float, Int, Real
 
+from .algorithm.grid import nodes
 from .config import Config, has_valid_numbers, is_penalised, unmixes
-from .densities.grid import nodes
-from .e_step import draws, grouping, tempering
 from .inputs import validation
-from .runtime import control
+from .missing import draws
+from .runtime import loops
 from .runtime.compiling import on_rows, public
 from .runtime.linalg import in_small_groups
-from .runtime.rows import Rows
+from .runtime.rows import Rows, in_groups
 from .state import Component, State, components
 
 Table = Float[Array, "r G"]  # a value at each node, for each source of one component
@@ -30,15 +30,6 @@ Table = Float[Array, "r G"]  # a value at each node, for each source of one comp
 _ROUNDING = 4  # the rounding errors that are allowed in each term
 _log_det = in_small_groups(lambda matrices: jnp.linalg.slogdet(matrices)[1])
 _inverse = in_small_groups(jnp.linalg.inv)
-
-
-class Descent(NamedTuple):
-    """What `check_descent` found."""
-
-    objective: Float[Array, " states"]  # before the first step and after each
-    max_increase: Float[Array, ""]  # the largest change in one step; negative if every step fell
-    holds: Bool[Array, ""]  # whether descent has been shown
-    status: Int[Array, ""]  # the last state's: RUNNING, unless a step failed
 
 
 class Value(NamedTuple):
@@ -130,7 +121,7 @@ def _minus_mean_log(
                 logs, sizes = _log_product(group, c, own, x, scale, drawn)
                 return jnp.log(weight) + logs - costs(c, x, state), sizes
 
-            drawn = tempering.sample(group, x, state, tables) if group.draws_missing else None
+            drawn = draws.sample(group, x, state, tables) if group.draws_missing else None
             logs, sizes = jax.vmap(log_f)(each, weights, tables, drawn)
             if labels is not None:
                 others = (labels[None] != jnp.arange(len(logs))[:, None]) & (labels[None] >= 0)
@@ -141,7 +132,7 @@ def _minus_mean_log(
 
         return group.sum(block, group.labels)
 
-    parts = [summed(draws.in_blocks(group, len(weights))) for group, _ in grouping.split(rows)]
+    parts = [summed(draws.in_blocks(group, len(weights))) for group, _ in in_groups(rows)]
     n, value, units, size = jnp.array(parts).sum(0)
     size = abs(value / n) + size / n + weights @ jax.vmap(lambda c: _volume_error(c, state))(each)
     return Value(value / n, units / n, _ROUNDING * jnp.finfo(n.dtype).eps * size)
@@ -317,7 +308,7 @@ def _widening(h: Float[Array, " r"], size: int) -> Callable[[Table], Table]:
         def add(i: Int[Array, ""], total: Table) -> Table:
             return total + kernels[:, i, None] * lax.dynamic_slice_in_dim(wider, i, size, 1)
 
-        return control.fori_loop(len(offsets), add, jnp.zeros_like(tables))
+        return loops.fori_loop(len(offsets), add, jnp.zeros_like(tables))
 
     return smooth
 

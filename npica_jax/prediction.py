@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, Shaped
 
 from . import presets
-from .config import integer
-from .constants import PREDICTION_DRAWS
-from .densities import grid
-from .e_step.missing import expected_rows
-from .e_step.rowwise import each_row, log_scales
-from .e_step.terms import normalise
-from .inputs import arrays, names, subspace, validation
+from .algorithm import grid
+from .algorithm.e_step import log_scales, normalise
+from .config import integer, stripped
+from .inputs import arrays, frames, subspace, validation, view
 from .inputs.placement import in_parts
-from .runtime import control
+from .missing.draws import PREDICTION_DRAWS
+from .missing.incomplete import each_row, expected_rows
+from .runtime import loops
 from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
+from .runtime.loops import inspectable
 from .runtime.rows import Rows
 from .state import Densities, State, precision
 
@@ -122,9 +122,9 @@ def log_density(
 def _only(given: Any, state: State, X: Any) -> Any:
     """The rows, with NaN in the columns that are not given."""
     (values, columns), dtype = validation.matching(state, X), precision(state)
-    given = names.in_order(given, columns or names.text(state.names)[0], "given")
+    given = frames.in_column_order(given, columns or frames.names_of(state.names)[0], "given")
     marks = arrays.booleans(given, "given", values.shape[1:], "column")
-    xp: Any = jnp if isinstance(values, Array) or not arrays.inspectable(marks) else np
+    xp: Any = jnp if isinstance(values, Array) or not inspectable(marks) else np
     return xp.where(marks[None], values.astype(dtype), np.nan)
 
 
@@ -192,10 +192,10 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     """
     validation.check_state(state)
     validation.check_key(key)
-    X, labels = _sample(key, without_settings(subspace.inward(state)), n=integer("n", n, 0))
+    X, labels = _sample(key, without_settings(view.inward(state)), n=integer("n", n, 0))
     if state.subspace is not None:
         X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
-    if arrays.inspectable(blank := validation.is_blank(state)) and not blank:
+    if inspectable(blank := validation.is_blank(state)) and not blank:
         return X, labels
     return jnp.where(blank, jnp.nan, X), jnp.where(blank, -1, labels)
 
@@ -211,8 +211,7 @@ def _each_row(
 
 def without_settings(state: State) -> State:
     """The state with only the settings that predictions read, so that fits share their programs."""
-    config = presets.of(state.config).prediction.config(state.config)
-    return dataclasses.replace(state, config=config)
+    return dataclasses.replace(state, config=stripped(state.config, "predictions"))
 
 
 def evaluate(
@@ -227,7 +226,7 @@ def evaluate(
 
 
 def responsibilities(rows: Rows, state: State) -> Float[Array, "n m"]:
-    memberships, _ = evaluate(rows, state, presets.of(state.config).prediction.marginals(state))
+    memberships, _ = evaluate(rows, state, presets.of(state.config).memberships(state))
     return memberships.T
 
 
@@ -291,4 +290,4 @@ def rows_of(
         drawn = v.T @ from_grid[j].T + state.means[j][None]
         return jnp.where(labels[:, None] == j, drawn, X)
 
-    return control.fori_loop(len(tables), fill, jnp.zeros_like(uniform.T))
+    return loops.fori_loop(len(tables), fill, jnp.zeros_like(uniform.T))

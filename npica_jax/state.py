@@ -13,6 +13,10 @@ from .config import Config, has_fixed_bandwidth, in_precision, preset_name
 from .runtime.compiling import compiled
 from .runtime.linalg import inverse
 
+# The number of point masses that are recorded for each column: enough for a floor, a ceiling and a
+# special code. The saved arrays have this length.
+POINT_MASSES = 3
+
 
 class Status(enum.IntEnum):
     """How a run ended. Results hold these as integer arrays, so they compare under jit.
@@ -57,6 +61,17 @@ class Limits(NamedTuple):
     low: Float[Array, "... r"]
     high: Float[Array, "... r"]
     codes: Float[Array, "... r"]  # the share of the rows that hold a code, cut off or not
+
+
+class ColumnStats(NamedTuple):
+    """All that is measured of the columns before a fit."""
+
+    columns: Columns
+    centre: Float[Array, " r"]
+    whitener: Float[Array, "r r"]  # an inactive column's row gives its residual on the active ones
+    n_rows: Float[Array, ""]
+    point_masses: PointMasses
+    limits: Limits
 
 
 class Densities(NamedTuple):
@@ -132,7 +147,7 @@ class State:
     n_rows: Float[Array, ""]  # the total weight of the rows last fitted; zero if the start failed
     solver: Solver
     subspace: Subspace | None = None  # if there is one, `columns` describes its coordinates
-    # A digest of the columns' names; see `inputs.names`.
+    # A digest of the columns' names; see `inputs.frames`.
     names: Any = dataclasses.field(default_factory=lambda: np.zeros(2, np.uint32))
 
     @property
@@ -271,18 +286,6 @@ def with_components(state: State, c: Component) -> State:
         densities=Densities(c.log_density, c.origin, c.scale),
         solver=state.solver._replace(step_size=c.step_size, penalty=c.penalty),
     )
-
-
-class _Fields(tuple):
-    def __new__(cls, *fields: Any) -> "_Fields":
-        return super().__new__(cls, fields)
-
-
-def __getattr__(name: str) -> type:
-    """Provide the named tuples that pickles of format version 1 refer to."""
-    if name in ("Marginals", "Prior", "Search"):
-        return _Fields
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _readable(value: object, ndim: int) -> bool:

@@ -15,6 +15,8 @@ for pool in ("PJRT_NPROC", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")  # if a cache is set
 gc.set_threshold(200_000, 50, 100)
+# On a GPU no result repeats to the last bit, as many tests expect. See docs/scaling.md.
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ.pop("TQDM_DISABLE", None)
 
@@ -28,7 +30,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # A test runs each program only a few times, so it pays to optimise fewer of them.
 LIMITS = {
     "runtime.compiling": {"_TINY": 2**15, "_SHORT": 2048},
-    "selection.choosing": {"_MANY": 100},
+    "inference.selection": {"_MANY": 100},
 }
 USUAL = {}
 
@@ -44,7 +46,7 @@ def check_annotations():
     import_module("tests.shapes")
     jaxtyping.install_import_hook("npica_jax", "tests.shapes.checked")
     # These annotate no array, and run for every leaf of every call, so checks would only cost.
-    for name in ("runtime.compiling", "runtime.control", "runtime.meshes"):
+    for name in ("runtime.compiling", "runtime.loops"):
         found = vars(import_module(f"npica_jax.{name}"))
         found.update({k: inspect.unwrap(v) for k, v in found.items() if inspect.isfunction(v)})
 

@@ -12,8 +12,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import npica_jax as npica
 from experiments.gallery import ROOT, examples
 from npica_jax import distributed
-from npica_jax.densities import grid
-from npica_jax.fitting import subsample
+from npica_jax.algorithm import grid
+from npica_jax.runtime import rows
 
 from . import conftest
 from .rules import fourth_moments, scott
@@ -66,7 +66,7 @@ def presets():
     """Each preset, the default on a subsample first; and a user's rules."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
-    subsample.SUBSAMPLE, small = 512, {"grid_size": 32, "max_iter": 10}
+    rows.SUBSAMPLE, small = 512, {"grid_size": 32, "max_iter": 10}
     compare(npica.Config(**small), 703, 3, slice(None))
     compare(npica.Config.smoothed(**small), 703, 3, slice(None))
     go_on(*compare(npica.Config.paper(**small, n_sources=3), 703, 5, slice(None)))
@@ -78,7 +78,7 @@ def presets():
 def copies():
     """Each device fits a subsample alone, and rounds in its own way, as a GPU's scatter does."""
     jax.config.update("jax_num_cpu_devices", 4)
-    subsample.SUBSAMPLE, exact = 512, grid.bin_rows
+    rows.SUBSAMPLE, exact = 512, grid.bin_rows
 
     def noisy(v, *others):
         return exact(v + 1e-3 * jax.lax.axis_index("rows").astype(v.dtype), *others)

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 import skimage
 
-from experiments import accelerator, compare, datasets, images
+from experiments import datasets
+from experiments.benchmarks import accelerator
+from experiments.comparisons import compare
+from experiments.paper import images
 
 
 def test_csv_folder(tmp_path):

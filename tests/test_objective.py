@@ -7,11 +7,10 @@ import pytest
 from scipy import special, stats
 
 import npica_jax as npica
-from npica_jax.densities import grid, kernels
-from npica_jax.e_step import rowwise, terms
-from npica_jax.ica import guard, penalty
-from npica_jax.presets import smoothed
-from npica_jax.runtime import compiling
+from npica_jax import presets
+from npica_jax.algorithm import e_step, grid, guard, kernels
+from npica_jax.default import penalty
+from npica_jax.runtime import compiling, linalg
 
 from . import reference
 from .common import IRIS, KEY, PRESETS, SIM, SPECIES, golden, near, noisy, pick, steps
@@ -144,7 +143,7 @@ def test_rises_below_rounding_error_add_up():
     def creep(members, c, marginals):
         return c._replace(unmixing=c.unmixing * (1 - 1e-6)), np.True_
 
-    config = dataclasses.replace(COARSE, _preset=smoothed.PRESET._replace(update=creep))
+    config = dataclasses.replace(COARSE, _preset=presets.SMOOTHED._replace(update=creep))
     state = npica.run(npica.init_from(SIM.X, noisy(SIM.labels, 0), COARSE), SIM.X).state
     state = dataclasses.replace(state, unmixing=0.9 * state.unmixing, config=config)
     descent = npica.check_descent(steps(state, SIM.X, 9), SIM.X, 100)
@@ -187,10 +186,10 @@ def shifted(function, by):
 
 
 FAULTS = {
-    "nothing": (terms, "pinned", terms.pinned),
+    "nothing": (e_step, "pinned", e_step.pinned),
     "the smoother": (kernels, "_BINNING_VARIANCE", 1),
-    "the log determinant": (terms, "log_det", lambda a, right=terms.log_det: 0.99 * right(a)),
-    "the labels": (rowwise, "pinned", lambda joint, _: joint),
+    "the log determinant": (e_step, "log_det", lambda a, right=linalg.log_det: 0.99 * right(a)),
+    "the labels": (e_step, "pinned", lambda joint, _: joint),
     "the penalty": (penalty, "of_component", shifted(penalty.of_component, 0.001)),
 }
 

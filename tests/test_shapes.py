@@ -5,7 +5,7 @@ import pytest
 from jaxtyping import Array, Float, jaxtyped
 
 import npica_jax as npica
-from npica_jax.e_step import terms
+from npica_jax.algorithm import e_step
 from npica_jax.runtime import linalg
 
 from .common import DATA
@@ -19,7 +19,7 @@ def test_annotations_are_enforced():
         linalg.project(jnp.eye(3), jnp.zeros(1), jnp.ones((3, 5)))
     state = npica.load(DATA / "model_v1.npz")
     with pytest.raises(TypeError, match="parameter 'state'"):
-        terms.log_factors(dataclasses.replace(state, bandwidths=state.bandwidths[:1]))
+        e_step.log_factors(dataclasses.replace(state, bandwidths=state.bandwidths[:1]))
 
 
 def test_a_result_is_held_to_its_arguments_shapes():

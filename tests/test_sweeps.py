@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax import Status
+from npica_jax.state import Status
 
 from .common import KEY, PRESETS, SIM, is_finite, near, noisy, pick
 

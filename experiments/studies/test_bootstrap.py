@@ -6,7 +6,7 @@ import pytest
 
 import npica_jax as npica
 from tests.common import KEY, near
-from tests.test_resampling import LABELS, N, bootstrapped
+from tests.inference.test_bootstrap import LABELS, N, bootstrapped
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ import npica_jax as npica
 from experiments import counting
 from npica_jax.estimator import NPICAMixture
 from tests.common import KEY
-from tests.reports.test_cautions import only
-from tests.selection.test_selection import SIM
+from tests.inference.test_cautions import only
+from tests.inference.test_selection import SIM
 
 RNG = np.random.default_rng(0)
 NOISE, SHEAR = RNG.normal(size=(600, 3)), np.eye(3) + 0.5 * np.eye(3, k=1)

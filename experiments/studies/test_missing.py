@@ -7,7 +7,7 @@ import pytest
 
 import npica_jax as npica
 from tests.common import KEY, near
-from tests.e_step.test_missing import CONFIG, INCOMPLETE, SIM, hidden, marginalising
+from tests.missing.test_incomplete import CONFIG, INCOMPLETE, SIM, hidden, marginalising
 
 SPARSE = {
     "95% missing": lambda y, u: u < 0.95,

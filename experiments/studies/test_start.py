@@ -8,11 +8,11 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import npica_jax as npica
-from experiments.variants import VARIANTS
+from experiments.comparisons.variants import VARIANTS
 from tests.common import KEY, near, noisy, steps
-from tests.ica.test_shrinkage import with_total
-from tests.presets.test_default import cluster
-from tests.presets.test_untidy import N, fitted, two_clusters
+from tests.default.test_shrinkage import with_total
+from tests.default.test_untidy import N, fitted, two_clusters
+from tests.default.test_update import cluster
 
 
 def test_a_rare_distant_cluster():

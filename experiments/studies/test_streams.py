@@ -8,7 +8,7 @@ import pytest
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
 from tests.common import PRESETS, near
-from tests.streams.test_streams import LONG, STREAM, UNSEEN, fed, mixture
+from tests.extensions.test_streams import LONG, STREAM, UNSEEN, fed, mixture
 
 
 @pytest.mark.parametrize("preset", PRESETS)

@@ -5,10 +5,10 @@ import pytest
 from sklearn.datasets import load_wine
 
 import npica_jax as npica
-from experiments import tone
+from experiments.paper import tone
+from tests.algorithm.test_labels import BRIEF, known
 from tests.common import IRIS, KEY, PRESETS, SPECIES
-from tests.e_step.test_labels import BRIEF, known
-from tests.presets.test_default import cluster, mistakes
+from tests.default.test_update import cluster, mistakes
 
 
 @pytest.fixture(scope="module")

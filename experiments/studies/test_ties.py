@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
 from tests.common import KEY, near
-from tests.presets.test_rounding import clusters
-from tests.presets.test_untidy import N, fitted, two_clusters
+from tests.default.test_rounding import clusters
+from tests.default.test_untidy import N, fitted, two_clusters
 
 RNG, ROUGH = np.random.default_rng(0), np.arange(3000) % 2
 # Smooth patches and rough ones, of any brightness.

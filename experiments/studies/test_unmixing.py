@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import npica_jax as npica
-from experiments import bach_jordan, simulations
+from experiments import simulations
+from experiments.comparisons import bach_jordan
 from npica_jax.estimator import NPICAMixture
 from tests.common import KEY, PRESETS, near, noisy
 from tests.rules import fourth_moments

@@ -1,1 +1,1 @@
-"""`fit` and its parts: the first state, the outer loop, restarts, and ranking them."""
+"""`fit` and its parts: the first state, the outer loop, restarts, and comparing runs."""

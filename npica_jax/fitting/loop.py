@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import mm, presets
-from ..e_step.tempering import FEWEST_IN_STEPS
+from ..algorithm.paper import Evidence
+from ..algorithm.smoothed import PATIENCE, objective_stalls
 from ..inputs import advice, placement, validation
-from ..presets.stopping import Evidence, noise_prevails
-from ..runtime import loops
+from ..inputs.view import View
+from ..missing.draws import FEWEST_IN_STEPS
+from ..runtime import compiling, loops
 from ..runtime.compiling import compiled, on_rows, public
 from ..runtime.loops import choose
 from ..runtime.messages import Report, progress_bar, silent
@@ -64,15 +66,24 @@ def run(
         >>> npica.Status(int(result.status)).name
         'CONVERGED'
     """
-    view = validation.rows_to_refit(state, X, sample_weight, labels)
-    with progress_bar(progress, state.config.max_iter, view.rows, state) as report:
-        result = loops.drive(run_rows, view.rows, view.state, report=report)
+    return run_view(validation.rows_to_refit(state, X, sample_weight, labels), progress)
+
+
+def run_view(view: View, progress: bool) -> Result:
+    with progress_bar(progress, view.config.max_iter, view.rows, view.state) as report:
+        result = compiling.drive(run_rows, view.rows, view.state, report=report)
     return advice.on_rules(view.result(result))
 
 
-def run_rows(*arguments: Any, **settings: Any) -> Result:
-    """`run` on checked rows. It takes the arguments of `trial`."""
-    return trial(*arguments, **settings)[0]
+def run_rows(
+    rows: Rows,
+    state: State,
+    posterior: Float[Array, "n m"] | None = None,
+    report: Report = silent,
+    stage: str = "run",
+) -> Result:
+    """`run` on checked rows, after the preset's warm-up on any `posterior`."""
+    return trial(rows, state, posterior, report=report, stage=stage)[0]
 
 
 def trial(
@@ -101,7 +112,7 @@ def warmed_up(rows: Rows, state: State, posterior: Float[Array, "n m"]) -> State
 
 
 def _warm_up_steps(state: State) -> int:
-    return presets.of(state.config).initialisation.warm_up
+    return presets.of(state.config).warm_up
 
 
 def _steps(
@@ -141,17 +152,22 @@ def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
 @on_rows(per_row=1)
 def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     old, warming = loop.state, loop.n_iter < 0
-    new, info = mm.iterate(rows, old, posterior, use_posterior=warming)
+    new, info = mm.advance(rows, old, posterior, use_posterior=warming)
     evidence = presets.of(old.config).stop(loop.evidence, old, new)
     if rows.draws_missing and rows.max_missing >= FEWEST_IN_STEPS:
         noisy = rows.any_lack(FEWEST_IN_STEPS)
-        evidence = choose(noisy, noise_prevails(loop.evidence, old, new), evidence)
+        evidence = choose(noisy, _noise_prevails(loop.evidence, old, new), evidence)
     evidence = choose(warming, loop.evidence, evidence)
     healthy = new.status == Status.RUNNING
     n_iter = jnp.where(healthy, loop.n_iter + 1, loop.n_iter)
     history = loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective)
     going = healthy & ~evidence.converged & (n_iter < loop.limit)
     return _Loop(new, n_iter, loop.limit, going, evidence, history)
+
+
+def _noise_prevails(evidence: Evidence, old: State, new: State) -> Evidence:
+    """For tempered draws, whose noise never lets the weights settle, and hides slow progress."""
+    return objective_stalls(evidence, old, new, 4 * PATIENCE)
 
 
 @on_rows()

@@ -10,18 +10,22 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from .. import prediction
-from ..alignment import assignment
+from ..algorithm.kmeans import TIE
 from ..config import changed
+from ..default.partitions import adjusted_rand, crossed
 from ..inputs import validation
 from ..inputs.placement import trim
-from ..inputs.subspace import inward, split
-from ..runtime import control
-from ..runtime.compiling import compiled, is_traced, on_rows, public
+from ..inputs.subspace import split
+from ..inputs.view import inward
+from ..runtime import loops
+from ..runtime.compiling import compiled, on_rows, public
+from ..runtime.loops import is_traced
 from ..runtime.rows import Rows
-from ..starts import TIE
-from ..starts.partitions import adjusted_rand, crossed
 from ..state import Result, State, Status, ended_well
+from .alignment import assignment
 
+# Two runs whose adjusted Rand index is below this have found different clusters.
+AGREEING = 0.8
 _MATCHING_ROWS = 4096  # drawn from the best run, so that the rows asked about play no part
 
 
@@ -187,7 +191,7 @@ def _best(results: Any) -> tuple[Any, Int[Array, ""], Bool[Array, ""]]:
     def lead(i: Int[Array, ""], leader: Int[Array, ""]) -> Int[Array, ""]:
         return jnp.where(beats(run(i), run(leader)), i, leader)
 
-    index = control.fori_loop(jnp.int32(len(results.score)), lead, jnp.int32(0))
+    index = loops.fori_loop(jnp.int32(len(results.score)), lead, jnp.int32(0))
     config, found = results.state.config, run(index)
     numbers = jnp.stack(jax.tree.leaves(changed(config, tol=None)))
     comparable = (numbers == numbers[:, :1]).all()
@@ -218,7 +222,7 @@ def mean_memberships(rows: Rows, runs: Any, reference: State) -> Float[Array, "n
         p = _memberships(rows, state)[:, assignment(theirs.T @ _memberships(drawn, state))]
         return total + jnp.where(counted[i], p, 0)
 
-    total = control.fori_loop(len(counted), add, jnp.zeros(shape, rows.X.dtype))
+    total = loops.fori_loop(len(counted), add, jnp.zeros(shape, rows.X.dtype))
     return total / counted.sum(dtype=total.dtype)
 
 

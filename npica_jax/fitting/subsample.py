@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import presets
+from .. import mm, presets
+from ..algorithm.paper import BANDWIDTH_RATE, with_bandwidths
 from ..config import Config
-from ..constants import BANDWIDTH_RATE, SUBSAMPLE
-from ..e_step.expectation import expect
+from ..default import outliers
 from ..inputs import placement
-from ..presets.base import with_bandwidths
 from ..runtime.compiling import on_rows
 from ..runtime.loops import choose
-from ..runtime.rows import Rows
-from ..starts import outliers
+from ..runtime.rows import SUBSAMPLE, Rows
 from ..state import State, Status, components
 
 _LABELLED = 0.25  # labelled rows make up at least about this share of a subsample
@@ -29,7 +27,7 @@ def is_large(rows: Rows) -> bool:
 
 def to_search(rows: Rows, key: PRNGKeyArray, config: Config) -> Any:
     """The `Rows` on which restarts are run and compared: all of them, or a subsample."""
-    if not is_large(rows) or not presets.of(config).initialisation.on_subsample:
+    if not is_large(rows) or not presets.of(config).on_subsample:
         return rows
     few = dataclasses.replace(draw(rows, key), mesh=rows.mesh, copied_along=rows.axis)
     return placement.with_missing(few, few.X, config) if rows.max_missing else few
@@ -73,7 +71,9 @@ def with_bandwidths_for(rows: Rows, state: State) -> State:
     if state.config.bandwidth is None:
         h *= (n / jnp.maximum(state.n_rows, 1)) ** BANDWIDTH_RATE
     elif callable(state.config.bandwidth):
-        _, _, members = expect(rows, state, state.densities.log_density, lambda *_: None)
+        _, _, members = mm.e_step_for(rows)(
+            rows, state, state.densities.log_density, lambda *_: None
+        )
         h = members.for_each(with_bandwidths, components(state)).bandwidths
     limits = outliers.for_more_rows(state.solver.limits, n / jnp.maximum(state.n_rows, 1))
     return dataclasses.replace(

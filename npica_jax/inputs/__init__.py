@@ -1,1 +1,1 @@
-"""Checking what users pass in, and placing it on the devices."""
+"""Checking what users pass in, and adapting it once to what the algorithm takes."""

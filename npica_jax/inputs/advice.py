@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from ..algorithm import grid, kernels
 from ..config import Config, allows_n_sources, unmixes
-from ..constants import ROWS_PER_COLUMN
-from ..densities import grid, kernels
-from ..runtime.compiling import is_traced
+from ..runtime.loops import is_traced
 from ..runtime.messages import warn
 from ..state import Result, State, ended_well
 from .arrays import some_rows
 
+# With fewer rows per column than this, a component's shape comes mostly from its prior or by
+# chance.
+ROWS_PER_COLUMN = 5
 _SURVEY_WEIGHT = 5  # below this mean weight, bandwidths narrow by under 30%
 _MANY_COLUMNS = 20
 _NO_ROTATION = (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..runtime.compiling import is_traced
+from ..runtime.loops import inspectable, is_traced
 from ..runtime.messages import warn
 from . import frames
 
@@ -232,7 +232,3 @@ def on_host(array: Any) -> bool:
 def readable(array: Any) -> Any:
     """A concrete array as a NumPy array, unless that would fetch it from an accelerator."""
     return np.asarray(array) if on_host(array) or is_traced() else array
-
-
-def inspectable(array: Any) -> bool:
-    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)

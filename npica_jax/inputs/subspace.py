@@ -1,7 +1,6 @@
-"""Fewer sources than columns: converting rows and states to their subspace, and back.
+"""Fewer sources than columns: finding a subspace, and converting rows and states to it and back.
 
-The algorithm sees only k columns and square matrices. If there is no subspace, these conversions
-change nothing.
+It is that of the principal components, which are found without forming an r x r matrix.
 """
 
 import dataclasses
@@ -10,82 +9,164 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..config import Config, changed, in_precision
+from ..algorithm.whitening import outlier_limit
+from ..runtime import loops
 from ..runtime.compiling import compiled, on_rows
-from ..runtime.linalg import FARTHEST, log_det, project
+from ..runtime.linalg import FARTHEST, TINY, eigh, largest_is_negative, log_det, project, qr, svd
+from ..runtime.loops import choose
 from ..runtime.rows import Rows
-from ..state import Result, State, Subspace, consistent
-from . import pca
+from ..state import State, Subspace
+from .column_stats import OUTLYING_ROWS, within_range
+
+# Columns are scaled down to at most this many times the median standard deviation, or the one in
+# the smallest unit would fill the subspace. Standardising them all would inflate those that are
+# nearly constant. The limit grows with r / n, as the principal components of noise do.
+_WIDEST_COLUMN = 2
+# A column whose range is this many times below the median range is taken to be in other units.
+_OTHER_UNITS = 10
+_SPARE_AXES, _PASSES = 10, 7  # the usual choices for subspace iteration
+_OUTLIER_ROUNDS = 2  # the second round finds an outlier that a larger one hid
+_CONSTANT = 8  # a column whose range is within this many rounding errors is constant
+_RESOLUTION = 3e-5  # a standard deviation below this share of the first axis's is rounding error
+# If the rows lie in the subspace exactly, the residual's standard deviation is set to this share of
+# the median column's. Such rows do not show how near new ones will be, and a row that has merely
+# been rounded should not be an outlier.
+_UNSEEN_NOISE = 0.01
 
 Inner = Annotated[State, "with square matrices, and no subspace"]
-# No step reads these settings, so all their values share its programs.
-_NOT_FOR_STEPS = {"n_sources": None, "missing": "raise", "start": None}
 
 
-class View(NamedTuple):
-    """A call's input as the algorithm takes it, and what is needed to convert its output back."""
-
-    rows: Annotated[Rows, "of the subspace's k columns"]
-    config: Config
-    state: Any  # the state within the subspace, if the call has one
-    given: Config  # the settings as the caller gave them
-    subspace: Subspace | None
-    left_over: Any  # (n, 1): the log density of each row's residual
-    posterior: Any = None  # (n, m): the responsibilities, if the call was given any
-    names: Any = None  # the digest of the columns' names, if the call returns a state
-
-    def outward(self, state: Inner) -> State:
-        state = state if self.subspace is None else _outward(state, self.subspace)
-        return dataclasses.replace(state, config=self.given, names=self.names)
-
-    def result(self, result: Annotated[Result, "of an inner state"]) -> Result:
-        history, score = self.objective(result.history), result.score
-        if self.subspace is not None:
-            score = -self.objective(-score)
-        state = self.outward(result.state)
-        return dataclasses.replace(result, state=state, history=history, score=score)
-
-    def objective(self, values: Float[Array, "*each"]) -> Float[Array, "*each"]:
-        """Convert values of the objective within the subspace to values for all the columns."""
-        if self.subspace is None:
-            return values
-        return _less_the_mean(self.rows.with_values(self.left_over), values)
-
-    def log_densities(self, logs: Float[Array, " n *m"]) -> Float[Array, " n *m"]:
-        """Convert log densities within the subspace to those of all the columns."""
-        if self.subspace is None:
-            return logs
-        return logs + (self.left_over if logs.ndim == 2 else self.left_over[:, 0])
+class _Axes(NamedTuple):
+    centre: Float[Array, " r"]
+    units: Float[Array, " r"]
+    axes: Float[Array, "r k"]
+    deviations: Float[Array, " k"]
+    rest: Float[Array, ""]  # the rows' summed squared distances from the subspace
+    n_rows: Float[Array, ""]
 
 
-def found(rows: Rows, config: Config, k: int) -> View:
-    """Find the subspace for a new fit with k sources, and return the view in it."""
-    return _view(rows, config, None, pca.subspace(rows, k=k) if k < rows.X.shape[1] else None)
+@on_rows()
+def principal(rows: Rows, *, k: int) -> Subspace:
+    """The subspace of the first k principal components. It involves no randomness."""
+    centre, units, axes, deviations, rest, n = _robust_axes(_without_outliers(rows), k)
+    r = len(centre)
+    noise = jnp.sqrt(rest / jnp.maximum(n - k - 1, 1) / (r - k))
+    noise = jnp.where(noise > _RESOLUTION, noise, _UNSEEN_NOISE)
+    # An axis beyond the rank of the rows holds only rounding error, which would be taken for a
+    # source. Adding the first coordinate to it makes it a redundant column, which the fit then sets
+    # aside like any other.
+    eye = jnp.eye(k, dtype=n.dtype)
+    shear = jnp.outer(deviations < _RESOLUTION * deviations[0], eye[0])
+    projection, basis = (eye + shear) @ axes.T / units[None], units[:, None] * axes @ (eye - shear)
+    found = Subspace(centre, projection, basis, noise * units)
+
+    # Invalid traced input must still give a finite state.
+    first = jnp.eye(k, r, dtype=n.dtype)
+    blank = Subspace(jnp.zeros_like(centre), first, first.T, jnp.ones_like(centre))
+    return choose(jnp.stack([jnp.isfinite(a).all() for a in found]).all(), found, blank)
 
 
-def of(rows: Rows, state: State) -> View:
-    return _view(rows, state.config, inward(state), state.subspace)._replace(names=state.names)
+def _scaled(
+    x: Float[Array, "r b"], centre: Float[Array, " r"], units: Float[Array, " r"]
+) -> Float[Array, "r b"]:
+    return jnp.clip((x - centre[:, None]) / units[:, None], -FARTHEST, FARTHEST)
 
 
-def _view(rows: Rows, config: Config, state: Any, subspace: Subspace | None) -> View:
-    left_over = None
-    if subspace is not None:
-        X, left_over = _split(rows, subspace)
-        rows = rows.with_values(X)
-    inner = changed(in_precision(config, rows.X.dtype), n_sources=None, missing="raise")
-    return View(rows, inner, state, config, subspace, left_over)
+def _robust_axes(rows: Rows, k: int) -> _Axes:
+    """The principal axes, found again without any row that dominates the residual variance."""
+
+    def again(last: tuple) -> tuple:
+        _, w, _, rounds = last
+        kept = rows.reweighted(w)
+        centre, units, _ = _units(kept)
+        axes, deviations = _principal_axes(kept, centre, units, k)
+
+        def off_the_axes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> Float[Array, " b"]:
+            z = _scaled(x, centre, units)
+            return ((z - axes @ (axes.T @ z)) ** 2).sum(0)
+
+        squares, n = kept.map(off_the_axes), kept.mass()
+        mean = kept.mean(squares)
+        far = jnp.where(squares > outlier_limit(kept.mass()) * mean, w, 0)
+        found = _Axes(centre, units, axes, deviations, mean * n, n)
+        return found, w - far, rows.total(far.sum()) > 0, rounds + 1
+
+    r = rows.X.shape[1]
+    blank = _Axes(*(jnp.zeros(shape, rows.X.dtype) for shape in (r, r, (r, k), k, (), ())))
+    first = blank, rows.weights, jnp.bool_(True), 0
+    return loops.while_loop(lambda last: last[2] & (last[3] <= _OUTLIER_ROUNDS), again, first)[0]
 
 
-def inward(state: State) -> Inner:
-    """The mixture within its subspace. The state may be a batch."""
-    state = consistent(dataclasses.replace(state, config=changed(state.config, **_NOT_FOR_STEPS)))
-    return state if state.subspace is None else _inward(state)
+def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Array, " r"]]:
+    """Each column's mean, its divisor, and its standard deviation.
+
+    For most columns the divisor is the median of the standard deviations.
+    """
+    middle, radius, n, total, variance = within_range(rows)
+    varies = radius > _CONSTANT * jnp.finfo(radius.dtype).eps * jnp.abs(middle)
+    centre = middle + radius * jnp.where(varies, total / n, 0)
+    deviations = radius * jnp.sqrt(jnp.where(varies, jnp.maximum(variance, 0), 0))
+    typical, usual_radius = jnp.nanmedian(
+        jnp.where(varies[None], jnp.stack([deviations, radius]), jnp.nan), 1
+    )
+    lifts = jnp.where(varies & (_OTHER_UNITS * radius < usual_radius), radius / usual_radius, 1)
+    widest = _WIDEST_COLUMN * jnp.sqrt(1 + jnp.sqrt(varies.sum(dtype=n.dtype) / n))
+    return centre, jnp.maximum(typical * lifts, deviations / widest), deviations
+
+
+def _without_outliers(rows: Rows) -> Rows:
+    """Give no weight to a row that dominates the total variance, or that of one column."""
+
+    def again(_: Int[Array, ""], w: Float[Array, " n"]) -> Float[Array, " n"]:
+        kept = rows.reweighted(w)
+        centre, units, deviations = _units(kept)
+
+        def sizes(x: Float[Array, "r b"], _: Float[Array, " b"]) -> tuple:
+            cells = _scaled(x, centre, jnp.maximum(units, deviations))
+            return (_scaled(x, centre, units) ** 2).sum(0), (cells**2).max(0)
+
+        squares, largest = kept.map(sizes)
+        limit = outlier_limit(kept.mass())
+        outlying = largest > limit
+        outlying &= kept.mean(outlying.astype(w.dtype)) <= OUTLYING_ROWS
+        return jnp.where(outlying | (squares > limit * kept.mean(squares)), 0, w)
+
+    return rows.reweighted(loops.fori_loop(_OUTLIER_ROUNDS, again, rows.weights))
+
+
+def _principal_axes(
+    rows: Rows, centre: Float[Array, " r"], units: Float[Array, " r"], k: int
+) -> tuple[Float[Array, "r k"], Float[Array, " k"]]:
+    """The axes by subspace iteration, and the standard deviations along them up to a factor."""
+
+    def multiply(_: Int[Array, ""], axes: Float[Array, "r l"]) -> Float[Array, "r l"]:
+        def block(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, "r l"]:
+            z = _scaled(x, centre, units)
+            return z @ (z.T @ axes * w[:, None])
+
+        return qr(rows.sum(block) / rows.mass())
+
+    def scatter(x: Float[Array, "r b"], w: Float[Array, " b"]) -> Float[Array, "l l"]:
+        y = axes.T @ _scaled(x, centre, units)
+        return y * w[None] @ y.T
+
+    shape = len(centre), min(k + _SPARE_AXES, len(centre))
+    start = jax.random.uniform(jax.random.key(0), shape, "float32", -1, 1).astype(centre.dtype)
+    axes = loops.fori_loop(_PASSES, multiply, start)
+    # This goes through the correlations, since float32 would lose the covariance's small
+    # eigenvalues.
+    covariance = rows.sum(scatter) / rows.mass()
+    sizes = jnp.sqrt(jnp.diagonal(covariance) + TINY)
+    values, vectors = eigh(covariance / jnp.outer(sizes, sizes))
+    turn, deviations, _ = svd(sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None])
+    axes = axes @ turn[:, :k]
+    return axes * jnp.where(largest_is_negative(axes, 0), -1, 1)[None], deviations[:k]
 
 
 @compiled
-def _inward(state: Any) -> Inner:
+def within(state: Any) -> Inner:
     centre, projection, basis, _ = state.subspace
     means = (state.means - centre[..., None, :]) @ projection.mT
     unmixing = state.unmixing @ basis[..., None, :, :]
@@ -93,7 +174,7 @@ def _inward(state: Any) -> Inner:
 
 
 @compiled
-def _outward(state: Inner, subspace: Subspace) -> State:
+def in_all_columns(state: Inner, subspace: Subspace) -> State:
     centre, projection, basis, _ = subspace
     means = centre[None] + state.means @ basis.T
     # The grids' origins absorb the rounding error of the means. Otherwise a large offset would
@@ -124,14 +205,7 @@ def split(rows: Rows, subspace: Subspace) -> tuple[Float[Array, "n k"], Float[Ar
     return coordinates.T, left_over[:, None]
 
 
-_split = on_rows(row_axis=0)(split)
-
-
-@on_rows()
-def _less_the_mean(left_over: Rows, values: Float[Array, "*each"]) -> Float[Array, "*each"]:
-    mean = left_over.mean(left_over.X[:, 0])
-    # Invalid input is already marked in the values.
-    return values - jnp.where(jnp.isnan(mean), 0, mean)
+split_rows = on_rows(row_axis=0)(split)
 
 
 @compiled

@@ -10,17 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..config import MAX_SOURCES, Config, has_rules, integer, is_key, preset_name, unmixes
-from ..constants import AUTO_SHARE, AUTO_SOURCES, FIT_DRAWS, SUBSAMPLE
-from ..runtime import meshes
-from ..runtime.compiling import is_traced
+from ..runtime import compiling
+from ..runtime.loops import inspectable, is_traced
 from ..runtime.messages import warn
-from ..runtime.rows import Rows
+from ..runtime.rows import FIT_DRAWS, SUBSAMPLE, Rows
 from ..state import State, precision
-from . import advice, arrays, names, placement, subspace
-from .admission import SUM_TOLERANCE, admit, admit_posterior
-from .arrays import Table, inspectable, working_dtype
-from .subspace import View
+from . import advice, arrays, frames, placement, view
+from .arrays import Table, working_dtype
+from .placement import SUM_TOLERANCE, admit, admit_posterior
+from .view import View, new_view
 
+# `n_sources="auto"` keeps this many sources, but no more than this share of an average component's
+# rows. With as many sources as rows, a component would fit any partition.
+_AUTO_SOURCES, _AUTO_SHARE = 24, 0.75
 MAX_COLUMNS = 100_000
 _JUDGED_COLUMNS = 64  # in wide data, enough to tell whether float32 suits most columns
 MAX_COMPONENTS = 1024
@@ -74,17 +76,20 @@ def rows_to_fit(
     k = _n_sources(config, n, r, m)
     rows, given = _to_fit(table, w, labels, given, m, k, config, dtype, True)
     advice.on_width(n, r, m, _auto(n, r, m), config)
-    view = subspace.found(rows, config, k)
-    return view._replace(posterior=given, names=names.digest(table.names)), m
+    view = new_view(rows, config, k)
+    return view._replace(posterior=given, names=frames.digest_of(table.names)), m
 
 
 def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *posterior: Any) -> View:
     """Check the rows for further steps from `state`, and cast them to its precision."""
     table, m, dtype = matching(state, X), len(state.means), precision(state)
+    if table.values.shape[0] == 0:
+        raise ValueError("X is empty: it has 0 rows.")
     given = _posterior(posterior[0], len(table.values), m) if posterior else None
-    k = state.unmixing.shape[1]
-    rows, given = _to_fit(table, sample_weight, labels, given, m, k, state.config, dtype, False)
-    return subspace.of(_if_named_alike(rows, state, table), state)._replace(posterior=given)
+    n, k = table.values.shape[0], state.unmixing.shape[1]
+    w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
+    rows, given = _to_fit(table, w, labels, given, m, k, state.config, dtype, False)
+    return view.view_of(_if_named_alike(rows, state, table), state)._replace(posterior=given)
 
 
 def rows_to_score(
@@ -101,7 +106,7 @@ def rows_to_score(
     is many `copies` of each are not padded.
     """
     rows, n = whole_rows(state, X, sample_weight, labels, allow_nan, copies)
-    return subspace.of(if_fitted(rows, state), state), n
+    return view.view_of(if_fitted(rows, state), state), n
 
 
 def is_blank(state: State) -> Any:
@@ -119,7 +124,7 @@ def if_fitted(rows: Rows, state: State) -> Rows:
 def _if_named_alike(rows: Rows, state: State, table: Table) -> Rows:
     """Make the check of names that `matching` cannot make on a traced state."""
     unchecked = table.names and not inspectable(state.names)
-    return _invalid_if(names.differ(state.names, table.names), rows) if unchecked else rows
+    return _invalid_if(frames.names_differ(state.names, table.names), rows) if unchecked else rows
 
 
 def _invalid_if(condition: Any, rows: Rows) -> Rows:
@@ -138,11 +143,8 @@ def whole_rows(
 ) -> tuple[Rows, Any]:
     """Like `rows_to_score`, but the rows keep all their columns even if there is a subspace."""
     table, m, dtype = matching(state, X), len(state.means), precision(state)
-    X, n, missing = (
-        table.values,
-        table.values.shape[0],
-        allow_nan or state.config.missing != "raise",
-    )
+    X, n = table.values, table.values.shape[0]
+    missing = allow_nan or state.config.missing != "raise"
     if missing and state.subspace is not None:
         raise ValueError(
             "A model with n_sources cannot take missing values, fill them in, or be given columns."
@@ -151,13 +153,16 @@ def whole_rows(
         check_values(table, dtype, missing, state.config)
         _check_resolution(X, state, dtype)
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
-    rows = placement.rows(
-        X, w, labels, dtype, padded=copies * X.shape[1] <= _PADDED_COPIES or copies == 1
-    )
+    padded = copies * X.shape[1] <= _PADDED_COPIES or copies == 1
+    return _if_named_alike(placed(state, X, w, labels, missing, padded), state, table), n
+
+
+def placed(state: State, X: Any, w: Any, labels: Any, missing: bool, padded: bool = True) -> Rows:
+    """The `Rows` of arrays that have been checked against the state."""
+    rows = placement.rows(X, w, labels, precision(state), padded)
     rows = placement.with_missing(rows, X, state.config) if missing else rows
     plain = w is None and labels is None and not rows.max_missing
-    rows = rows if plain else admit(rows, m, w is not None, needed=0)
-    return _if_named_alike(rows, state, table), n
+    return rows if plain else admit(rows, len(state.means), w is not None, needed=0)
 
 
 def _check_resolution(X: Any, state: State, dtype: np.dtype) -> None:
@@ -172,7 +177,7 @@ def _check_resolution(X: Any, state: State, dtype: np.dtype) -> None:
 
 def _to_fit(
     table: Table,
-    sample_weight: Any,
+    w: Any,
     labels: Any,
     posterior: Any,
     m: int,
@@ -182,13 +187,10 @@ def _to_fit(
     is_new: bool,
 ) -> tuple[Rows, Any]:
     X, (n, r), missing = table.values, table.values.shape, config.missing == "marginalise"
-    if n == 0:
-        raise ValueError("X is empty: it has 0 rows.")
     if config.blocks is not None and len(config.blocks) != r:
         raise ValueError(f"blocks has {len(config.blocks)} entries, but X has {r} columns.")
-    mine = n if meshes.of_rows(X)[0] is None else n // jax.process_count()
+    mine = n if compiling.mesh_of(X)[0] is None else n // jax.process_count()
     _check_size(mine, r, k, m, config, dtype.itemsize)
-    w, labels, needed = arrays.weights(sample_weight, n), arrays.labels(labels, n, m), max(m, 2)
     if inspectable(X):
         check_values(table, dtype, missing, config)
     if inspectable(X) and inspectable(w):
@@ -210,7 +212,7 @@ def _to_fit(
     rows = placement.rows(X, w, labels, dtype, padded=padded)
     rows = placement.with_missing(rows, X, config) if missing else rows
     plain = inspectable(X) and w is None and labels is None and not rows.max_missing
-    rows = rows if plain else admit(rows, m, w is not None, needed)
+    rows = rows if plain else admit(rows, m, w is not None, needed=max(m, 2))
     if posterior is None:
         return rows, None
     w, posterior = admit_posterior(rows, placement.place(posterior, rows.X), sums_to_one=is_new)
@@ -245,7 +247,7 @@ def _n_sources(config: Config, n: int, r: int, m: int) -> int:
 
 def _auto(n: int, r: int, m: int) -> int:
     """The number of sources for "auto". It is never too few to span the components' means."""
-    return min(max(min(AUTO_SOURCES, int(AUTO_SHARE * n / m)), m - 1, 1), r)
+    return min(max(min(_AUTO_SOURCES, int(_AUTO_SHARE * n / m)), m - 1, 1), r)
 
 
 def _posterior(given: Any, n: int, m: int | None) -> Any:
@@ -276,8 +278,8 @@ def matching(state: State, X: Any) -> Table:
     table, r = arrays.table(X, allow_empty=True), state.means.shape[1]
     if (width := table.values.shape[1]) != r:
         raise ValueError(f"X has {width} columns, but the state was fitted to {r} columns.")
-    if table.names and inspectable(state.names) and names.differ(state.names, table.names):
-        fitted = list(names.text(state.names)[0]) or "other columns"
+    if table.names and inspectable(state.names) and frames.names_differ(state.names, table.names):
+        fitted = list(frames.names_of(state.names)[0]) or "other columns"
         raise ValueError(
             f"X has the columns {list(table.names)}, but the model was fitted to {fitted}. "
             "Select those, in that order."

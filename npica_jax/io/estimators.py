@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..selection.choosing import BY_CRITERION
+from ..extensions.streams import Stream
+from ..inference.selection import BY_CRITERION
 from ..state import Result, State, precision
 from . import schema
 
@@ -31,7 +32,7 @@ def describe(model: Any) -> tuple[State, dict[str, np.ndarray]]:
         "result": {name: getattr(model.result_, name) for name in _RESULT},
         "selection": model.selection_[:4] if hasattr(model, "selection_") else None,
         "criterion": model.selection_.criterion if hasattr(model, "selection_") else None,
-        "weight_unit": model._weight_unit,
+        "weight_unit": model._stream.weight_unit,
         "arrays": {name: [array.dtype.kind == "O", array] for name, array in arrays.items()},
     }
     entries = {DESCRIPTION: np.frombuffer(json.dumps(described, default=_plain).encode(), np.uint8)}
@@ -87,8 +88,8 @@ def restore(state: State, entries: dict[str, np.ndarray]) -> Any:
         if found.shape != (len(arrays["labels_"]), m) or not np.isfinite(found).all():
             raise ValueError("consensus_ does not hold finite memberships for each row")
     model.__dict__.update(arrays, n_features_in_=r)
-    model._weight_unit = float(described.get("weight_unit", 1))
-    if not 1 <= model._weight_unit < np.inf:
+    model._stream = Stream(float(described.get("weight_unit", 1)))
+    if not 1 <= model._stream.weight_unit < np.inf:
         raise ValueError("weight_unit is not a finite number of at least one")
     kinds = jnp.int32, jnp.int32, precision(state), precision(state)
     run = (

@@ -16,13 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..config import MAX_SOURCES, Config, integer
-from ..constants import POINT_MASSES
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
 from ..runtime.messages import warn
 from ..state import consistent
-from . import estimators, old_modules, schema  # noqa: F401  (old pickles need old_modules)
+from . import estimators, legacy, schema
 
 FORMAT = "npica_jax"
 MAX_BYTES = 2**30
@@ -161,7 +160,7 @@ def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
             f"{path} holds float64, which is being rounded to float32. Enable jax_enable_x64 to "
             "predict exactly as the saved model did."
         )
-    state = schema.from_arrays(config, {name: jnp.asarray(array) for name, array in arrays.items()})
+    state = legacy.restored(config, {name: jnp.asarray(array) for name, array in arrays.items()})
     try:
         return estimators.restore(state, described) if described else state
     except (
@@ -202,11 +201,11 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
         raise ValueError(f"means must be a float matrix, not {floats} of shape {shape}.")
     m = integer("the number of components", shape[0], 1, MAX_COMPONENTS)
     r = integer("the number of columns", shape[1], 1, MAX_COLUMNS)
-    sources = _describe(archive, "bandwidths")[0] if version >= 4 else ()
+    sources = _describe(archive, "bandwidths")[0] if version >= legacy.FIRST_WITH_SUBSPACE else ()
     k = integer("the number of sources", sources[-1] if sources else r, 1, min(r, MAX_SOURCES))
-    lengths = {"m": m, "r": r, "k": k, "G": config.grid_size, "P": POINT_MASSES}
+    lengths = schema.axis_lengths(m, r, k, config)
     present = {k: v for k, v in schema.OPTIONAL.items() if f"{k}.npy" in archive.namelist()}
-    entries = {**schema.REQUIRED[version], **present, **(schema.SUBSPACE if k < r else {})}
+    entries = {**legacy.required(version), **present, **(schema.SUBSPACE if k < r else {})}
     for name, axes in entries.items():
         found = _describe(archive, name)
         expected = (
@@ -217,7 +216,7 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
             raise ValueError(
                 f"its arrays disagree: {name} has shape and type {found}, not {expected}."
             )
-    arrays = schema.migrate(version, {name: _array(archive, name) for name in entries})
+    arrays = legacy.migrated(version, {name: _array(archive, name) for name in entries})
     schema.check(arrays)
     if f"{schema.NAMES}.npy" in archive.namelist():
         _describe(archive, schema.NAMES)
@@ -246,7 +245,7 @@ def _header(archive: zipfile.ZipFile) -> tuple[int, Config]:
             f"Upgrade {FORMAT}."
         )
     try:
-        return version, schema.from_settings(version, header["config"])
+        return version, schema.from_settings(legacy.upgraded_settings(header["config"]))
     except (KeyError, TypeError) as error:
         raise ValueError(f"its settings are corrupt ({error}).") from None
 

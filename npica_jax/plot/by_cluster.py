@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .. import imputation, prediction
+from .. import prediction
+from ..extensions import imputation
+from ..inference import cautions
+from ..inference.cautions import printable
+from ..inference.summary import summary, with_rows
 from ..inputs import validation
-from ..reports import cautions
-from ..reports.printing import printable
-from ..reports.summary import summary, with_rows
 from ..state import State
 from . import drawing
 

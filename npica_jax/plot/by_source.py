@@ -9,18 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import prediction
+from ..inference import profiles
+from ..inference.bootstrap import Draws, check_draws, percentiles
+from ..inference.summary import summary
 from ..inputs import validation
-from ..reports import moments
-from ..reports.summary import summary
-from ..resampling import Draws, check_draws, percentiles
 from ..state import State
 from . import drawing
 
 
 def _source_labels(state: State, names: list[str], shown: list[int]) -> list[list[str]]:
     """For each component: each source's share of the variance, and any leading named columns."""
-    shares, deviations = summary(state).explained_variance, np.sqrt(moments.variances(state))
-    correlations = moments.loadings(state) / np.where(deviations > 0, deviations, np.inf)[..., None]
+    shares, deviations = summary(state).explained_variance, np.sqrt(profiles.variances(state))
+    correlations = (
+        profiles.loadings(state) / np.where(deviations > 0, deviations, np.inf)[..., None]
+    )
 
     def label(j: int, k: int) -> str:
         words = f"source {k}: {shares[j, k]:.0%} of variance"

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..objective import Descent
-from ..reports.printing import printable
-from ..selection.choosing import Selection
+from ..inference.cautions import printable
+from ..inference.descent import Descent
+from ..inference.selection import Selection
 from . import drawing
 
 _LABELLED = "objective"  # the id of a line that the user gave a label

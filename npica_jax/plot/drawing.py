@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..inputs import names as fitted_names
-from ..inputs import validation
-from ..reports.printing import printable
+from ..inference.cautions import printable
+from ..inputs import frames, validation
 from ..state import State
 
 # Okabe and Ito's colour-blind-safe palette. Markers tell the components apart as well.
@@ -63,7 +62,7 @@ def shown_rows(fit: Any, X: Any) -> ShownRows:
     table = validation.matching(state, X)
     values = np.asarray(table.values, float)
     fitted = [str(name) for name in getattr(fit, "feature_names_in_", ())]
-    names = [str(name) for name in table.names or fitted or fitted_names.text(state.names)[0]]
+    names = [str(name) for name in table.names or fitted or frames.names_of(state.names)[0]]
     if fitted and names != fitted:
         raise ValueError(f"X has columns {names}, but the model was fitted to {fitted}.")
     offset = getattr(fit, "offset_", np.zeros(values.shape[1]))

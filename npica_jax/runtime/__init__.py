@@ -1,1 +1,1 @@
-"""The parts that are not statistics: blocks of rows, loops, compiling, meshes, linear algebra."""
+"""The parts that are not statistics: blocks of rows, loops, compiling and linear algebra."""

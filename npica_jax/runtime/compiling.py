@@ -14,25 +14,21 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.sharding import NamedSharding, PartitionSpec
 
-from . import control, meshes
+from . import loops
+from .loops import is_traced
 from .rows import Rows
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
-
 KEPT = 128  # programs; a fit and its predictions take about ten
 # Up to this many values, compiling takes longer than fitting, so XLA is told to optimise little.
 _LARGE = 2**21
 # With at most this many values, and no axis longer than this, LLVM is told not to optimise at all.
 _TINY, _SHORT = 2**12, 512
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether the caller is inside a JAX transformation."""
-    # Inside jit even a new constant is a tracer, which catches calls on closed-over data.
-    leaves = [*jax.tree.leaves(trees), jax.lax.full((), 0)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _level(arguments: tuple[Any, ...]) -> int | None:
@@ -79,7 +75,7 @@ def compiled(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **settings: Any) -> Any:
         if not _has_mesh(arguments):
-            arguments = jax.tree.map(meshes.off_the_mesh, arguments)
+            arguments = jax.tree.map(_off_the_mesh, arguments)
         level = _level(arguments)
         if isinstance(arguments[0], Rows):  # `reused` has set the level, and needs no new program
             arguments = dataclasses.replace(arguments[0], reused=False), *arguments[1:]
@@ -100,8 +96,8 @@ def _stored(function: Callable[..., Any], settings: tuple, level: int | None, _:
         with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             call = functools.partial(function, **dict(settings))
             arguments = jax.tree.map(_in_enabled_precision, arguments)
-            if _has_mesh(arguments) or (mesh := meshes.explicit(arguments)) is None:
-                return control.varying_together(call, *arguments)
+            if _has_mesh(arguments) or (mesh := _explicit_mesh(arguments)) is None:
+                return loops.varying_together(call, *arguments)
             # There is a mesh, but the rows are not sharded. Each device does all the work, so that
             # no array needs a sharded type.
             whole = PartitionSpec()
@@ -175,6 +171,84 @@ def _of_the_first(axis: Any, array: Any) -> Any:
     return jax.lax.psum(own, axis).astype(own.dtype)
 
 
+def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
+    """Call a function of `Rows` that contains outer loops. If traced, it becomes one program."""
+    if is_traced(arrays):
+        return _sequential_under_vmap(*arrays, function=function, **settings)
+    return function(*arrays, **settings)
+
+
+@compiled
+def _sequential_under_vmap(*arrays: Any, function: Callable[..., Any], **settings: Any) -> Any:
+    """Call the function so that, under vmap, a CPU runs the batch one member at a time.
+
+    If the batch were vectorised, each member would wait for the slowest and take every branch,
+    which takes four times as long. It does stay vectorised if XLA may shard it over a mesh, since
+    otherwise one device would get it all.
+    """
+    whole = functools.partial(function, **settings)
+    if _may_shard_batch(arrays[0], arrays):
+        return whole(*arrays)
+    # Whatever a user's rule closes over becomes an argument, since it may be vmapped too.
+    program, shapes = jax.make_jaxpr(whole, return_shape=True)(*arrays)
+
+    def one(constants: list[Any], leaves: list[Any]) -> list[Any]:
+        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
+
+    # `sequential_vmap` cannot be differentiated, so derivatives bypass it.
+    in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(one)(*arguments))
+    in_turn.defjvp(functools.partial(jax.jvp, one))
+    outputs = loops.on_target(program.consts, jax.tree.leaves(arrays), cpu=in_turn, default=one)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
 def public(function: F) -> F:
     """Let a function's input checks read arrays on the host, whatever `jax.transfer_guard` says."""
     return cast(F, jax.transfer_guard("allow")(function))
+
+
+# Which mesh of devices a call runs on.
+
+
+def _may_shard_batch(rows: Any, arguments: Any) -> bool:
+    """Whether an enclosing vmap's batch may be spread over devices, outside any shard_map."""
+    if rows.mesh is not None:
+        return len(jax.tree.leaves(rows.axis)) < len(rows.mesh.axis_names)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
+    return any(mesh.auto_axes and not mesh.manual_axes for mesh in meshes)
+
+
+def mesh_of(X: Any) -> tuple[Any, Any]:
+    """The mesh and its axes that the rows of X are split over, or two Nones.
+
+    Under jit an Auto mesh does not say how X is split, so its rows are split over the whole mesh.
+    """
+    traced = isinstance(X, jax.core.Tracer)
+    sharding = jax.typeof(X).sharding if traced else getattr(X, "sharding", None)
+    if not isinstance(sharding, NamedSharding):
+        return None, None
+    mesh, spec = sharding.mesh, sharding.spec
+    if len(spec) and spec[0] is not None:
+        return mesh, spec[0]
+    if traced and mesh.size > 1 and mesh.are_all_axes_auto and X.shape[0] % mesh.size == 0:
+        return mesh, mesh.axis_names
+    return None, None
+
+
+def _off_the_mesh(leaf: Any) -> Any:
+    """Turn a concrete array that is replicated over a mesh into an ordinary one."""
+    if isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array):
+        return leaf
+    whole = isinstance(leaf.sharding, NamedSharding) and leaf.is_fully_replicated
+    if not whole or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    return np.asarray(leaf)
+
+
+def _explicit_mesh(arguments: Any) -> Any:
+    """The Explicit mesh that these tracers or new arrays are typed with, or None."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(arguments)]
+    if any(mesh.manual_axes for mesh in meshes):
+        return None
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)

@@ -14,7 +14,7 @@ import jaxlib.version
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .control import on_target
+from .loops import on_target
 
 # LAPACK batches up to this many multiplications are too small for jaxlib to spread over threads.
 _SMALL_WORK = 4000

@@ -1,9 +1,16 @@
-"""The outer loops, which serve both eager and traced calls.
+"""The library's loops and branches, which serve both eager and traced calls.
 
-Under a JAX transformation they are `jax.lax` loops. Otherwise they are Python loops around compiled
-programs that they all share, so Ctrl-C and the progress bar work between iterations.
+Outside any JAX transformation they are Python's, around compiled programs that they all share. So
+Ctrl-C and the progress bar work between iterations.
+
+Otherwise they are `jax.lax`'s, made to pass the checks of a user's `jax.shard_map`. There an
+array's type says along which axes of the mesh its value varies, and a loop may not change the type
+of what it carries. So within a compiled function everything that is carried, constants too, is
+marked as varying along all the axes that the function's arguments do. The mark costs nothing, and
+outside `shard_map` there is none.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,19 +18,30 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool
 
-from . import control, meshes
-from .compiling import compiled, is_traced
-
 T = TypeVar("T")
+
+_AXES: contextvars.ContextVar[frozenset] = contextvars.ContextVar("axes", default=frozenset())
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether the caller is inside a JAX transformation."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)):
+        return True
+    # Inside jit even a new constant is a tracer, which catches calls on closed-over data.
+    return isinstance(lax.full((), 0), jax.core.Tracer)
+
+
+def inspectable(array: Any) -> bool:
+    """Whether this process can read all of the array's values now."""
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "is_fully_addressable", True)
 
 
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     if is_traced(carry):
-        return control.while_loop(going, body, carry)
+        return lax.while_loop(going, lambda last: _varying(body(last)), _varying(carry))
     while going(carry):
         carry = body(carry)
     return carry
@@ -31,26 +49,16 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T
 
 def fori_loop(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     if is_traced(count, carry):
-        return control.fori_loop(count, body, carry)
+        zero = 0 if isinstance(count, int) else lax.full_like(count, 0)
+        return lax.fori_loop(zero, count, lambda i, last: _varying(body(i, last)), _varying(carry))
     for i in range(count):
         carry = body(i, carry)
     return carry
 
 
-def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    if is_traced(condition):
-        return control.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
-
-
-def counts(tree: T) -> T:
-    """Fetch concrete numbers that steer a loop to the host, where using them compiles nothing."""
-    return tree if is_traced(tree) else jax.device_get(tree)
-
-
 def scan(body: Callable[[T], tuple[T, Any]], carry: T, count: int) -> tuple[T, Any]:
     if is_traced(carry):
-        return control.scan(body, carry, count)
+        return lax.scan(lambda last, _: _varying(body(last)), _varying(carry), length=count)
     outputs = []
     for _ in range(count):
         carry, output = body(carry)
@@ -58,42 +66,60 @@ def scan(body: Callable[[T], tuple[T, Any]], carry: T, count: int) -> tuple[T, A
     return carry, jax.tree.map(lambda *each: np.stack(each), *outputs)
 
 
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if is_traced(condition):
+        return lax.cond(condition, lambda: _varying(if_true()), lambda: _varying(if_false()))
+    return if_true() if condition else if_false()
+
+
 def stacked(body: Callable[[Any], T], count: int) -> T:
     """`body(i)` for each i below `count`, in turn, stacked along a new first axis."""
     return scan(lambda i: (i + 1, body(i)), 0, count)[1]
 
 
-def drive(function: Callable[..., T], *arrays: Any, **settings: Any) -> T:
-    """Call a function of `Rows` that contains such loops. If traced, it becomes one program."""
-    if is_traced(arrays):
-        return _sequential_under_vmap(*arrays, function=function, **settings)
-    return function(*arrays, **settings)
-
-
-@compiled
-def _sequential_under_vmap(*arrays: Any, function: Callable[..., Any], **settings: Any) -> Any:
-    """Call the function so that, under vmap, a CPU runs the batch one member at a time.
-
-    If the batch were vectorised, each member would wait for the slowest and take every branch,
-    which takes four times as long. It does stay vectorised if XLA may shard it over a mesh, since
-    otherwise one device would get it all.
-    """
-    whole = functools.partial(function, **settings)
-    if meshes.may_shard_batch(arrays[0], arrays):
-        return whole(*arrays)
-    # Whatever a user's rule closes over becomes an argument, since it may be vmapped too.
-    program, shapes = jax.make_jaxpr(whole, return_shape=True)(*arrays)
-
-    def one(constants: list[Any], leaves: list[Any]) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(program.jaxpr, constants))(*leaves)
-
-    # `sequential_vmap` cannot be differentiated, so derivatives bypass it.
-    in_turn = jax.custom_jvp(lambda *arguments: sequential_vmap(one)(*arguments))
-    in_turn.defjvp(functools.partial(jax.jvp, one))
-    outputs = control.on_target(program.consts, jax.tree.leaves(arrays), cpu=in_turn, default=one)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+def counts(tree: T) -> T:
+    """Fetch concrete numbers that steer a loop to the host, where using them compiles nothing."""
+    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """One of two pytrees whose leaves agree in shape and type."""
     return jax.tree.map(functools.partial(lax.select, condition), if_true, if_false)
+
+
+def on_target(*arrays: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """Let the device that a program is compiled for choose between two ways to the same result.
+
+    A process with no accelerator skips tracing the second, which would slow its first calls.
+    """
+    if jax.default_backend() == "cpu":
+        return cpu(*arrays)
+    return lax.platform_dependent(*arrays, cpu=cpu, default=default)
+
+
+def foreign(function: Callable[[Any], Any], array: Any) -> list[Any]:
+    """Call another library's function, whose own loops would fail the checks.
+
+    It is traced for an array that does not vary, and its outputs are marked afterwards.
+    """
+    program = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(array.shape, array.dtype))
+    return _varying(jaxpr_as_fun(program)(array))
+
+
+def varying_together(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function that may hold the loops and branches below."""
+    token = _AXES.set(frozenset().union(*map(_axes, jax.tree.leaves(arguments))))
+    try:
+        return function(*_varying(arguments))
+    finally:
+        _AXES.reset(token)
+
+
+def _axes(leaf: Any) -> frozenset:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def _varying(tree: T) -> T:
+    if not (axes := _AXES.get()):
+        return tree
+    return jax.tree.map(lambda a: lax.pcast(a, tuple(axes - _axes(a)), to="varying"), tree)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
-from .compiling import is_traced
+from .loops import is_traced
 
 _OURS = "npica_jax", "contextlib", "jax."
 # Called with the stage's name, its iterations so far and the objective, if known.

@@ -14,9 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from . import control
+from . import loops
 from .linalg import fold
 
+# The number of times that an incomplete row is completed, in a step.
+FIT_DRAWS = 16
+# The initialisation uses at most this many rows, which still show a cluster of one row in a
+# thousand.
+SUBSAMPLE = 16384
 # On a CPU a block is sized to stay in the cache, yet long enough for efficient matrix products.
 _BLOCK_VALUES, _SHORTEST_BLOCK, _LONGEST_BLOCK = 2**15, 1024, 4096
 _MOST_VALUES = 2**22  # the most values in a block, however wide the rows
@@ -60,7 +65,7 @@ class Rows:
     draws_missing: bool = dataclasses.field(default=False, metadata={"static": True})
     # Whether a sample of missing values that has collapsed is then tempered.
     tempers: bool = dataclasses.field(default=True, metadata={"static": True})
-    # How `e_step.grouping` divides the rows: each group's `max_missing`, and its length.
+    # How `in_groups` divides the rows: each group's `max_missing`, and its length.
     groups: tuple[tuple[int, int], ...] = dataclasses.field(default=(), metadata={"static": True})
     # How many times each row of a block will be completed, over all the components.
     completions: int = dataclasses.field(default=1, metadata={"static": True})
@@ -123,7 +128,7 @@ class Rows:
         terms, new = jax.eval_shape(lambda: visit(*block(0, 0)))
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), terms)
         empty = jax.tree.map(lambda a: jnp.zeros((*a.shape[:-1], n), a.dtype), new)
-        sums, _, outputs = control.fori_loop(count, add, _Scan(zeros, zeros, empty))
+        sums, _, outputs = loops.fori_loop(count, add, _Scan(zeros, zeros, empty))
         return sums, outputs
 
     def positions(self) -> Int[Array, " n"]:
@@ -164,7 +169,7 @@ class Rows:
             )
 
         none = jnp.full((2, r), jnp.inf, self.X.dtype)
-        low, high = self.least(control.fori_loop(-(-n // size), widen, none)[None])
+        low, high = self.least(loops.fori_loop(-(-n // size), widen, none)[None])
         return low, -high
 
     def pick(self, mass: Float[Array, " n"], quantiles: Float[Array, " q"]) -> Float[Array, "q r"]:
@@ -209,3 +214,39 @@ class Rows:
         """
         values = jnp.where(jnp.isnan(self.X), 0, self.X) if self.max_missing else self.X
         return lax.stop_gradient(fold(lax.add, 0 * values, 1) + 0 * self.weights)
+
+
+def in_groups(rows: Rows, per_row: Any = None) -> list[tuple[Rows, Any]]:
+    """Each group's rows, with its part of some arrays whose first axis is the rows.
+
+    Drawing missing values costs every row of a block as much as its least complete row. With
+    groups, a few very incomplete rows do not slow the others down.
+    """
+    whole, found = (dataclasses.replace(rows, groups=()), per_row), []
+    for (most, _), index in zip(rows.groups, _group_indices(rows), strict=True):
+        group, own = jax.tree.map(lambda a, i=index: a.at[i].get(mode="fill", fill_value=0), whole)
+        found.append((dataclasses.replace(group, max_missing=most, draws_missing=most > 0), own))
+    return found or [whole]
+
+
+def ungrouped(rows: Rows, outputs: list[Any]) -> Any:
+    """Put the groups' outputs, whose last axis is the rows, back in the order of the rows."""
+    if not rows.groups:
+        return outputs[0]
+    index = jnp.concatenate(_group_indices(rows))
+
+    def join(*parts: Array) -> Array:
+        empty = jnp.zeros((*parts[0].shape[:-1], len(rows.X)), parts[0].dtype)
+        return empty.at[..., index].set(jnp.concatenate(parts, -1), mode="drop")
+
+    return jax.tree.map(join, *outputs)
+
+
+def _group_indices(rows: Rows) -> list[Array]:
+    """The indices of each group's rows. Its spare places point past the end."""
+    counts, fewest, found = jnp.isnan(rows.X).sum(1), 0, []
+    for most, length in rows.groups:
+        mine = (fewest <= counts) & (counts <= most)
+        found.append(jnp.flatnonzero(mine, size=length, fill_value=len(counts)))
+        fewest = most + 1
+    return found

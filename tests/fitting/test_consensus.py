@@ -12,7 +12,7 @@ from npica_jax.estimator import NPICAMixture
 from npica_jax.fitting import subsample
 
 from ..common import IRIS, KEY, SIM, assert_within_rounding
-from ..test_reconstruction import WIDE
+from ..extensions.test_reconstruction import WIDE
 from .test_ranking import CONFIG, FLAT, stacked
 
 

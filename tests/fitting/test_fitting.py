@@ -15,11 +15,12 @@ import tqdm.auto
 import tqdm.notebook
 
 import npica_jax as npica
-from npica_jax import Status, mm, plot
-from npica_jax.fitting import restart, subsample
-from npica_jax.inputs import admission
-from npica_jax.presets import default, with_initialisation
-from npica_jax.runtime import meshes, messages
+from npica_jax import mm, presets
+from npica_jax.fitting import fit, subsample
+from npica_jax.inputs import placement
+from npica_jax.plot import by_source
+from npica_jax.runtime import compiling, messages
+from npica_jax.state import Status
 
 from ..common import (
     KEY,
@@ -76,7 +77,7 @@ def test_every_function_takes_light_weights_for_whole_rows():
             npica.check_descent(state, X, 20, w).objective,
             npica.bootstrap(KEY, state, X, 4, sample_weight=w).weights,
             npica.select_n_components(KEY, X, [1, 2], PAPER, sample_weight=w)[2:4],
-            len(plot.marginals(state, X, which=[0], sample_weight=w)[0, 0].patches),
+            len(by_source.marginals(state, X, which=[0], sample_weight=w)[0, 0].patches),
         )
 
     expected = uses(np.ones(300))
@@ -102,7 +103,7 @@ def test_float32_input_stays_float32_under_x64(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
 def test_vmap_over_keys_and_data_isolates_a_bad_member(x64, config, in_turn, monkeypatch):
-    monkeypatch.setattr(meshes, "may_shard_batch", lambda *_: not in_turn)
+    monkeypatch.setattr(compiling, "may_shard_batch", lambda *_: not in_turn)
     chex.clear_trace_counter()
 
     @jax.jit
@@ -135,7 +136,7 @@ def test_vmap_over_keys_and_data_isolates_a_bad_member(x64, config, in_turn, mon
 def test_eager_calls_do_not_retrace(monkeypatch):
     npica.step(npica.fit(KEY, X, 2, PAPER).state, X)
     monkeypatch.setattr(mm, "iterate", None)
-    monkeypatch.setattr(restart, "Task", None)
+    monkeypatch.setattr(fit, "Task", None)
     result = npica.fit(jax.random.key(1), X + 1, 2, npica.Config.paper(grid_size=256), n_restarts=2)
     assert npica.step(result.state, X + 1).status == Status.RUNNING
 
@@ -306,12 +307,10 @@ def test_a_fit_checks_and_describes_its_rows_once(large, monkeypatch):
 
         return call
 
-    preset = with_initialisation(
-        default.PRESET, describe=noting("describe", default.PRESET.initialisation.describe)
-    )
+    preset = presets.DEFAULT._replace(describe=noting("describe", presets.DEFAULT.describe))
     config = npica.Config(ica="none", max_iter=3, start="kmeans", _preset=preset)
     monkeypatch.setattr(subsample, "SUBSAMPLE", 200 if large else 4000)
-    monkeypatch.setattr(admission, "_enough", noting("check", admission._enough))
+    monkeypatch.setattr(placement, "_enough", noting("check", placement._enough))
     weights = np.ones(len(data))
     jax.block_until_ready(npica.fit(KEY, data, 2, config, n_restarts=3, sample_weight=weights))
     jax.effects_barrier()

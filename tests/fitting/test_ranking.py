@@ -9,10 +9,10 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import npica_jax as npica
-from npica_jax import Status
 from npica_jax.fitting import initial
-from npica_jax.fitting.restart import restart
+from npica_jax.fitting.fit import restart
 from npica_jax.inputs import validation
+from npica_jax.state import Status
 
 from ..common import KEY, SIM, pick
 

@@ -14,7 +14,7 @@ import pytest
 
 import npica_jax as npica
 from npica_jax.estimator import NPICAMixture
-from npica_jax.inputs import names
+from npica_jax.inputs import frames
 
 from ..common import KEY, SIM, pick
 
@@ -47,9 +47,9 @@ def test_a_process_that_knows_no_names_learns_them_or_still_checks(monkeypatch):
     npica.save(file := io.BytesIO(), state)
     sent = pickle.dumps(jax.tree.map(lambda a: jnp.stack([a, a]), state))
     for opened in (lambda: npica.load(file), lambda: pick(pickle.loads(sent), 1)):
-        monkeypatch.setattr(names, "_TEXT", {})
+        monkeypatch.setattr(frames, "_TEXT", {})
         assert npica.summary(opened()).column_names == tuple(FRAME)
-    monkeypatch.setattr(names, "_TEXT", {})
+    monkeypatch.setattr(frames, "_TEXT", {})
     with pytest.raises(ValueError, match="fitted to other columns"):
         npica.predict(state, FRAME.iloc[:, ::-1])
 
@@ -77,7 +77,7 @@ def test_a_series_is_read_by_name():
     expected = npica.log_density(state, X, given=given.to_numpy())
     for rows, marks in [(X, given[::-1]), (FRAME, given[::-1]), (X, pd.Series(given.to_numpy()))]:
         np.testing.assert_array_equal(npica.log_density(state, rows, given=marks), expected)
-    unnamed = dataclasses.replace(state, names=names.digest([]))
+    unnamed = dataclasses.replace(state, names=frames.digest_of([]))
     for model, marks in [(unnamed, given), (state, given.set_axis(list("xyz")))]:
         with pytest.raises(ValueError, match="given is indexed by"):
             npica.log_density(model, X, given=marks)

@@ -16,8 +16,8 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
 import npica_jax as npica
-from npica_jax import plot
 from npica_jax.estimator import NPICAMixture
+from npica_jax.plot import by_cluster, by_source
 
 from ..common import KEY, PRESETS, SIM, assert_within_rounding, is_finite, near, noisy
 
@@ -173,9 +173,9 @@ def test_the_estimator_its_files_and_its_plots():
             np.savez(bad := io.BytesIO(), **{**arrays, name: 0 * arrays[name]})
             with pytest.raises(ValueError, match=message):
                 npica.load(bad)
-    assert plot.basis(model).images[0].get_array().shape == (13, 13)
-    assert plot.marginals(model, frame).shape == (2, 3)
-    assert plot.clusters(model, frame).get_xlabel().startswith("direction 1: ")
+    assert by_source.basis(model).images[0].get_array().shape == (13, 13)
+    assert by_source.marginals(model, frame).shape == (2, 3)
+    assert by_cluster.clusters(model, frame).get_xlabel().startswith("direction 1: ")
     plt.close("all")
 
 

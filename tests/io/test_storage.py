@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from npica_jax import presets
 from npica_jax.estimator import NPICAMixture
 from npica_jax.io import schema
-from npica_jax.presets import paper, with_initialisation
 
 from ..common import DATA, IRIS, KEY, PRESETS
 
@@ -197,7 +197,7 @@ def test_a_batch_of_states_pickles():
 
 
 def test_a_custom_preset_is_not_saved_as_another(tmp_path):
-    config = npica.Config(_preset=with_initialisation(paper.PRESET, warm_up=2))
+    config = npica.Config(_preset=presets.PAPER._replace(warm_up=2))
     with pytest.raises(ValueError, match="custom preset"):
         npica.save(tmp_path / "model", dataclasses.replace(npica.load(FIXTURE), config=config))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
-from npica_jax.densities import grid
+from npica_jax.algorithm import grid
 from npica_jax.runtime import compiling
 
 from ..common import KEY, SIM, assert_within_rounding

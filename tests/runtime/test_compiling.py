@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import npica_jax as npica
+from npica_jax import presets
 from npica_jax.inputs import placement
-from npica_jax.presets import paper, with_initialisation
 from npica_jax.runtime import compiling
 
 from ..common import KEY, SIM, python
@@ -43,8 +43,8 @@ def test_settings_that_describe_and_start_alike_share_those_programs():
     def noting(function):
         return lambda *given: calls.append(function) or function(*given)
 
-    describe, start, *_ = paper.PRESET.initialisation
-    preset = with_initialisation(paper.PRESET, describe=noting(describe), start=noting(start))
+    describe, start = presets.PAPER.describe, presets.PAPER.start
+    preset = presets.PAPER._replace(describe=noting(describe), start=noting(start))
     for ica in ("none", "none", "fixed", "ics"):
         settings = {"ica": ica, "grid_size": 16 + len(calls)}
         jax.eval_shape(
@@ -81,9 +81,7 @@ def test_one_component_is_not_searched_for():
     def start(task):
         raise LookupError
 
-    config = npica.Config(
-        _preset=with_initialisation(paper.PRESET, start=start), ica="none", grid_size=16
-    )
+    config = npica.Config(_preset=presets.PAPER._replace(start=start), ica="none", grid_size=16)
     assert jax.eval_shape(lambda: npica.init(KEY, SIM.X, 1, config)).means.shape == (1, 3)
     with pytest.raises(LookupError):
         jax.eval_shape(lambda: npica.init(KEY, SIM.X, 2, config))

@@ -1,0 +1,1 @@
+"""Time, memory and the size of the compiled programs."""

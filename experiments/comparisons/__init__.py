@@ -1,0 +1,1 @@
+"""Accuracy, against other packages and against known truths."""

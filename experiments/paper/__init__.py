@@ -1,0 +1,1 @@
+"""The examples and claims of Zhu and Hunter's paper."""

@@ -1,0 +1,1 @@
+"""What the default preset adds to the paper: `update` is its M-step, and `search` its start."""

@@ -1,0 +1,116 @@
+"""Filling in missing values: by their conditional means, or by draws."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+
+from .. import prediction
+from ..algorithm.e_step import Terms, normalise
+from ..config import integer
+from ..inputs import validation
+from ..inputs.placement import in_parts
+from ..missing.draws import PREDICTION_DRAWS
+from ..missing.incomplete import each_row, expected_rows
+from ..runtime.compiling import on_rows, public
+from ..runtime.rows import Rows
+from ..state import State
+
+
+@public
+def impute(
+    state: State,
+    X: Real[ArrayLike, "n r"],
+    *,
+    key: PRNGKeyArray | None = None,
+    n_draws: int | None = None,
+    progress: bool = False,
+) -> Float[Array, "*d n r"]:
+    """Fill each missing value with its mean under the mixture, given the rest of its row.
+
+    Where the conditional density has several modes, its mean may fall between them. Draws show its
+    shape, and give quantiles and multiple imputation. With unmixing they are taken from 256
+    weighted completions of the row in each component, so many draws will repeat values.
+
+    Args:
+        state: a fitted mixture, whatever its setting of `missing`, but with no `n_sources`.
+        X: any rows, with NaN where a value is missing.
+        key: a JAX random key, for draws.
+        n_draws: how many draws to make in place of the means; static under jit.
+        progress: show a progress bar; not under jit. A row with many missing values can take
+            a tenth of a second.
+
+    Returns:
+        The rows (n, r), or (n_draws, n, r), with their observed values as they were.
+
+    Example:
+        >>> import jax, npica_jax as npica
+        >>> X = npica.simulate(0, 250, 2, 2).X
+        >>> state = npica.fit(jax.random.key(0), X, 2).state
+        >>> filled = npica.impute(state, [[1.0, float("nan")]])
+        >>> float(filled[0, 0]), bool(X[:, 1].min() < filled[0, 1] < X[:, 1].max())
+        (1.0, True)
+        >>> npica.impute(state, [[1.0, float("nan")]], key=jax.random.key(1), n_draws=5).shape
+        (5, 1, 2)
+    """
+    if (key is None) != (n_draws is None):
+        raise ValueError("For draws, give both key and n_draws. For the means, give neither.")
+    count = 1 if n_draws is None else integer("n_draws", n_draws, 1)
+    view, n = validation.rows_to_score(state, X, allow_nan=True, copies=count)
+    state = prediction.without_settings(view.state)
+    if key is None:
+        return in_parts(lambda rows, _: _means(rows, state), view.rows, n, progress)
+    validation.check_key(key)
+    return in_parts(
+        lambda rows, first: _draws(rows, state, key, first, count=count), view.rows, n, progress, 1
+    )
+
+
+@on_rows(row_axis=0)
+def _means(rows: Rows, state: State) -> Float[Array, "n r"]:
+    if not rows.max_missing:
+        return rows.X
+
+    def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
+        return (normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
+
+    means = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, block)
+    return _filled(rows, means.T[None])[0]
+
+
+@on_rows(row_axis=1)
+def _draws(
+    rows: Rows, state: State, key: PRNGKeyArray, first: Any, *, count: int
+) -> Float[Array, "d n r"]:
+    if not rows.max_missing:
+        return jnp.broadcast_to(rows.X, (count, *rows.X.shape))
+    m, r = state.means.shape
+
+    def one_row(x: Float[Array, " r"], p: Any, shares: Any, completed: Any, position: Any) -> Any:
+        # Each row has its own key, so that neither padding nor sharding changes its draws.
+        for_choice, for_sources = jax.random.split(jax.random.fold_in(key, position))
+        chances = p[:, None] if shares is None else p[:, None] * shares
+        chosen = jax.random.choice(for_choice, chances.size, (count,), p=chances.ravel())
+        j, completion = jnp.divmod(chosen, chances.size // m)
+        # With no unmixing, or nothing observed, the component alone says what a missing value is.
+        fresh = prediction.rows_of(state, j, prediction.uniforms(for_sources, (r, count), state))
+        if shares is None:
+            return fresh
+        return jnp.where(jnp.isnan(x).all(), fresh, completed[j, :, completion])
+
+    def block(x: Float[Array, "r k"], terms: Terms, positions: Int[Array, " k"]) -> Any:
+        p = normalise(terms.joint)[0]
+        return jax.vmap(one_row, -1, -1)(x, p, terms.shares, terms.completed, positions)
+
+    tables = state.densities.log_density
+    drawn = each_row(
+        rows, state, tables, PREDICTION_DRAWS, block, extra=(first + rows.positions(),)
+    )
+    return _filled(rows, drawn.mT)
+
+
+def _filled(rows: Rows, values: Float[Array, "d n r"]) -> Float[Array, "d n r"]:
+    """A traced row that would have been refused is left as it is."""
+    wanted = jnp.isnan(rows.X) & (rows.nan_if_invalid() == 0)[:, None]
+    return jnp.where(wanted[None], values, rows.X[None])

@@ -1,0 +1,1 @@
+"""Rows with missing values: the sampler, the E-step on them, and filling them in for a start."""

@@ -1,1 +1,0 @@
-"""A fit in words and numbers: `summary`, with its table and its cautions."""
