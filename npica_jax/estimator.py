@@ -644,7 +644,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         return np.asarray(function(self.state_, data), float)
 
 
-def _memberships(rows: Rows, state: State, n: int) -> Float[np.ndarray, "n m"]:
+def _memberships(rows: Rows, state: State, n: int) -> Float[np.ndarray, "first m"]:
     """`predict_proba` for the first n of these checked rows, within any subspace."""
     unlabelled, state = dataclasses.replace(rows, labels=None), prediction.without_settings(state)
     return np.asarray(prediction.row_responsibilities(unlabelled, state))[:n]

@@ -103,7 +103,7 @@ def test_float32_input_stays_float32_under_x64(x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("config,in_turn", [(npica.Config(), False), (PAPER, True)])
 def test_vmap_over_keys_and_data_isolates_a_bad_member(x64, config, in_turn, monkeypatch):
-    monkeypatch.setattr(compiling, "may_shard_batch", lambda *_: not in_turn)
+    monkeypatch.setattr(compiling, "_may_shard_batch", lambda *_: not in_turn)
     chex.clear_trace_counter()
 
     @jax.jit

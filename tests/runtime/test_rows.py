@@ -63,7 +63,7 @@ def test_binning_is_the_adjoint_of_interpolation(x64, seed):
 @needs_guard
 def test_large_batches_never_reach_lapack_whole(monkeypatch):
     """Two batched calls at once can deadlock jaxlib's thread pool."""
-    monkeypatch.setattr(compiling, "may_shard_batch", lambda *_: True)
+    monkeypatch.setattr(compiling, "_may_shard_batch", lambda *_: True)
     for config in (npica.Config(n_sources=40), npica.Config.smoothed(n_sources=40)):
         fit = jax.vmap(
             functools.partial(npica.fit, X=jnp.eye(60, 40), n_components=3, config=config)
