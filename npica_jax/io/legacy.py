@@ -146,7 +146,7 @@ def _open_config(config: Config, fields: dict[str, Any]) -> None:
     vars(config).update(settings(Config()), **upgraded_settings(fields, "_preset"))
 
 
-def _open_state(state: State, pickled: dict[str, Any]) -> None:
+def _open_state(state: Any, pickled: dict[str, Any]) -> None:
     version, arrays = pickled.get("version", 1), pickled.get("arrays", {})
     if version > schema.VERSION:
         raise ValueError(f"This pickle has format version {version}. Upgrade npica_jax.")
@@ -162,7 +162,7 @@ def _open_state(state: State, pickled: dict[str, Any]) -> None:
     vars(state).update(vars(restored(pickled["config"], arrays)))
 
 
-def _open_summary(summary: Summary, fields: dict[str, Any]) -> None:
+def _open_summary(summary: Any, fields: dict[str, Any]) -> None:
     vars(summary).update(fields)
     if summary._state is None:
         object.__setattr__(summary, "__class__", _SummaryOfMoments)
