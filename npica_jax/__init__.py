@@ -23,7 +23,15 @@ from .inference.truths import Simulation, amari_distance, error_rate, from_param
 from .io.storage import load, save
 from .mm import Info, log_joint, m_step, step, step_with_info
 from .objective import smoothed_objective
-from .prediction import log_density, marginal_density, predict, predict_proba, sample, sources
+from .prediction import (
+    log_density,
+    marginal_density,
+    predict,
+    predict_proba,
+    sample,
+    sources,
+    transformed,
+)
 from .state import Densities, Result, State, Status
 
 __version__ = "0.4.0"
@@ -75,4 +83,5 @@ __all__ = [
     "step",
     "step_with_info",
     "summary",
+    "transformed",
 ]

@@ -15,6 +15,7 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 Ica = Literal["fastica", "entropy", "none", "ics", "fixed"]
+Scale = Literal["log", "arcsinh", "auto"] | None
 Rule = Callable[[Any, Any], Any]
 MAX_GRID_SIZE = 8192
 MAX_SOURCES = 2048
@@ -100,6 +101,23 @@ def _blocks(config: "Config") -> tuple[int, ...]:
     return tuple(integer("each of blocks", block, 0) for block in listed)
 
 
+def _transformation(config: "Config") -> Any:
+    given: Any = config.transformation
+    if config.blocks is not None:
+        raise ValueError(
+            "transformation cannot be combined with blocks, whose columns must share one scale. "
+            "Transform them yourself."
+        )
+    is_each = isinstance(given, list | tuple | np.ndarray)
+    for name in given if is_each else [given]:
+        if not (name is None or (isinstance(name, str) and name in ("log", "arcsinh", "auto"))):
+            raise ValueError(
+                'transformation must be "log", "arcsinh", "auto" or None, or a tuple with one of '
+                f"these for each column; got {given!r}."
+            )
+    return tuple(name and str(name) for name in given) if is_each else given
+
+
 def _n_sources(config: "Config") -> int | str:
     if not allows_n_sources(config):
         other = "blocks" if config.missing == "raise" else f'missing="{config.missing}"'
@@ -150,6 +168,9 @@ class Config:
         start: "kmeans" is the paper's start, and "search" the default's; None means the preset's
             own. On data simulated from the model, k-means is about as accurate, and faster. On real
             tables it is clearly less accurate.
+        transformation: "log", "arcsinh" or "auto", or a tuple with one of these or None for each
+            column. The mixture is fitted to the transformed columns, and densities, draws and
+            imputed values are in the columns' own units.
 
     Example:
         >>> import npica_jax as npica
@@ -172,6 +193,7 @@ class Config:
     n_sources: int | Literal["auto"] | None = None
     density: Rule | None = None
     start: Literal["kmeans", "search"] | None = None
+    transformation: Scale | tuple[Scale, ...] = None
     # A name in `presets.NAMED`, or a `Preset` of one's own.
     _preset: Hashable = "default"
 
@@ -248,6 +270,8 @@ class Config:
             _check_rule("density", self.density)
         if self.n_sources is not None:
             checked["n_sources"] = _n_sources(self)
+        if self.transformation is not None:
+            checked["transformation"] = _transformation(self)
         # Store plain Python numbers, since a NumPy float64 would promote float32 arrays.
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -313,7 +337,7 @@ def stripped(config: Config, use: Literal["fit", "steps", "predictions"]) -> Con
     The input has been checked and adapted by then. Only a new fit reads `start`. Predictions read
     nothing, except that the smoothed preset's memberships need its kernel.
     """
-    unread: dict[str, Any] = {"n_sources": None, "missing": "raise"}
+    unread: dict[str, Any] = {"n_sources": None, "missing": "raise", "transformation": None}
     if use == "steps":
         unread["start"] = None
     elif use == "predictions":
@@ -359,6 +383,16 @@ def has_fixed_bandwidth(config: Config) -> bool:
 def unmixes(config: Config) -> bool:
     """Whether sources combine the columns. If not they are the columns, in their own units."""
     return config.ica != "none"
+
+
+def scales_wanted(config: Config, r: int) -> tuple[Scale, ...]:
+    """The setting of `transformation` for each of r columns."""
+    given = config.transformation
+    if not isinstance(given, tuple):
+        return (given,) * r
+    if len(given) != r:
+        raise ValueError(f"transformation has {len(given)} entries, but X has {r} columns.")
+    return given
 
 
 def keeps_directions(config: Config) -> bool:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from . import mm, prediction
 from .algorithm.kernels import pooled
-from .config import Config, Rule, UnsavedRule, integer, settings
+from .config import Config, Rule, UnsavedRule, integer, scales_wanted, settings
 from .default import outliers
 from .extensions import imputation, reconstruction, streams
 from .extensions.streams import FIRST_ROWS, Stream
@@ -27,6 +27,7 @@ from .inference.profiles import mixing_matrices
 from .inference.summary import STATUS_WORDS, Summary, summary, with_rows
 from .inputs import arrays, classes, frames, placement, validation
 from .inputs.arrays import Table
+from .inputs.transformations import logged
 from .inputs.view import View, inward, view_of
 from .io import legacy
 from .runtime.compiling import public
@@ -71,6 +72,8 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n_sources: as in `Config`.
         density: as in `Config`.
         start: as in `Config`.
+        transformation: as in `Config`. The means, covariances and matrices below then describe the
+            transformed columns.
         n_init: the number of restarts; None means one.
         warm_start: whether to continue from the last fit. If the rows have changed, the bandwidths
             and the penalty are set afresh.
@@ -127,6 +130,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         n_sources: int | str | None = None,
         density: Rule | None = None,
         start: str | None = None,
+        transformation: str | Iterable[str | None] | None = None,
         n_init: int | None = None,
         warm_start: bool = False,
         progress: bool = False,
@@ -146,6 +150,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         self.n_sources = n_sources
         self.density = density
         self.start = start
+        self.transformation = transformation
         self.n_init = n_init
         self.warm_start = warm_start
         self.progress = progress
@@ -235,6 +240,7 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             self.offset_ = _offsets(kept, config)
             for stale in ("classes_", "selection_"):
                 self.__dict__.pop(stale, None)
+        config = _for_offsets(config, self.offset_)
         data = self._less_offset(table)
         is_list = wanted == "auto" if isinstance(wanted, str) else np.iterable(wanted)
         if is_list and not resume:
@@ -357,10 +363,12 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         data = self._centred(X)
         n, known = len(data.values), self._known(labels, len(data.values))
         m = self.n_components if isinstance(self.n_components, int) else self.n_components_
-        state = self._resumed(self._config(), m)
+        state = self._resumed(_for_offsets(self._config(), self.offset_), m)
         rows, _ = validation.whole_rows(state, data)
         weights = _weights(sample_weight, n)
         weights = weights if sample_weight is None else weights * self._stream.weight_unit
+        if state.transformation is not None:
+            validation.unless_negative(rows, data, weights, logged(state.transformation))
         used = (weights > 0) & ~np.isnan(data.values).all(1)
         if used.any():
             batch: Any = data.values, weights, np.full(n, -1) if known is None else known
@@ -476,6 +484,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
             self.state_, data, key=key, n_draws=n_draws, progress=self.progress
         )
         return np.where(np.isnan(values), np.asarray(filled, float) + self.offset_, values)
+
+    def transformed(self, X: ArrayLike) -> Float[np.ndarray, "n r"]:
+        """The columns as the mixture sees them, which `means_` describes."""
+        return self._apply(prediction.transformed, X) + self.offset_
 
     def sources(self, X: ArrayLike) -> Float[np.ndarray, "m n k"]:
         """Every row's sources (m, n, k) in every component."""
@@ -669,4 +681,13 @@ def _offsets(data: Float[np.ndarray, "n r"], config: Config) -> Float[np.ndarray
     far = np.finfo(np.float32).eps * abs(medians) > _BLURRED * spreads
     if config.blocks is not None and len(config.blocks) == len(medians):
         medians, far = pooled(cast(Any, (medians, far.astype(float))), config)
+    far = np.logical_and(far, [name in (None, "auto") for name in scales_wanted(config, len(far))])
     return np.where(far, medians, 0)
+
+
+def _for_offsets(config: Config, offsets: Float[np.ndarray, " r"]) -> Config:
+    """A shifted column has lost its origin, so "auto" must leave it as it is."""
+    if config.transformation is None or not offsets.any():
+        return config
+    wanted = zip(scales_wanted(config, len(offsets)), offsets, strict=True)
+    return dataclasses.replace(config, transformation=tuple(None if o else w for w, o in wanted))

@@ -14,8 +14,9 @@ from . import presets
 from .algorithm import grid
 from .algorithm.e_step import log_scales, normalise
 from .config import integer, stripped
-from .inputs import arrays, frames, subspace, validation, view
-from .inputs.placement import in_parts
+from .inputs import arrays, frames, subspace, transformations, validation, view
+from .inputs.placement import in_parts, trim
+from .inputs.view import view_of
 from .missing.draws import PREDICTION_DRAWS
 from .missing.incomplete import each_row, expected_rows
 from .runtime import loops
@@ -23,7 +24,7 @@ from .runtime.compiling import compiled, on_rows, public
 from .runtime.linalg import FARTHEST, inverse
 from .runtime.loops import inspectable
 from .runtime.rows import Rows
-from .state import Densities, State, precision
+from .state import Densities, State, Transformation, precision
 
 _LEAST_UNIFORM = 2**-25  # half of float32's step: a draw of zero would lie at minus infinity
 
@@ -84,7 +85,8 @@ def log_density(
 ) -> Float[Array, " n"]:
     """The log of the fitted density, which integrates to one. It is differentiable in X.
 
-    With `n_sources` it is still a density of all the columns, and the residual is Gaussian.
+    With `n_sources` it is still a density of all the columns, and the residual is Gaussian. With a
+    `transformation` it includes the Jacobian, and is minus infinity for a value that has no log.
 
     Args:
         state: a fitted mixture.
@@ -106,17 +108,26 @@ def log_density(
         True
     """
 
-    def logs(X: Any, allow_nan: bool) -> Float[Array, " n"]:
-        view, n = validation.rows_to_score(state, X, allow_nan=allow_nan)
-        inner = without_settings(view.state)
-        return in_parts(
-            lambda rows, _: view.log_densities(row_log_densities(rows, inner)),
-            view.rows,
-            n,
-            progress,
-        )
+    def logs(rows: Rows) -> Float[Array, " given"]:
+        def part(rows: Rows, _: int) -> Float[Array, " n"]:
+            view = view_of(rows, state)
+            return view.log_densities(row_log_densities(view.rows, without_settings(view.state)))
 
-    return logs(X, False) if given is None else logs(X, False) - logs(_only(given, state, X), True)
+        return in_parts(part, rows, n, progress)
+
+    rows, n = validation.whole_rows(state, X)
+    rows = validation.if_fitted(rows, state)
+    found = logs(rows)
+    if given is not None:
+        found -= logs(validation.whole_rows(state, _only(given, state, X), allow_nan=True)[0])
+    if state.transformation is None:
+        return found
+    return jnp.where(trim(_impossible(rows, state.transformation), n), -jnp.inf, found)
+
+
+@on_rows(row_axis=0)
+def _impossible(rows: Rows, t: Transformation) -> Bool[Array, " n"]:
+    return transformations.outside(rows.X, t).any(1) & (rows.nan_if_invalid() == 0)
 
 
 def _only(given: Any, state: State, X: Any) -> Any:
@@ -129,6 +140,30 @@ def _only(given: Any, state: State, X: Any) -> Any:
 
 
 @public
+def transformed(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "n r"]:
+    """The columns as the mixture sees them, which its `means` and `unmixing` describe.
+
+    Args:
+        state: a fitted mixture. Without a `transformation` it sees the columns as they are.
+        X: any rows, seen or new. A value that has no log is taken for a small one.
+
+    Returns:
+        The rows (n, r). A missing value stays missing.
+
+    Example:
+        >>> import jax, numpy as np, npica_jax as npica
+        >>> X = np.exp(npica.simulate(0, 250, 2, 2).X)
+        >>> state = npica.fit(jax.random.key(0), X, 2, npica.Config(transformation="log")).state
+        >>> np.allclose(npica.transformed(state, X), np.log(X), atol=1e-5)
+        True
+    """
+    validation.check_state(state)
+    rows, n = validation.whole_rows(state, X, allow_nan=state.subspace is None)
+    t = state.transformation
+    return trim(rows.X if t is None else transformations.of_rows(rows, t)[0], n)
+
+
+@public
 def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n k"]:
     """Every row's sources in every component.
 
@@ -137,8 +172,8 @@ def sources(state: State, X: Real[ArrayLike, "n r"]) -> Float[Array, "m n k"]:
         X: any rows, seen or new.
 
     Returns:
-        An array (m, n, k), holding `unmixing[j] @ (X[i] - means[j])` at [j, i]. A missing
-        value is replaced by its conditional mean in component j.
+        An array (m, n, k), holding `unmixing[j] @ (X[i] - means[j])` at [j, i], where X has been
+        `transformed`. A missing value is replaced by its conditional mean in component j.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -195,6 +230,8 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     X, labels = _sample(key, without_settings(view.inward(state)), n=integer("n", n, 0))
     if state.subspace is not None:
         X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
+    if state.transformation is not None:
+        X = transformations.backward(X, state.transformation)
     if inspectable(blank := validation.is_blank(state)) and not blank:
         return X, labels
     return jnp.where(blank, jnp.nan, X), jnp.where(blank, -1, labels)

@@ -117,6 +117,15 @@ class Subspace(NamedTuple):
     noise: Float[Array, "... columns"]
 
 
+class Transformation(NamedTuple):
+    """How each column is transformed before the mixture sees it. See `inputs.transformations`."""
+
+    kind: Int[Array, "..."]
+    # An arcsinh's cofactor or a log's shift. It also stands in for a value that has no log.
+    constant: Float[Array, "..."]
+    nonnegative: Bool[Array, "..."]  # whether the fitted rows held no negative value
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class State:
@@ -124,7 +133,8 @@ class State:
 
     The sources of `x` in component `j` are `unmixing[j] @ (x - means[j])`. The fields below are
     public, and `dataclasses.replace` on them changes the model. The rest are internal.
-    There are k sources: r, unless `n_sources` is fewer.
+    There are k sources: r, unless `n_sources` is fewer. With a `transformation`, `x` is the
+    `transformed` row, and the fields describe that.
 
     Attributes:
         config: the settings.
@@ -149,6 +159,7 @@ class State:
     subspace: Subspace | None = None  # if there is one, `columns` describes its coordinates
     # A digest of the columns' names; see `inputs.frames`.
     names: Any = dataclasses.field(default_factory=lambda: np.zeros(2, np.uint32))
+    transformation: Transformation | None = None
 
     @property
     def mixing(self) -> Float[Array, "... r k"]:

@@ -4,18 +4,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from .. import prediction
 from ..algorithm.e_step import Terms, normalise
 from ..config import integer
-from ..inputs import validation
+from ..inputs import transformations, validation
 from ..inputs.placement import in_parts
-from ..missing.draws import PREDICTION_DRAWS
+from ..inputs.view import inward
+from ..missing.draws import PREDICTION_DRAWS, sobol
 from ..missing.incomplete import each_row, expected_rows
 from ..runtime.compiling import on_rows, public
 from ..runtime.rows import Rows
-from ..state import State
+from ..state import State, Transformation
+
+_POINTS = 1024  # Sobol' points, over which a component's mean is taken
 
 
 @public
@@ -57,31 +61,46 @@ def impute(
     if (key is None) != (n_draws is None):
         raise ValueError("For draws, give both key and n_draws. For the means, give neither.")
     count = 1 if n_draws is None else integer("n_draws", n_draws, 1)
-    view, n = validation.rows_to_score(state, X, allow_nan=True, copies=count)
-    state = prediction.without_settings(view.state)
+    rows, n = validation.whole_rows(state, X, allow_nan=True, copies=count)
+    rows, t = validation.if_fitted(rows, state), state.transformation
+    state = prediction.without_settings(inward(state))
     if key is None:
-        return in_parts(lambda rows, _: _means(rows, state), view.rows, n, progress)
+        return in_parts(lambda rows, _: _means(rows, state, t), rows, n, progress)
     validation.check_key(key)
     return in_parts(
-        lambda rows, first: _draws(rows, state, key, first, count=count), view.rows, n, progress, 1
+        lambda rows, first: _draws(rows, state, t, key, first, count=count), rows, n, progress, 1
     )
 
 
 @on_rows(row_axis=0)
-def _means(rows: Rows, state: State) -> Float[Array, "n r"]:
+def _means(rows: Rows, state: State, t: Transformation | None) -> Float[Array, "n r"]:
     if not rows.max_missing:
         return rows.X
+    own = None if t is None else _component_means(state, t)
 
     def block(x: Float[Array, "r k"], terms: Terms) -> Float[Array, "r k"]:
-        return (normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms)).sum(0)
+        # The mean is taken in the column's own units: that of its logs would give a lower value.
+        if t is not None and terms.completed is not None:
+            completed = transformations.backward(terms.completed.swapaxes(1, 3), t).swapaxes(1, 3)
+            terms = terms._replace(completed=completed)
+        return (normalise(terms.joint)[0][:, None] * expected_rows(state, x, terms, own)).sum(0)
 
-    means = each_row(rows, state, state.densities.log_density, PREDICTION_DRAWS, block)
+    tables = state.densities.log_density
+    means = each_row(transformations.applied(rows, t), state, tables, PREDICTION_DRAWS, block)
     return _filled(rows, means.T[None])[0]
+
+
+def _component_means(state: State, t: Transformation) -> Float[Array, "m r"]:
+    """In the columns' own units."""
+    m, r = state.means.shape
+    uniform = jnp.asarray(np.tile((sobol(r, _POINTS)[0] + 0.5) / _POINTS, m), state.means.dtype)
+    X = prediction.rows_of(state, jnp.arange(m).repeat(_POINTS), uniform)
+    return transformations.backward(X, t).reshape(m, _POINTS, r).mean(1)
 
 
 @on_rows(row_axis=1)
 def _draws(
-    rows: Rows, state: State, key: PRNGKeyArray, first: Any, *, count: int
+    rows: Rows, state: State, t: Transformation | None, key: PRNGKeyArray, first: Any, *, count: int
 ) -> Float[Array, "d n r"]:
     if not rows.max_missing:
         return jnp.broadcast_to(rows.X, (count, *rows.X.shape))
@@ -104,10 +123,9 @@ def _draws(
         return jax.vmap(one_row, -1, -1)(x, p, terms.shares, terms.completed, positions)
 
     tables = state.densities.log_density
-    drawn = each_row(
-        rows, state, tables, PREDICTION_DRAWS, block, extra=(first + rows.positions(),)
-    )
-    return _filled(rows, drawn.mT)
+    inner, positions = transformations.applied(rows, t), first + rows.positions()
+    drawn = each_row(inner, state, tables, PREDICTION_DRAWS, block, extra=(positions,)).mT
+    return _filled(rows, drawn if t is None else transformations.backward(drawn, t))
 
 
 def _filled(rows: Rows, values: Float[Array, "d n r"]) -> Float[Array, "d n r"]:

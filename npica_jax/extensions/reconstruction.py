@@ -9,12 +9,12 @@ from .. import prediction
 from ..algorithm import grid
 from ..config import unmixes
 from ..fitting.alignment import rearranged
-from ..inputs import arrays, placement, validation
+from ..inputs import arrays, placement, transformations, validation
 from ..inputs.view import view_of
 from ..runtime.compiling import compiled, on_rows, public
 from ..runtime.linalg import largest_is_negative
 from ..runtime.rows import Rows
-from ..state import State, consistent
+from ..state import State, Transformation, consistent
 
 
 @public
@@ -62,7 +62,8 @@ def reconstruct(
     """The rows with some of their sources removed, such as those of an artefact.
 
     Each component contributes in proportion to the row's membership. Any residual outside the
-    sources' subspace is kept, and a missing value stays missing.
+    sources' subspace is kept, and a missing value stays missing. Sources are removed from the
+    transformed columns, which then return to their own units.
 
     Gross outliers are treated differently. If a row lies more than sqrt(n) standard deviations out
     along the marked sources of a component of n rows, the rest of it is mostly error. It is then
@@ -95,7 +96,7 @@ def excluded(state: State, X: arrays.Table, exclude: Bool[ArrayLike, "m k"]) -> 
     rows, n = validation.whole_rows(state, X)
     view = view_of(validation.if_fitted(rows, state), state)
     found = _excluded(view.rows, prediction.without_settings(view.state), state.mixing, marks)
-    return placement.trim(_with_outliers(rows, *found, state.means), n)
+    return placement.trim(_in_own_units(rows, *found, state.means, state.transformation), n)
 
 
 @on_rows(row_axis=0)
@@ -118,7 +119,16 @@ def _excluded(
 
 
 @on_rows(row_axis=0, per_row=2)
-def _with_outliers(
-    rows: Rows, marked: Float[Array, "n r"], shares: Float[Array, "n m"], means: Float[Array, "m r"]
+def _in_own_units(
+    rows: Rows,
+    marked: Float[Array, "n r"],
+    shares: Float[Array, "n m"],
+    means: Float[Array, "m r"],
+    t: Transformation | None,
 ) -> Float[Array, "n r"]:
-    return marked + shares.sum(1, keepdims=True) * jnp.nan_to_num(rows.X) - shares @ means
+    """What is removed from each row, if the means replace these shares of it."""
+    Y = jnp.nan_to_num(transformations.applied(rows, t).X)
+    removed = marked + shares.sum(1, keepdims=True) * Y - shares @ means
+    if t is None:
+        return removed
+    return jnp.where(removed == 0, 0, rows.X - transformations.backward(Y - removed, t))

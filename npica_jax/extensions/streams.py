@@ -104,7 +104,8 @@ def _step(state: State, batch: Batch) -> Result:
     X, weights, labels = batch
     if state.subspace is not None:
         rate = _rate(float(state.n_rows), weights.sum())
-        state = _off_the_subspace(state, X, weights, rate)
+        seen = X if state.transformation is None else prediction.transformed(state, X)
+        state = _off_the_subspace(state, np.asarray(seen), weights, rate)
     known, missing = labels if (labels >= 0).any() else None, state.config.missing != "raise"
     view = view_of(validation.placed(state, X, weights, known, missing), state)
     counts = np.array([weights.sum(), _effective_count(weights)], view.rows.X.dtype)

@@ -32,7 +32,8 @@ def align(state: State, reference: Reference) -> State:
     Components are matched so that the two models' memberships agree most, on rows drawn from both.
     Each source is then matched to the reference's source with which it is most correlated. With
     `ica="none"` the sources are the columns, and keep their order and signs. So does a source that
-    was set aside for a constant or redundant column.
+    was set aside for a constant or redundant column. Models are compared in their transformed
+    columns, so a fit with logs can be aligned with the truth of those logs.
 
     Args:
         state: a mixture. If its fit failed, it is returned as it is, with its status.
@@ -83,6 +84,8 @@ def _component_order(state: State, reference: Reference) -> Int[Array, " m"]:
     m, key = len(state.weights), jax.random.key(0)
     if m == 1:
         return jnp.zeros(1, int)
+
+    state, reference = (dataclasses.replace(s, transformation=None) for s in (state, reference))
 
     def draws(model: State) -> Float[Array, "n r"]:
         even = dataclasses.replace(model, weights=jnp.full_like(model.weights, 1 / m))

@@ -13,7 +13,7 @@ from .. import prediction
 from ..algorithm.kmeans import TIE
 from ..config import changed
 from ..default.partitions import adjusted_rand, crossed
-from ..inputs import validation
+from ..inputs import transformations, validation
 from ..inputs.placement import trim
 from ..inputs.subspace import split
 from ..inputs.view import inward
@@ -227,5 +227,6 @@ def mean_memberships(rows: Rows, runs: Any, reference: State) -> Float[Array, "n
 
 
 def _memberships(rows: Rows, state: State) -> Float[Array, "n m"]:
-    own = rows if state.subspace is None else rows.with_values(split(rows, state.subspace)[0])
+    own = transformations.applied(rows, state.transformation)
+    own = own if state.subspace is None else own.with_values(split(own, state.subspace)[0])
     return prediction.responsibilities(own, inward(state))

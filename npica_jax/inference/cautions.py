@@ -12,6 +12,7 @@ from ..config import Config, allows_n_sources, unmixes
 from ..fitting.ranking import AGREEING
 from ..inputs import advice, validation
 from ..inputs.advice import ROWS_PER_COLUMN
+from ..inputs.transformations import clearly_helped
 from ..inputs.view import inward
 from ..runtime.linalg import TINY
 from ..runtime.rows import Rows
@@ -22,6 +23,7 @@ _HEAVY_OVERLAP = 0.1  # the share of a component's rows that would be assigned t
 # Sources are reported as dependent below this p-value, if they share over this many nats a row in
 # some component. That is as much as a correlation of 0.14.
 _UNLIKELY, _DEPENDENT = 0.01, 0.01
+_MOST_LISTED = 12  # columns
 _DRAWS = 4096  # enough rows to measure such a share to within a few per cent
 
 
@@ -60,8 +62,30 @@ def on_independence(found: Any, state: State, names: Sequence[str]) -> Iterator[
             f"The model does not fit: the {what} are not independent, least so {what} {a} and {b} "
             f"of {names[j]} (p = {found.p_value:.1g}; {found.dependence:.2g} nats a row in all). "
             f"See their shape in plot.sources(pair=({a}, {b})). Try {first}more components for a "
-            "curve or separate groups, or the logs of columns whose spread grows with their level."
+            'curve or separate groups, or transformation="auto" if spreads grow with their level.'
         )
+
+
+def may_transform(state: State) -> bool:
+    return state.transformation is None and state.config.blocks is None
+
+
+def on_scales(helped: Any, state: State, columns: Sequence[object]) -> Iterator[str]:
+    """`helped` marks the columns that a transformation would help, or is None without rows."""
+    if helped is None and may_transform(state) and state.subspace is None:
+        helped = clearly_helped(typical_rows(state))
+    if helped is not None and helped.any():
+        named = first_few(map(printable, itertools.compress(columns, helped)))
+        yield (
+            f"A log or an arcsinh would clearly help {named}. "
+            'Set transformation="auto"; densities and draws stay in the columns\' own units.'
+        )
+
+
+def first_few(items: Iterable[str]) -> str:
+    listed = list(items)
+    rest = len(listed) - _MOST_LISTED
+    return ", ".join(listed[:_MOST_LISTED]) + f" and {rest} more" * (rest > 0)
 
 
 def typical_rows(state: State) -> Rows:

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..algorithm import grid
+from ..inputs import transformations
 from ..inputs.view import inward
 from ..runtime.compiling import compiled, public
 from ..state import State
@@ -66,16 +67,24 @@ def of_model(
     mixing, noise = mixing_matrices(state), stats.norm.ppf(uniform[k])
     residual = np.sqrt(residual_variances(state))
 
-    def quartiles(j: int, some: np.ndarray) -> np.ndarray:
-        values = mixing[j, some] @ sources[j] + np.outer(residual[some], noise)
-        return np.quantile(values, _QUARTILES, 1).T
+    centres = means[:, columns] + (mixing[:, columns] @ source_moments(state)[0][..., None])[..., 0]
+    moments = np.stack([centres, np.sqrt(variances(state)[:, columns])], 2)
+    t = jax.device_get(state.transformation)
 
-    parts = np.array_split(columns, -(-len(columns) // _COLUMNS_AT_ONCE))
-    found = np.array([np.vstack([quartiles(j, some) for some in parts]) for j in range(len(means))])
-    centres = means[:, columns, None]
-    shifts = mixing[:, columns] @ source_moments(state)[0][..., None]
-    deviations = np.sqrt(variances(state)[:, columns, None])
-    return np.concatenate([centres + shifts, deviations, centres + found], 2)
+    def statistics(j: int, places: np.ndarray) -> np.ndarray:
+        some, known = columns[places], moments[j, places]
+        values = (
+            mixing[j, some] @ sources[j] + np.outer(residual[some], noise) + means[j, some, None]
+        )
+        if t is not None:  # in a transformed column's own units, even the moments need the points
+            own = transformations.backward(values.T, jax.tree.map(lambda a: a[some], t)).T
+            changed = t.kind[some, None] != transformations.NONE
+            values = np.where(changed, own, values)
+            known = np.where(changed, np.stack([values.mean(1), values.std(1)], 1), known)
+        return np.hstack([known, np.quantile(values, _QUARTILES, 1).T])
+
+    parts = np.array_split(np.arange(len(columns)), -(-len(columns) // _COLUMNS_AT_ONCE))
+    return np.array([np.vstack([statistics(j, part) for part in parts]) for j in range(len(means))])
 
 
 # The model's moments. With many columns a covariance is large, so only `covariances` forms one.

@@ -14,15 +14,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from .. import prediction, presets
 from ..algorithm.whitening import NO_SPREAD
-from ..config import Config, has_rules, integer, is_penalised
+from ..config import Config, changed, has_rules, integer, is_penalised
 from ..default.errors import cell_variances
 from ..fitting import initial
 from ..fitting.fit import fit_rows, restart_count
 from ..fitting.loop import run_rows
 from ..inputs import advice, placement, validation
 from ..inputs.placement import admit, trim
+from ..inputs.transformations import clearly_helped
 from ..inputs.validation import MAX_COMPONENTS
-from ..inputs.view import View
+from ..inputs.view import View, new_view
 from ..runtime.compiling import on_rows, public
 from ..runtime.loops import is_traced
 from ..runtime.messages import progress_bar, warn
@@ -99,9 +100,10 @@ def select_n_components(
         X: the rows.
         candidates: the numbers of components to try.
         config: the settings. With `n_sources`, all candidates share the largest one's subspace.
-        criterion: "clusters" counts groups that lie apart and have one mode each. "density" takes
-            the smallest candidate whose held-out log density is within two standard errors of
-            the best.
+        criterion: "clusters" counts groups that lie apart and have one mode each. It counts on
+            transformed columns if that clearly helps, though the result has only `config`'s own
+            transformation. "density" takes the smallest candidate whose held-out log density is
+            within two standard errors of the best.
         n_folds: of the cross-validation, for "density".
         n_restarts: for each fit, as in `fit`.
         sample_weight: how many rows each counts for.
@@ -153,9 +155,10 @@ def select_with_restarts(
     if criterion not in list(BY_CRITERION):
         raise ValueError(f"criterion must be one of {list(BY_CRITERION)}, got {criterion!r}.")
     view, _ = validation.rows_to_fit(X, max(sizes), config, sample_weight, None)
-    rows, config = view.rows, view.config
-    weights, count = np.asarray(rows.weights), restart_count(n_restarts)
     by_density = criterion == "density"
+    judged = view if by_density else _on_suitable_scales(view)
+    rows, config = judged.rows, view.config
+    weights, count = np.asarray(rows.weights), restart_count(n_restarts)
     # Where compiling outweighs fitting, all candidates share the program of the largest. Only a
     # penalty keeps the unused components well defined.
     shared = is_penalised(config) and not has_rules(config)
@@ -192,11 +195,25 @@ def select_with_restarts(
     terms = np.stack([fits[m].terms for m in sizes])
     chosen, scores, errors = choice(terms, weights, sizes, criterion)
     advise(failures, chosen)
-    scores -= float(view.objective(jax.numpy.zeros((), rows.X.dtype)))
-    result = view.result(_without_unused(fits[chosen].result or fit(chosen, rows), chosen))
+    scores -= float(judged.objective(jax.numpy.zeros((), rows.X.dtype)))
+    known = fits[chosen].result if judged is view else None
+    result = known or fit(chosen, dataclasses.replace(view.rows, reused=rows.reused))
+    result = view.result(_without_unused(result, chosen))
     advice.on_bandwidth(result.state, view.given)
     found = BY_CRITERION[criterion](chosen, sizes, scores, errors, advice.on_rules(result))
     return found, _without_unused(restarts[chosen], chosen) if count > 1 else None, view
+
+
+def _on_suitable_scales(view: View) -> View:
+    """The view in which to count clusters. A long tail would be counted as one, so it is removed.
+
+    A bandwidth, blocks and a subspace all belong to the columns' own units, so those stay as given.
+    """
+    config = view.given
+    own = config.transformation, config.bandwidth, config.blocks, view.subspace
+    if any(part is not None for part in own) or not clearly_helped(view.rows).any():
+        return view
+    return new_view(view.rows, changed(config, transformation="auto"), view.rows.X.shape[1])
 
 
 def choice(

@@ -20,6 +20,7 @@ ONE_CLUSTER = 1.9
 _PLAINLY_TWO = 2.5  # the separation of equal Gaussians that are five standard deviations apart
 _CHANCE = 0.7  # searching among all cuts adds about this times sqrt(columns / rows) by chance
 _STRAYS = 4  # so few rows may lie together in a heavy tail without being a cluster
+_EQUAL = 1e-6  # the logs of two spreads differ by at least this, to avoid 0 / 0
 _BULK = 5  # moments are taken within this many units of the grid, so an outlier cannot widen them
 DEEP_VALLEY = 0.1  # in nats
 _EDGE_STEP = 0.05  # in standard deviations
@@ -31,7 +32,8 @@ _BLUR = 2  # smoothing by this many times a source's error joins up its tied val
 def separations(state: State) -> Float[Array, "m m"]:
     """The distance between each two means over the sum of the two standard deviations.
 
-    All three are measured along Fisher's discriminant, and what chance can add is subtracted. The
+    All three are measured along Fisher's discriminant, or along a column if that gives more.
+    Unequal spreads are compared as if on a log scale, and what chance can add is subtracted. The
     diagonal is infinite.
     """
     scale, _, active = state.columns
@@ -48,12 +50,29 @@ def separations(state: State) -> Float[Array, "m m"]:
         shares = jnp.stack([n[j], n[k]]) / (n[j] + n[k])
         _, values, vectors = svd(jnp.concatenate(jnp.sqrt(shares)[:, None, None] * roots))
         axis = (vectors @ difference / values**2) @ vectors
-        found = axis @ difference / (jnp.linalg.norm(roots @ axis, axis=1).sum() + TINY)
+        axes = jnp.vstack([axis[None], restrict(mixing[j], active, 0)])
+        spreads = jnp.linalg.norm(roots @ axes.T[None], axis=1) + TINY
+        found = (
+            abs(axes @ difference) / spreads.sum(0) * _on_their_own_scale(spreads, shares)
+        ).max()
         chance = _CHANCE * jnp.sqrt(active.sum() / jnp.minimum(n[j], n[k]))
         return jnp.where(j == k, jnp.inf, found - chance)
 
     found = jax.lax.map(lambda j: jax.vmap(between, (None, 0))(j, indices), indices)
     return jnp.minimum(found, found.T)
+
+
+def _on_their_own_scale(
+    spreads: Float[Array, "2 axes"], shares: Float[Array, "2"]
+) -> Float[Array, " axes"]:
+    """How much further apart two components lie on the log scale that makes them equally wide.
+
+    That is the mean of their spreads over the logarithmic mean. A small piece of one cluster is
+    narrow just because it is small, so only the ratio of spreads beyond that of the sizes counts.
+    """
+    wider, larger = jnp.log(spreads[0] / spreads[1]), jnp.log(shares[0] / shares[1])
+    half = jnp.maximum(abs(wider) - jnp.maximum(jnp.sign(wider) * larger, 0), _EQUAL) / 2
+    return half / jnp.tanh(half)
 
 
 def groups(state: State, m: int) -> Int[np.ndarray, " used"]:

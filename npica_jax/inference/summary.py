@@ -14,6 +14,7 @@ from ..config import preset_name
 from ..fitting import ranking
 from ..fitting.ranking import AGREEING
 from ..inputs import frames, validation
+from ..inputs.transformations import clearly_helped, formulas
 from ..runtime.compiling import public
 from ..state import Result, State, Status
 from . import cautions, profiles
@@ -67,6 +68,7 @@ class Summary:
     _of_rows: Any = None  # `profiles.of_rows`, if rows were given
     _context: Context = Context()
     _independence: Any = None  # what `check_independence` found in those rows
+    _helped: Any = None  # which of their columns a transformation would clearly help
 
     @functools.cached_property
     def covariances(self) -> Float[np.ndarray, "m r r"]:
@@ -78,6 +80,11 @@ class Summary:
         """Each source's share of its component's variance, summed over the columns."""
         explained = (profiles.loadings(self._state) ** 2).sum(1)
         return explained / profiles.variances(self._state).sum(1, keepdims=True)
+
+    @property
+    def transformations(self) -> tuple[str, ...]:
+        """For each column, what the mixture sees of its value x, such as "log(x + 0.5)" or "x"."""
+        return formulas(getattr(self._state, "transformation", None), self.means.shape[1])
 
     @functools.cached_property
     def table(self) -> dict[str, np.ndarray]:
@@ -98,6 +105,8 @@ class Summary:
         components, labelled = self._component_names(), bool(self.class_names)
         given = self.status, components, self._column_names(), labelled, self._context
         found = tuple(cautions.of(self._state, *given))
+        if self.status <= Status.RUNNING:
+            found += tuple(cautions.on_scales(self._helped, self._state, self._column_names()))
         if self._independence is not None and self.status <= Status.RUNNING:
             found += tuple(cautions.on_independence(self._independence, self._state, components))
         narrow = self.intervals is not None and self.intervals.too_narrow
@@ -180,7 +189,9 @@ def summary(
         component, column, mean, sd, q25, median and q75. Its `explained_variance` (m, k) is each
         source's share of its component's variance in the units of X; with `n_sources` the shares
         sum to less than one. Its other fields are `weights`, `sizes`, `means`, `covariances`,
-        `status`, `n_iter`, `score`, `intervals` and `cautions`.
+        `status`, `n_iter`, `score`, `intervals`, `cautions` and `transformations`. The last gives
+        each column's formula, such as "log(x + 0.5)", or "x" for none. `table` is in the columns'
+        own units, while `means`, `covariances` and `intervals` describe the transformed ones.
 
     Example:
         >>> import jax, npica_jax as npica
@@ -233,8 +244,14 @@ def with_rows(
     test = (
         jax.device_get(check_independence(found._state, shifted, sample_weight)) if tested else None
     )
+    helped = clearly_helped(rows) if tested and cautions.may_transform(found._state) else None
     return dataclasses.replace(
-        found, sizes=w @ p, column_names=columns, _of_rows=statistics, _independence=test
+        found,
+        sizes=w @ p,
+        column_names=columns,
+        _of_rows=statistics,
+        _independence=test,
+        _helped=helped,
     )
 
 
@@ -264,7 +281,8 @@ def _text(summary: Summary) -> str:
     title, parts = summary._spreads(shown)
     lines += ["", title, *_side_by_side(summary, shown, *parts)]
     if intervals:
-        lines += ["", f"Mean ({100 * intervals.level:g}% interval):"]
+        of = " of the transformed columns" * (set(summary.transformations) != {"x"})
+        lines += ["", f"Mean{of} ({100 * intervals.level:g}% interval):"]
         lines += _side_by_side(
             summary, shown, summary.means[:, shown], *intervals.means[..., shown]
         )
@@ -282,6 +300,9 @@ def _heading(summary: Summary) -> list[str]:
         + (f", {k} sources" if k < r else ""),
         f"Status: {STATUS_WORDS[summary.status]}",
     ]
+    named = zip(summary._column_names(), summary.transformations, strict=True)
+    if changed := [f"{printable(name)}: {formula}" for name, formula in named if formula != "x"]:
+        lines.append(f"Transformed: {cautions.first_few(changed)}")
     if summary.n_iter is not None:
         lines.append(f"Iterations: {summary.n_iter}, score: {summary.score:.4f}")
     if summary.intervals:

@@ -7,18 +7,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..config import MAX_SOURCES, Config, has_rules, integer, is_key, preset_name, unmixes
+from ..config import (
+    MAX_SOURCES,
+    Config,
+    has_rules,
+    integer,
+    is_key,
+    preset_name,
+    scales_wanted,
+    unmixes,
+)
 from ..runtime import compiling
+from ..runtime.compiling import on_rows
 from ..runtime.loops import inspectable, is_traced
 from ..runtime.messages import warn
 from ..runtime.rows import FIT_DRAWS, SUBSAMPLE, Rows
 from ..state import State, precision
-from . import advice, arrays, frames, placement, view
+from . import advice, arrays, frames, placement, transformations
 from .arrays import Table, working_dtype
 from .placement import SUM_TOLERANCE, admit, admit_posterior
-from .view import View, new_view
+from .view import View, new_view, view_of
 
 # `n_sources="auto"` keeps this many sources, but no more than this share of an average component's
 # rows. With as many sources as rows, a component would fit any partition.
@@ -75,6 +85,8 @@ def rows_to_fit(
             _check_classes(np.asarray(labels)[used], m)
     k = _n_sources(config, n, r, m)
     rows, given = _to_fit(table, w, labels, given, m, k, config, dtype, True)
+    if "log" in (wanted := scales_wanted(config, r)):
+        rows = unless_negative(rows, table, w, np.array([name == "log" for name in wanted]))
     advice.on_width(n, r, m, _auto(n, r, m), config)
     view = new_view(rows, config, k)
     return view._replace(posterior=given, names=frames.digest_of(table.names)), m
@@ -89,7 +101,9 @@ def rows_to_refit(state: State, X: Any, sample_weight: Any, labels: Any, *poster
     n, k = table.values.shape[0], state.unmixing.shape[1]
     w, labels = arrays.weights(sample_weight, n), arrays.labels(labels, n, m)
     rows, given = _to_fit(table, w, labels, given, m, k, state.config, dtype, False)
-    return view.view_of(_if_named_alike(rows, state, table), state)._replace(posterior=given)
+    if state.transformation is not None:
+        rows = unless_negative(rows, table, w, transformations.logged(state.transformation))
+    return view_of(_if_named_alike(rows, state, table), state)._replace(posterior=given)
 
 
 def rows_to_score(
@@ -106,7 +120,28 @@ def rows_to_score(
     is many `copies` of each are not padded.
     """
     rows, n = whole_rows(state, X, sample_weight, labels, allow_nan, copies)
-    return view.view_of(if_fitted(rows, state), state), n
+    return view_of(if_fitted(rows, state), state), n
+
+
+def unless_negative(rows: Rows, table: Table, w: Any, logged: Any) -> Rows:
+    """Refuse to fit a negative value in a logged column. If it is traced, the rows are invalid."""
+    if not all(map(inspectable, (table.values, w, logged))):
+        return rows.reweighted(_spoilt_if_negative(rows, logged))
+    bad = (np.asarray(table.values) < 0) & np.asarray(logged)
+    bad &= w is None or np.asarray(w)[:, None] > 0
+    if bad.any():
+        row, k = np.unravel_index(bad.argmax(), bad.shape)
+        raise ValueError(
+            f"X holds {float(table.values[row, k]):g} at row {row}, {table.column(k)}, which is "
+            'logged and so cannot be negative. Give that column the transformation "arcsinh".'
+        )
+    return rows
+
+
+@on_rows(row_axis=0)
+def _spoilt_if_negative(rows: Rows, logged: Bool[Array, " r"]) -> Float[Array, " n"]:
+    bad = ((rows.X < 0) & logged[None]).any(1) & (rows.weights > 0)
+    return jnp.where(rows.total(bad.sum()) > 0, jnp.inf, rows.weights)
 
 
 def is_blank(state: State) -> Any:
@@ -171,6 +206,8 @@ def _check_resolution(X: Any, state: State, dtype: np.dtype) -> None:
         return
     (scale, _, active), wide = jax.device_get(state.columns), state.subspace
     spread = np.where(active, scale, np.inf) if wide is None else np.asarray(wide.noise)
+    if state.transformation is not None:  # the model's spread is not that of such a column
+        spread = np.where(np.asarray(state.transformation.kind), np.inf, spread)
     if arrays.may_blur(np.asarray(state.means), spread, dtype):
         arrays.check_precision(arrays.readable(X), dtype, wide is not None, spread)
 

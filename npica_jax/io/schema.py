@@ -17,6 +17,7 @@ from ..inference.descent import Descent
 from ..inference.independence import Independence
 from ..inputs import frames
 from ..inputs.placement import SUM_TOLERANCE
+from ..inputs.transformations import KINDS
 from ..mm import Info
 from ..presets import NAMED
 from ..runtime.compiling import compiled
@@ -32,9 +33,10 @@ from ..state import (
     State,
     Status,
     Subspace,
+    Transformation,
 )
 
-VERSION = 5
+VERSION = 6
 Arrays = dict[str, Any]
 
 # The arrays that a file must have, with their axes. There are k sources, and
@@ -57,6 +59,8 @@ SUBSPACE = {
     "subspace.basis": "rk",
     "subspace.noise": "r",
 }
+# And these if the settings have a transformation for any column.
+TRANSFORMATION = {f"transformation.{name}": "r" for name in Transformation._fields}
 # The solver's memory, which lets a fit continue exactly. An absent entry is set afresh and an
 # unknown one is ignored, so these may be added or removed without a new version. Old files may
 # contain the following names, so do not reuse them: pilot, information, last_step, overfit,
@@ -79,7 +83,12 @@ OPTIONAL = {
 }
 NAMES = "column_names"  # optional, as JSON in UTF-8
 _PARTS = "penalty", "point_masses", "limits"  # the solver's fields that are records
-NOT_FLOAT = {"status": np.int32, "columns.active": bool}
+NOT_FLOAT = {
+    "status": np.int32,
+    "columns.active": bool,
+    "transformation.kind": np.int32,
+    "transformation.nonnegative": bool,
+}
 
 _NOT_NEGATIVE = (
     *("weights", "bandwidths", "n_rows", "densities.scale", "columns.scale", "columns.rounding"),
@@ -105,6 +114,7 @@ def to_arrays(state: State) -> Arrays:
         "columns.active": columns.active,
         **{f"solver.{name}": array for name, array in solver.items()},
         **dict(zip(SUBSPACE, state.subspace or (), strict=False)),
+        **dict(zip(TRANSFORMATION, state.transformation or (), strict=False)),
     }
 
 
@@ -115,6 +125,8 @@ def from_arrays(config: Config, arrays: Arrays) -> State:
     own = {name: arrays[name] for name in (*PUBLIC, "n_rows", "names")}
     own.update(densities=group("densities", Densities), columns=group("columns", Columns))
     own["subspace"] = group("subspace", Subspace) if set(SUBSPACE) <= set(arrays) else None
+    if set(TRANSFORMATION) <= set(arrays):
+        own["transformation"] = group("transformation", Transformation)
     own["solver"] = Solver(
         **{name: arrays[f"solver.{name}"] for name in Solver._fields if name not in _PARTS},
         penalty=group("solver", Penalty),
@@ -137,6 +149,11 @@ def check(arrays: Arrays) -> None:
             raise ValueError(f"{name} holds a negative value.")
     if int(arrays["status"]) not in list(Status):
         raise ValueError(f"status {arrays['status']} is unknown.")
+    kinds, constants = (arrays.get(f"transformation.{name}", 1) for name in ("kind", "constant"))
+    if not np.all(np.isin(kinds, KINDS) & (constants > 0)):
+        raise ValueError(
+            "transformation holds an unknown kind, or a constant that is not positive."
+        )
     if arrays["status"] > Status.RUNNING:
         return
     for name in "densities.scale", "columns.scale", "subspace.noise":
@@ -242,6 +259,7 @@ for _kind in (
     PointMasses,
     Solver,
     Subspace,
+    Transformation,
     Info,
     Descent,
     Independence,

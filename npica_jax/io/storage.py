@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import jax.numpy as jnp
 import numpy as np
 
-from ..config import MAX_SOURCES, Config, integer
+from ..config import MAX_SOURCES, Config, integer, scales_wanted
 from ..inputs import validation
 from ..inputs.arrays import working_dtype
 from ..inputs.validation import MAX_COLUMNS, MAX_COMPONENTS
@@ -206,6 +206,8 @@ def _read(archive: zipfile.ZipFile, max_bytes: int) -> tuple[Config, dict[str, n
     lengths = schema.axis_lengths(m, r, k, config)
     present = {k: v for k, v in schema.OPTIONAL.items() if f"{k}.npy" in archive.namelist()}
     entries = {**legacy.required(version), **present, **(schema.SUBSPACE if k < r else {})}
+    transforms = "transformation.kind.npy" in archive.namelist()
+    entries.update(schema.TRANSFORMATION if transforms or any(scales_wanted(config, r)) else {})
     for name, axes in entries.items():
         found = _describe(archive, name)
         expected = (

@@ -106,7 +106,7 @@ def _importance_sample(
     half, missing = count // 2, jnp.isnan(x)
     pool = half if count > FIT_DRAWS else _POOL
     turn = (scrambled(x) % (pool // half)).astype(jnp.int32) if pool > half else np.zeros(1, int)
-    cells, t = (jnp.asarray(a).reshape(slots, -1, half).mT[..., turn] for a in _sobol(slots, pool))
+    cells, t = (jnp.asarray(a).reshape(slots, -1, half).mT[..., turn] for a in sobol(slots, pool))
 
     order = jnp.where(missing, jnp.cumsum(missing, 0), 0)
     marks = order[None] == jnp.arange(1, slots + 1)[:, None, None]
@@ -167,7 +167,7 @@ def densities(
 
 
 @functools.cache
-def _sobol(slots: int, count: int) -> tuple[Int[np.ndarray, "slots count"], np.ndarray]:
+def sobol(slots: int, count: int) -> tuple[Int[np.ndarray, "slots count"], np.ndarray]:
     """Sobol' points as the numbers of their cells, and as points of a multivariate t distribution.
 
     Each coordinate is conditional on those before it, so a row with a single missing value gets

@@ -113,11 +113,18 @@ def _integrated(
     return terms
 
 
-def expected_rows(state: State, x: Float[Array, "r k"], terms: Terms) -> Float[Array, "m r k"]:
-    """The rows, with each missing value replaced by its conditional mean in each component."""
-    tables, origin, _ = state.densities
-    away = jnp.where(state.columns.active[None], grid.moments(tables)[0] - origin, 0)
-    means = (state.means + jnp.einsum("jab,jb->ja", inverse(state.to_grid), away))[..., None]
+def expected_rows(
+    state: State, x: Float[Array, "r k"], terms: Terms, means: Any = None
+) -> Float[Array, "m r k"]:
+    """The rows, with each missing value replaced by its conditional mean in each component.
+
+    Where nothing was drawn, that is the component's mean (m, r). By default it is the state's.
+    """
+    if means is None:
+        tables, origin, _ = state.densities
+        away = jnp.where(state.columns.active[None], grid.moments(tables)[0] - origin, 0)
+        means = state.means + jnp.einsum("jab,jb->ja", inverse(state.to_grid), away)
+    means = means[..., None]
     if terms.shares is not None:
         drawn = (terms.completed * terms.shares[:, None]).sum(2)
         means = jnp.where(jnp.isnan(x).all(0)[None, None], means, drawn)

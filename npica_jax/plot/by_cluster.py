@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from .. import prediction
 from ..extensions import imputation
@@ -54,17 +55,19 @@ def clusters(
     names = drawing.column_names(names, values.shape[1])
     shown = drawing.two("column", columns, names)
     points, titles = values[:, shown], [printable(names[k]) for k in shown]
+    axes = drawing.panels(ax)[0, 0]
     if columns is None and len(names) > 2:
         points, correlations = _discriminants(state, values - offset)
         leading = (drawing.leading(each, names) for each in correlations)
         titles = [f"direction {i + 1}: {words}" for i, words in enumerate(leading)]
-    axes = drawing.panels(ax)[0, 0]
+    elif state.transformation is not None:
+        for k, set_scale in zip(shown, (axes.set_xscale, axes.set_yscale), strict=False):
+            set_scale(**drawing.scale_of(state, k, values[:, k]))
     labels = np.asarray(prediction.predict(state, values - offset))
     for j, name in enumerate(drawing.component_names(fit)):
         drawing.scatter(axes, points[labels == j], j, len(values), name)
     if sorted(shown) == [0, 1] and len(names) == 2:
-        limits = axes.get_xlim(), axes.get_ylim()
-        mesh = np.meshgrid(*(np.linspace(low, high, 200) for low, high in limits))
+        mesh = np.meshgrid(_along(axes.xaxis), _along(axes.yaxis))
         nodes = np.stack(mesh, -1).reshape(-1, 2)[:, shown]
         heights = np.asarray(prediction.log_density(state, nodes - offset)).reshape(200, 200)
         # Contours that enclose 95%, 75% and 40% of the rows.
@@ -82,6 +85,14 @@ def clusters(
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([25])
     return axes
+
+
+def _along(axis: Axis) -> np.ndarray:
+    """200 values that look evenly spaced on this axis."""
+    axis.axes.autoscale_view()
+    scale = axis.get_transform()
+    low, high = scale.transform(axis.get_view_interval())
+    return scale.inverted().transform(np.linspace(low, high, 200))
 
 
 def _warn_of_chance(ax: Axes) -> None:
@@ -130,7 +141,7 @@ def columns(
 
     A cluster's box shows the quartiles and the median of its rows, and its whiskers their 5th and
     95th percentiles. Up to 300 of the rows are drawn as dots. A positive column that is strongly
-    skewed gets a log axis.
+    skewed gets a log axis, and so does a transformed one that spans a wide range.
 
     Args:
         model: a state, a result or a fitted estimator.
@@ -168,7 +179,9 @@ def columns(
             _box(panel, values[observed & (labels == j), k], j)
         if observed.any():
             low, median, high = np.quantile(values[observed, k], [0, 0.5, 1])
-            panel.set_yscale("log" if low > 0 and high > _SKEWED * median else "linear")
+            is_skewed = low > 0 and high > _SKEWED * median
+            scale = {"value": "log"} if is_skewed else drawing.scale_of(state, k, values[:, k])
+            panel.set_yscale(**scale)
         panel.set_xticks(range(m), ticks, **tilt, **drawing.AS_TEXT)
         panel.set(
             xlim=(-0.6, m - 0.4), xlabel="class" if hasattr(model, "classes_") else "component"

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..inference.cautions import printable
-from ..inputs import frames, validation
+from ..inputs import frames, transformations, validation
 from ..state import State
 
 # Okabe and Ito's colour-blind-safe palette. Markers tell the components apart as well.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 _MARKERS = "os^DvPX*"
 _LEADING, _LONGEST_NAME = 2, 18  # as many names and letters as fit under a panel
+_LEAST_SPAN = 30  # a log axis that spans a smaller ratio would have too few ticks to read
 AS_TEXT: Any = {"parse_math": False, "usetex": False}  # for users' names, which may hold a $
 
 
@@ -67,6 +68,20 @@ def shown_rows(fit: Any, X: Any) -> ShownRows:
         raise ValueError(f"X has columns {names}, but the model was fitted to {fitted}.")
     offset = getattr(fit, "offset_", np.zeros(values.shape[1]))
     return ShownRows(state, values, offset, names)
+
+
+def scale_of(state: State, k: int, values: np.ndarray) -> dict[str, Any]:
+    """The arguments of `set_xscale` for an axis that spaces column k as the mixture sees it."""
+    t = state.transformation
+    if t is None or t.kind[k] == transformations.NONE:
+        return {"value": "linear"}
+    low, high = np.fmin.reduce(values), np.fmax.reduce(abs(values))
+    if t.kind[k] != transformations.ARCSINH and low > 0:
+        scale: dict[str, Any] = {"value": "log"}
+    else:
+        low = 10 ** math.ceil(math.log10(t.constant[k]))
+        scale = {"value": "symlog", "linthresh": low}
+    return scale if high > _LEAST_SPAN * low else {"value": "linear"}
 
 
 def panels(ax: Any, shape: tuple[int, int] = (1, 1), size: tuple[float, float] = (5.5, 4.2)) -> Any:

@@ -204,6 +204,10 @@ class Rows:
     def reweighted(self, weights: Float[Array, " n"]) -> "Rows":
         return dataclasses.replace(self, weights=weights)
 
+    def bare(self) -> "Rows":
+        """Only the values and the weights, so that a program is shared whatever else they hold."""
+        return Rows(self.X, self.weights, self.mesh, self.axis)
+
     def with_values(self, X: Float[Array, "n r"]) -> "Rows":
         return dataclasses.replace(self, X=X)
 

@@ -23,8 +23,20 @@ def test_a_separation_is_along_the_discriminant_in_any_units(seed):
     rng = np.random.default_rng(seed)
     X = (NOISE * (1 + HALVES[:, None]) + np.outer(HALVES, [9, 0, 0])) @ rng.normal(size=(3, 3))
     z = LinearDiscriminantAnalysis().fit_transform(X, HALVES).reshape(-1, 2)
-    expected = np.ptp(z.mean(0)) / z.std(0).sum()
+    expected = np.ptp(z.mean(0)) / 2 * np.ptp(np.log(z.std(0))) / np.ptp(z.std(0))
     assert apart(X * [1e-4, 1, 1e4], HALVES) == near(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("fold", [4, 20, 400])
+def test_log_normal_clusters_are_as_far_apart_as_their_logs(fold):
+    logs = 0.4 * NOISE + np.outer(HALVES, [np.log(fold), 0, 0])
+    assert apart(np.exp(logs), HALVES) == near(np.log(fold) / 0.8, rel=0.12)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_a_small_piece_of_a_flat_cluster_is_no_further_apart_for_being_narrow(share):
+    X = np.column_stack([np.linspace(0, 1, 600), NOISE[:, 1:]])
+    assert apart(X, 1 * (X[:, 0] > share)) < separation.ONE_CLUSTER
 
 
 def test_the_halves_of_a_flat_cluster():

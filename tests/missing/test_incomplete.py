@@ -139,7 +139,7 @@ def test_rows_grouped_by_their_missing_values_give_what_all_rows_together_do(x64
 
 
 def test_no_draw_is_extreme_in_every_coordinate():
-    points = draws._sobol(8, 4096)[1]
+    points = draws.sobol(8, 4096)[1]
     assert abs(points).min(0).max() < 3
     np.testing.assert_allclose(np.cov(points), np.eye(8), atol=0.06)
 
