@@ -22,6 +22,7 @@ TAIL_POWER = 4.0  # the heaviest whole power that leaves the variance finite
 _FLAT = 1e-6  # a cell's logs differ by at least this, to avoid 0 / 0
 _THINNEST_TAIL = 1e-12  # keeps the most extreme quantile finite
 _ALMOST_ALL = 2**-23 - 1  # keeps a log finite in float32
+_MOST_COPIES = 128  # of the bins, on an accelerator
 _Z_MAX = math.asinh(REACH / BEND)
 
 
@@ -115,23 +116,30 @@ def bin_rows(
     Returns the bins, and the weighted sum of the drops of the values that lie beyond the grid.
     """
     index, fraction, drop = _locate(v, size)
-    upper = weights * fraction
+    upper, count = weights * fraction, len(v) * size
 
-    def scattered(shares: Array) -> Array:
-        cells = jnp.zeros(len(v) * size, shares.dtype).at[index.ravel()]
+    def scattered(shares: Array, index: Array, count: int) -> Array:
+        cells = jnp.zeros(count, shares.dtype).at[index.ravel()]
         return cells.add(shares.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
     def together(lower: Array, upper: Array) -> tuple[Array, Array]:
-        cells = scattered(lax.complex(lower, upper))
+        """With two scatters, a large step on a CPU takes 17% longer."""
+        cells = scattered(lax.complex(lower, upper), index, count)
         return cells.real, cells.imag
 
-    # With two scatters, a large step on a CPU takes 17% longer. A GPU cannot add complex numbers
-    # atomically.
-    below, above = lax.platform_dependent(
-        weights - upper, upper, cpu=together, default=lambda *both: tuple(map(scattered, both))
-    )
+    def in_copies(*both: Array) -> tuple[Array, ...]:
+        """A GPU cannot add complex numbers atomically, and its threads queue for a shared bin.
+
+        With one copy of the bins, a large step there takes three times as long.
+        """
+        rows = v.shape[1]  # which an exported function may leave open
+        copies = min(max(rows // size, 1), _MOST_COPIES) if isinstance(rows, int) else 1
+        own = index + jnp.arange(rows, dtype=jnp.int32)[None] % copies * count
+        return tuple(scattered(a, own, copies * count).reshape(copies, -1).sum(0) for a in both)
+
+    below, above = lax.platform_dependent(weights - upper, upper, cpu=together, default=in_copies)
     bins = below + jnp.roll(above, 1)  # a table's last cell is always empty
-    return jnp.maximum(bins, 0).reshape(-1, size), (drop * weights).sum()
+    return jnp.where(bins < 0, 0, bins).reshape(-1, size), (drop * weights).sum()
 
 
 def cell_masses(log_density: Float[Array, "r G"]) -> Float[Array, "r G+1"]:

@@ -30,10 +30,11 @@ def test_a_step_adds_no_complex_numbers_on_a_gpu():
     assert "complex" not in lowered(npica.step, "cuda", state, X)
 
 
-def test_its_bins_are_the_same(request):
-    expected, _ = grid.bin_rows(jax.numpy.asarray(X.T), jax.numpy.ones((1, 300)), 256)
+@pytest.mark.parametrize("size", [256, 32])  # one copy of the bins, and several
+def test_its_bins_are_the_same(request, size):
+    expected, _ = grid.bin_rows(jax.numpy.asarray(X.T), jax.numpy.ones((1, 300)), size)
     request.getfixturevalue("accelerated")
-    found, _ = grid.bin_rows(jax.numpy.asarray(X.T), jax.numpy.ones((1, 300)), 256)
+    found, _ = grid.bin_rows(jax.numpy.asarray(X.T), jax.numpy.ones((1, 300)), size)
     assert_within_rounding(found, expected, 4)
 
 
