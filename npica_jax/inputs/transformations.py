@@ -155,13 +155,12 @@ def _candidates(
     sizes = jnp.sort(jnp.where(abs(x) > 0, abs(x), jnp.inf))
     count = jnp.isfinite(sizes).sum().astype(x.dtype)
     c = sizes[(jnp.asarray(_COFACTORS, x.dtype) * count).astype(jnp.int32)]
-    c = jnp.concatenate([c[:1], c[:1] / 2, c])
+    # A later row may hold a zero, so "auto" shifts every log, if only by half the least value.
+    shift = jnp.where(automatic & (lowest > 0), lowest, c[0]) / 2
+    c = jnp.concatenate([c[:1], shift[None], c])
     c = jnp.where(jnp.isfinite(c) & (c > TINY), c, 1)
     unit = 10 ** (jnp.floor(jnp.log10(c)) - 1)
-    # If the least value is one step of its rounding, a later row may well hold a zero.
-    steps = jnp.diff(sizes)
-    near_zero = automatic & (lowest < 1.5 * steps.min(initial=jnp.inf, where=steps > 0))
-    log = jnp.where((lowest <= 0) | near_zero, SHIFTED_LOG, LOG)
+    log = jnp.where((lowest <= 0) | automatic, SHIFTED_LOG, LOG)
     kinds = jnp.array([NONE, log, *[ARCSINH] * len(_COFACTORS)], jnp.int32)
     return Transformation(kinds, jnp.round(c / unit) * unit, jnp.full(len(c), lowest >= 0))
 
@@ -175,7 +174,8 @@ def _best(
     """Each column's best candidate, and whether that clearly helps. There are n distinct rows."""
     index = jnp.arange(len(columns))
     fits, z = jax.vmap(_judged)(columns, candidates)
-    gains = jnp.nan_to_num(fits - fits[:, :1], posinf=0, neginf=0)
+    varies = jnp.nanmax(columns, 1) > jnp.nanmin(columns, 1)
+    gains = jnp.where(varies[:, None], jnp.nan_to_num(fits - fits[:, :1], posinf=0, neginf=0), 0)
     margins = jnp.where(candidates.kind == NONE, 0, _MARGIN + 1 / n)
     gains = jnp.where(allowed, gains - margins, -jnp.inf)
     correlations = jnp.einsum("ais,bjs->aibj", z, z) / _SAMPLE

@@ -192,6 +192,12 @@ def test_auto_transforms_skewed_columns_but_not_clusters_or_ties(seed, unit):
     assert 10 < found.constant[-1] / unit < 250  # near the dim cells' spread
 
 
+def test_auto_leaves_room_for_a_zero():
+    found = chosen(np.exp(np.random.default_rng(0).normal(size=(300, 3))))
+    assert (np.asarray(found.kind) == transformations.SHIFTED_LOG).any()
+    assert not transformations.outside(np.zeros(3, "f4"), found).any()
+
+
 def test_auto_keeps_a_linear_relation_that_logs_would_spoil():
     parts = np.exp(0.6 * np.random.default_rng(0).normal(size=(300, 3)))
     assert np.asarray(chosen(parts).kind).all()
