@@ -230,7 +230,7 @@ def m_step(
 def evaluate(rows: Rows, state: State) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The objective that `iterate` would report, and the mean entropy of the memberships."""
     preset = presets.of(state.config)
-    rows = e_step.unlabelled_if_weightless(preset.inliers(rows, state.solver.limits))
+    rows = e_step.without_impossible_labels(preset.inliers(rows, state.solver.limits), state)
     tables = preset.marginals(state)
 
     def both(_: Array, terms: Terms) -> tuple:

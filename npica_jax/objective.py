@@ -6,6 +6,7 @@ the draws of missing values are theirs.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from .inputs import validation
 from .missing import draws
 from .runtime import loops
 from .runtime.compiling import on_rows, public
-from .runtime.linalg import in_small_groups
+from .runtime.linalg import in_small_groups, log_or_nothing, unused_shares
 from .runtime.rows import Rows, in_groups
 from .state import Component, State, components
 
@@ -117,18 +118,22 @@ def _minus_mean_log(
 
     def summed(group: Rows) -> tuple:
         def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any) -> tuple:
-            def log_f(c: Component, weight: Array, own: Table, drawn: Any) -> tuple:
+            def log_f(c: Component, own: Table, drawn: Any) -> tuple:
                 logs, sizes = _log_product(group, c, own, x, scale, drawn)
-                return jnp.log(weight) + logs - costs(c, x, state), sizes
+                return logs - costs(c, x, state), sizes
 
             drawn = draws.sample(group, x, state, tables) if group.draws_missing else None
-            logs, sizes = jax.vmap(log_f)(each, weights, tables, drawn)
+            logs, sizes = jax.vmap(log_f)(each, tables, drawn)
             if labels is not None:
-                others = (labels[None] != jnp.arange(len(logs))[:, None]) & (labels[None] >= 0)
-                logs = jnp.where(others & (w > 0)[None], -jnp.inf, logs)
+                pinned = (labels >= 0) & ((w > 0) | (weights[labels] > 0))
+                others = labels[None] != jnp.arange(len(logs))[:, None]
+                logs = jnp.where(others & pinned[None], -jnp.inf, logs)
+            joint = log_or_nothing(weights)[:, None] + logs
+            total = jax.nn.logsumexp(joint, 0)
+            total += unused_shares(weights, logs - total[None]).sum(0)
             units = jnp.log(scale) @ (~jnp.isnan(x)).astype(x.dtype)
-            sizes = (jax.nn.softmax(logs, 0) * sizes).sum(0)
-            return w.sum(), -jax.nn.logsumexp(logs, 0) @ w, units @ w, sizes @ w
+            sizes = (jax.nn.softmax(joint, 0) * sizes).sum(0)
+            return w.sum(), -total @ w, units @ w, sizes @ w
 
         return group.sum(block, group.labels)
 
@@ -155,7 +160,7 @@ def _log_product(
         (jnp.where(seen, x, c.mean[:, None]) - c.mean[:, None]) / scale[:, None], -1e20, 1e20
     )
     logs, slopes = _interpolated(tables, W @ z + c.origin[:, None])
-    sizes = (abs(slopes) * jnp.sqrt(W**2 @ jnp.minimum(z**2, 1e20))).sum(0)
+    sizes = lax.stop_gradient((abs(slopes) * jnp.sqrt(W**2 @ jnp.minimum(z**2, 1e20))).sum(0))
     if not rows.max_missing:
         return _log_det(W) + logs.sum(0), sizes
     if not rows.draws_missing:  # W is diagonal, and a missing value's factor integrates to one
@@ -269,20 +274,20 @@ def _default_log_nh_q(c: Component, state: State) -> Table:
     """log tau + S_h* log (q / S_h tau) - e ** 2 / 2. A source that is set aside has log tau."""
     (scale, rounding, active), config = state.columns, state.config
     (log_tau, tau), gains = _reference(c), _gains(c, state)
-    q = jnp.exp(c.log_density) * _grid(config.grid_size, tau.dtype).area[None]
-    q /= q.sum(1, keepdims=True)
+    log_q = jax.nn.log_softmax(
+        c.log_density + np.log(_grid(config.grid_size, tau.dtype).area)[None]
+    )
 
-    def smoothed_ratio(smooth: Callable, adjoint: Callable, q: Array) -> Array:
-        return adjoint(
-            jnp.log(jnp.maximum(q / smooth(jnp.broadcast_to(tau[None], q.shape)), 1e-20))
-        )
+    def smoothed_ratio(smooth: Callable, adjoint: Callable, log_q: Array) -> Array:
+        ratios = log_q - jnp.log(smooth(jnp.broadcast_to(tau[None], log_q.shape)))
+        return adjoint(jnp.maximum(ratios, math.log(1e-20)))
 
     if config.bandwidth is None:
         bridging = gains @ (3 * jnp.minimum(rounding / scale, 0.2) ** 2)
         smooth = _widening(jnp.sqrt(jnp.maximum((c.bandwidths / c.scale) ** 2, bridging)), len(tau))
-        ratio = smoothed_ratio(smooth, smooth, q)
+        ratio = smoothed_ratio(smooth, smooth, log_q)
     else:
-        ratio = _with_kernel(smoothed_ratio, c, config, q)
+        ratio = _with_kernel(smoothed_ratio, c, config, log_q)
     errors = gains @ (rounding / scale) ** 2
     return log_tau[None] + jnp.where(active[:, None], ratio - errors[:, None] / 2, 0)
 

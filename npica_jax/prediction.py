@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real, Sh
 
 from . import presets
 from .algorithm import grid
-from .algorithm.e_step import log_scales, normalise
+from .algorithm.e_step import Terms, log_scales, normalise
 from .config import integer, stripped
 from .inputs import arrays, frames, subspace, transformations, validation, view
 from .inputs.placement import in_parts, trim
@@ -21,7 +22,7 @@ from .missing.draws import PREDICTION_DRAWS
 from .missing.incomplete import each_row, expected_rows
 from .runtime import loops
 from .runtime.compiling import compiled, on_rows, public
-from .runtime.linalg import FARTHEST, inverse
+from .runtime.linalg import FARTHEST, TINY, inverse, unused_shares
 from .runtime.loops import inspectable
 from .runtime.rows import Rows
 from .state import Densities, State, Transformation, precision
@@ -256,9 +257,16 @@ def evaluate(
 ) -> tuple[Float[Array, "m n"], Float[Array, " n"]]:
     """Each row's responsibilities and log density. An invalid row gets NaN."""
     unlabelled, invalid = dataclasses.replace(rows, labels=None), rows.nan_if_invalid()
-    p, logs = each_row(
-        unlabelled, state, tables, PREDICTION_DRAWS, lambda _, terms: normalise(terms.joint)
-    )
+    # A component of no weight is given a trace of it, for the derivative in that weight.
+    unused = state.weights == 0
+    traces = dataclasses.replace(state, weights=jnp.where(unused, TINY, state.weights))
+
+    def block(_: Float[Array, "r k"], terms: Terms) -> tuple:
+        p, logs = normalise(jnp.where(unused[:, None], -jnp.inf, terms.joint))
+        more = unused_shares(state.weights, terms.joint - math.log(TINY) - logs[None])
+        return p + more - p * more.sum(0, keepdims=True), logs + more.sum(0)
+
+    p, logs = each_row(unlabelled, traces, tables, PREDICTION_DRAWS, block)
     return p + invalid[None], logs - log_scales(rows, state) + invalid
 
 

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -54,6 +54,30 @@ def _beside_peers(n: int, r: int, m: int) -> tuple[np.ndarray, float]:
         warm, compiling = step_time(X, m, config)
         report(f"  {name}", seconds=warm, ratio=warm / peer, compile=compiling)
     return X, peer
+
+
+def gradient() -> None:
+    """The gradient in the rows through ten steps, beside the steps. Memory is XLA's scratch."""
+
+    def score(step: Any, X: jax.Array, state: npica.State) -> jax.Array:
+        last = jax.lax.fori_loop(0, 10, lambda _, state: step(state, X), state)
+        return npica.log_density(last, X[:256]).mean()
+
+    works = {
+        "steps": functools.partial(score, npica.step),
+        "gradient": jax.grad(functools.partial(score, npica.step)),
+        "with checkpoint": jax.grad(functools.partial(score, jax.checkpoint(npica.step))),
+    }
+    for n in (10**3, 10**5):
+        X = jax.device_put(data(n, 4, 3))
+        state, costs = jax.device_put(npica.init(KEY(), X, 3)), []
+        for name, work in works.items():
+            program = jax.jit(work).lower(X, state).compile()
+            warm = cold_and_warm(functools.partial(program, X, state), 5)[1]
+            costs.append(np.array([warm, cast(Any, program.memory_analysis()).temp_size_in_bytes]))
+            time, memory = costs[-1] / costs[0]
+            figures = {"seconds": warm, "MB": costs[-1][1] / 1e6}
+            report(f"n={n}, {name}", **figures, time_ratio=time, memory_ratio=memory)
 
 
 def tall() -> None:
@@ -364,6 +388,7 @@ if __name__ == "__main__":
             batches,
             sweep,
             devices,
+            gradient,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..config import Config
-from ..runtime.linalg import fold, log_det, once, project
+from ..runtime.linalg import fold, log_det, log_or_nothing, once, project
 from ..runtime.rows import Rows
 from ..state import Columns, Component, State
 from . import grid
@@ -141,7 +141,7 @@ def expect(
     `tables` are the sources' log densities. A given `posterior` replaces the model's
     responsibilities, unless `use_posterior` is false.
     """
-    rows, of = unlabelled_if_weightless(rows), exact_terms(rows, state, tables)
+    rows, of = without_impossible_labels(rows, state), exact_terms(rows, state, tables)
 
     def block(x: Float[Array, "r k"], w: Float[Array, " k"], labels: Any, given: Any) -> tuple:
         terms = adjusted(of(x), x, labels, state, cell_errors)
@@ -210,14 +210,14 @@ def _observed_only(state: State, tables: Float[Array, "m r G"]) -> Callable[...,
         missing, seen = jnp.isnan(x), (~jnp.isnan(x)).astype(x.dtype)
         filled = jnp.where(missing[None], state.means[..., None], x[None])
         sources = at(jax.vmap(project)(state.to_grid, state.means, filled), seen)
-        return Terms(jnp.log(state.weights)[:, None] + logs @ seen + sources.logs, sources)
+        return Terms(log_or_nothing(state.weights)[:, None] + logs @ seen + sources.logs, sources)
 
     return terms
 
 
 def log_factors(state: State) -> Float[Array, " m"]:
     """Each component's log weight plus its log Jacobian, from standardised columns."""
-    return jnp.log(state.weights) + log_det(state.to_grid * state.columns.scale[None, None])
+    return log_or_nothing(state.weights) + log_det(state.to_grid * state.columns.scale[None, None])
 
 
 def look_up(tables: Float[Array, "*m r G"], origin: Float[Array, "*m r"]) -> Callable[..., Sources]:
@@ -254,11 +254,12 @@ def normalise(joint: Float[Array, "m k"]) -> tuple[Float[Array, "m k"], Float[Ar
     return odds / total[None], peak + jnp.log(total)
 
 
-def unlabelled_if_weightless(rows: Rows) -> Rows:
-    """Remove the labels of rows of weight zero, such as padding, which may be impossible ones."""
+def without_impossible_labels(rows: Rows, state: State) -> Rows:
+    """Unlabel a row of weight zero, such as padding, if its component has no weight either."""
     if rows.labels is None:
         return rows
-    return dataclasses.replace(rows, labels=jnp.where(rows.weights > 0, rows.labels, -1))
+    possible = (rows.weights > 0) | (state.weights[rows.labels] > 0)
+    return dataclasses.replace(rows, labels=jnp.where(possible, rows.labels, -1))
 
 
 def mean_log_scale(rows: Rows, state: State) -> Float[Array, ""]:

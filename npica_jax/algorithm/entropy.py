@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
@@ -168,7 +167,7 @@ def quadratic(members: Members, found: Sums, prior_rows: Any = 0, scatter: Any =
     rows = (members.column_mass + prior_rows + TINY).reshape(-1, 1)
     information = found.psi_squared / (members.column_mass + TINY) + LEAST_INFORMATION
     curvature = (jnp.outer(information, found.v_squared) + jnp.diagonal(scatter * eye)[None]) / rows
-    convex = curvature * jnp.maximum(_CONVEXITY * lax.rsqrt(curvature * curvature.T + TINY), 1)
+    convex = curvature * jnp.maximum(_CONVEXITY / jnp.sqrt(curvature * curvature.T + TINY), 1)
     return Quadratic((found.psi_v + scatter) / rows - eye, curvature, convex)
 
 
@@ -184,7 +183,7 @@ def shortened(
 ) -> tuple[Float[Array, "r r"], Float[Array, ""]]:
     """The part of a step to take, and 1 - cos of its largest angle, as FastICA measures it."""
     step = restrict(step, members.columns.active, 0)
-    length = jnp.sqrt((step * step).sum(1).max())
+    length = jnp.sqrt((step * step).sum(1).max() + TINY)
     share = c.step_size * LONGEST_STEP / jnp.maximum(length, LONGEST_STEP)
     return share * step, (c.step_size * length) ** 2 / 2
 

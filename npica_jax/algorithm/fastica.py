@@ -108,6 +108,8 @@ def _fixed_point(
 
     eye, zero = jnp.eye(len(whitener), dtype=dtype), jnp.int32(0)
     first = _Pass(eye, eye, jnp.full((), jnp.inf, dtype), zero, jnp.bool_(False), zero)
+    if passes == 1:  # with no loop, reverse mode can differentiate it
+        return again(first).rotation
     return loops.while_loop(lambda last: ~last.done, again, first).rotation
 
 

@@ -24,8 +24,11 @@ def rotation(
         z = jnp.clip(project(whitener, mean, x), -REACH, REACH)  # so that fourth powers stay finite
         return (z * (w * p / members.mass * squared_lengths(z, active))[None]) @ z.T
 
-    # Constant and redundant columns get the lowest eigenvalues, and keep their own places.
-    _, vectors = eigh(restrict(members.rows.sum(scatter, members.responsibilities), active, -1))
+    # Constant and redundant columns get the lowest eigenvalues, and keep their own places. Equal
+    # ones would make the derivatives NaN.
+    lowest = jnp.diag(jnp.where(active, 0, -1 - jnp.arange(len(mean), dtype=mean.dtype)))
+    fourth = members.rows.sum(scatter, members.responsibilities)
+    _, vectors = eigh(restrict(fourth, active, 0) + lowest)
     turn = restrict(vectors.T[-jnp.cumsum(active, dtype=jnp.int32)], active)
     # Each source takes the sign of the earlier one that it most resembles.
     signs = jnp.where(largest_is_negative(turn, 1), -1, 1).astype(turn.dtype)

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..config import keeps_directions, unmixes
-from ..runtime.linalg import TINY, eigh, inverse, nearest_rotation, restrict, squared_lengths
+from ..runtime.linalg import (
+    TINY,
+    inverse,
+    inverse_root,
+    nearest_rotation,
+    restrict,
+    squared_lengths,
+)
 from ..state import Component, State
 from .e_step import Members, Sources
 from .kernels import pooled
@@ -22,7 +29,6 @@ NO_SPREAD = 2
 _OUTLIER_SHARE = 0.4
 # It must also lie this many standard deviations out, which matters only with very few rows.
 _OUTLIER_DISTANCE = 5
-_LEAST_EIGENVALUE = 10  # in rounding errors of the largest eigenvalue
 _RIDGE = 1e-4  # this share of the errors keeps a covariance invertible where columns coincide
 _LEAST_SPREAD = 100  # in rounding errors of a column; a narrower source is only noise
 
@@ -127,12 +133,9 @@ def _nearest_whitener(members: Members, c: Component, spread: Spread, strict: bo
     The eigenvalues of a singular covariance are raised to a floor. If `strict`, the matrix becomes
     infinite instead.
     """
-    active, eps = members.columns.active, jnp.finfo(c.mean.dtype).eps
+    active = members.columns.active
     c = c._replace(mean=spread.mean, origin=jnp.zeros_like(c.origin))
-    values, vectors = eigh(restrict(spread.covariance, active))
-    least = _LEAST_EIGENVALUE * eps * jnp.maximum(values[-1], eps)
-    values = jnp.where(values > least, values, 0 if strict else least)
-    root = restrict((vectors / jnp.sqrt(values)[None]) @ vectors.T, active)
+    root = restrict(inverse_root(restrict(spread.covariance, active), strict), active)
     return c._replace(unmixing=c.scale[:, None] * (root @ c.to_grid))
 
 

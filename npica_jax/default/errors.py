@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..inputs import column_stats
-from ..runtime.linalg import fold
+from ..runtime.linalg import TINY, fold
 from ..runtime.rows import Rows
 from ..state import POINT_MASSES, Columns, ColumnStats, Component, PointMasses, State, components
 
@@ -139,7 +139,7 @@ def with_ties(rows: Rows, sample: Float[Array, "sketch r"], found: ColumnStats) 
     scale, _, active = found.columns
     tied = _ties(rows, sample, scale)
     precision = (jnp.where(active[:, None], found.whitener * scale[None], 0) ** 2).sum(0)
-    errors = jnp.minimum(_POINT_MASS_ERROR * tied.shares, lax.rsqrt(precision)[None])
+    errors = jnp.minimum(_POINT_MASS_ERROR * tied.shares, 1 / jnp.sqrt(precision + TINY)[None])
     share = tied.shares.max(0) - tied.shares.max(0).min(initial=1, where=active)
     whole = jnp.maximum(errors[-1], share * errors.max(0))
     found = _with_errors(found, jnp.maximum(tied.rounding, whole * scale))
@@ -204,7 +204,7 @@ def _point_masses(rows: Rows, runs: _Runs) -> tuple[Array, Array]:
     values = jnp.take_along_axis(runs.values, places[None], 1)
     counts = rows.sum(lambda x, w: (x[None, None] == values[..., None]).astype(w.dtype) @ w)
     neighbour = counts[::2].max(0)
-    chance = neighbour + _CHANCE_EXCESS * jnp.sqrt(jnp.maximum(neighbour - 1, 0) * 2)
+    chance = neighbour + _CHANCE_EXCESS * jnp.sqrt(jnp.maximum(neighbour - 1, 0) * 2 + TINY)
     beyond = jnp.maximum(counts[1] - jnp.maximum(chance, _CHANCE_TIES), 0)
     counted = (excess > -_SKETCH) & (counts[1] > _CHANCE_SHARE * rows.mass())
     return values[1], jnp.where(counted, beyond, 0) / rows.mass()

@@ -7,6 +7,7 @@ Rounding is handled here too. A source's kernel is wide enough to bridge the col
 steps, and a source is penalised for being narrow compared with its rounding error.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,9 +57,10 @@ def kde(c: Component, columns: Columns, config: Config, rows: Float[Array, ""]) 
 
     def log_smoothed(log_density: Table) -> Table:
         """log tau + S_h* log(q / S_h tau), less the mean loss that rounding causes in log tau."""
-        q = jnp.exp(log_density)
-        ratios = q * area[None] / (q @ area)[:, None] / smooth(jnp.asarray(masses[None]), False)
-        smoothed = smooth(jnp.log(jnp.maximum(ratios, kernels.NEGLIGIBLE_SHARE)), True)
+        # The ratios are taken in logs, since in float32 a quotient's derivative would overflow.
+        smooth_tau = jnp.log(smooth(jnp.asarray(masses[None]), False) / area[None])
+        ratios = log_density - jnp.log(jnp.exp(log_density) @ area)[:, None] - smooth_tau
+        smoothed = smooth(jnp.maximum(ratios, math.log(kernels.NEGLIGIBLE_SHARE)), True)
         return logs[None] + jnp.where(active[:, None], smoothed - rounding_penalty[:, None], 0)
 
     return Kde(estimate, log_smoothed)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from .. import presets
 from ..algorithm import grid
-from ..algorithm.e_step import complete, normalise, pinned, unlabelled_if_weightless
+from ..algorithm.e_step import complete, normalise, pinned, without_impossible_labels
 from ..config import unmixes
 from ..default import errors, outliers
 from ..inputs import validation
@@ -95,7 +95,7 @@ def _checked(rows: Rows, state: State, fitted: Any) -> Independence:
     invalid, gaps = rows.total(rows.nan_if_invalid().sum()), jnp.isnan(rows.X)
     X, w = jnp.where(gaps, state.means[:1], rows.X), jnp.where(gaps.any(1), 0, rows.weights)
     whole = Rows(X, w, rows.mesh, rows.axis, labels=rows.labels)
-    rows = outliers.left_out(unlabelled_if_weightless(whole), state.solver.limits)
+    rows = outliers.left_out(without_impossible_labels(whole, state), state.solver.limits)
     rounding = errors.of_rounding(rows, state.columns.scale) / state.columns.scale
     sums = _summed(rows, state, rounding)
     standard = state.to_grid * state.columns.scale[None, None] * rounding[None, None]

@@ -193,7 +193,7 @@ def admit_posterior(
     """
     w, excess = rows.weights, p.sum(1) - 1
     in_range = (p >= 0).all(1) & ((abs(excess) if sums_to_one else excess) < SUM_TOLERANCE)
-    p = jnp.where(w[:, None] == 0, 0, p)
+    p = jnp.where((in_range | (w != 0))[:, None], p, 0)  # a row of no weight may hold anything
     if rows.labels is not None:
         own = jax.nn.one_hot(rows.labels, p.shape[1], dtype=p.dtype) * p.sum(1, keepdims=True)
         p = jnp.where(rows.labels[:, None] < 0, p, own)

@@ -25,7 +25,7 @@ from ..algorithm.e_step import (
 )
 from ..algorithm.whitening import NO_SPREAD
 from ..runtime import loops
-from ..runtime.linalg import FARTHEST, TINY, inverse, project
+from ..runtime.linalg import FARTHEST, TINY, inverse, log_or_nothing, project
 from ..runtime.rows import FIT_DRAWS, Rows, in_groups, ungrouped
 from ..state import State
 from . import draws
@@ -41,7 +41,7 @@ def expect(
     use_posterior: Bool[Array, ""] | bool = True,
 ) -> tuple[Float[Array, ""], Float[Array, ""], Members]:
     """Like `e_step.expect`, but in two passes: the completions' weights need sums over all rows."""
-    rows = e_step.unlabelled_if_weightless(rows)
+    rows = e_step.without_impossible_labels(rows, state)
     drawn = [
         each_row(group, state, tables, FIT_DRAWS, lambda _, t: t._replace(errors=None), cell_errors)
         for group, _ in in_groups(rows)
@@ -105,7 +105,7 @@ def _integrated(
         missing, drawn = jnp.isnan(x), draws.sample(rows, x, state, tables, n_draws)
         shares, integrals = jax.vmap(normalise)(drawn.logs + drawn.log_weights)
         joint = factors[:, None] + integrals
-        joint = jnp.where(missing.all(0)[None], jnp.log(state.weights)[:, None], joint)
+        joint = jnp.where(missing.all(0)[None], log_or_nothing(state.weights)[:, None], joint)
         filled = jnp.einsum("jab,jbdk->jadk", mixing, drawn.sources) + state.means[..., None, None]
         completed = jnp.where(missing[None, :, None], filled, x[None, :, None])
         return Terms(joint, None, shares, completed)

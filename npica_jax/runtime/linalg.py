@@ -22,6 +22,7 @@ _MAY_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 FARTHEST = 1e12  # sources are clipped here, so that sums of their squares fit in float32
 _LARGEST_TERM = 1e30  # and so is each term of a source, so that their sum is finite
 _SHORT = 8
+_LEAST_EIGENVALUE = 10  # in rounding errors of the largest eigenvalue
 TINY = 1e-30  # keeps a division by an empty component's weight finite
 
 
@@ -147,8 +148,71 @@ def largest_is_negative(vectors: Array, axis: int) -> Array:
 
 def nearest_rotation(matrix: Float[Array, "r r"], active: Bool[Array, " r"]) -> Float[Array, "r r"]:
     """The polar factor, (M M')^(-1/2) M, which the SVD gives even for a singular M."""
-    left, _, right = svd(restrict(matrix, active))
-    return restrict(left @ right, active)
+    return restrict(_polar(restrict(matrix, active)), active)
+
+
+# The derivatives of singular vectors and of eigenvectors are infinite where two values are equal,
+# as they are for whitened sources. Those of the two functions below are not, so they are given.
+
+
+@jax.custom_jvp
+def _polar(matrix: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    left, _, right = svd(matrix)
+    return left @ right
+
+
+@_polar.defjvp
+def _polar_change(given: tuple, changes: tuple) -> tuple[Array, Array]:
+    left, values, right = svd(*given)
+    change = left.T @ changes[0] @ right.T
+    return left @ right, left @ (
+        (change - change.T) / (values[:, None] + values[None] + TINY)
+    ) @ right
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def inverse_root(covariance: Float[Array, "r r"], strict: bool) -> Float[Array, "r r"]:
+    """C^(-1/2). An eigenvalue lost in rounding gets a floor, or if `strict` gives infinity."""
+    roots, vectors = _eigen_roots(covariance, strict)
+    return (vectors / roots[None]) @ vectors.T
+
+
+@inverse_root.defjvp
+def _inverse_root_change(strict: bool, given: tuple, changes: tuple) -> tuple[Array, Array]:
+    roots, vectors = _eigen_roots(given[0], strict)
+    slopes = -1 / (jnp.outer(roots, roots) * (roots[:, None] + roots[None]))
+    change = vectors @ (slopes * (vectors.T @ changes[0] @ vectors)) @ vectors.T
+    return (vectors / roots[None]) @ vectors.T, change
+
+
+def _eigen_roots(covariance: Float[Array, "r r"], strict: bool) -> tuple[Array, Array]:
+    (values, vectors), eps = eigh(covariance), jnp.finfo(covariance.dtype).eps
+    least = _LEAST_EIGENVALUE * eps * jnp.maximum(values[-1], eps)
+    return jnp.sqrt(jnp.where(values > least, values, 0 if strict else least)), vectors
+
+
+def log_or_nothing(weights: Float[Array, "*each"]) -> Float[Array, "*each"]:
+    """The logs. That of zero is minus infinity, with a derivative of zero in place of NaN."""
+    return jnp.where(weights == 0, -jnp.inf, jnp.log(jnp.where(weights == 0, 1, weights)))
+
+
+@jax.custom_jvp
+def unused_shares(
+    weights: Float[Array, " m"], log_ratios: Float[Array, "m k"]
+) -> Float[Array, "m k"]:
+    """Zeros, whose derivative is that of the shares of a mixture's components of no weight.
+
+    A sum of logs cannot see those. `log_ratios` are of their densities to the mixture's.
+    """
+    return jnp.zeros_like(log_ratios)
+
+
+@unused_shares.defjvp
+def _unused_shares_change(given: tuple, changes: tuple) -> tuple[Array, Array]:
+    weights, log_ratios = given
+    ratios = jnp.exp(jnp.minimum(log_ratios, math.log(_LARGEST_TERM)))
+    change = jnp.where(weights[:, None] == 0, ratios, 0) * changes[0][:, None]
+    return jnp.zeros_like(log_ratios), change
 
 
 def exponential(step: Float[Array, "r r"]) -> Float[Array, "r r"]:

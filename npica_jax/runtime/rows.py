@@ -104,7 +104,9 @@ class Rows:
             return fn(self.X.T, self.weights, *extra)
         n = len(self.X)
         size = -(-n // count)
-        visit = jax.jit(fn)  # traced once, for its shapes and for the loop
+        # It is traced once, for its shapes and for the loop. A gradient computes each block again,
+        # since storing them all would take tens of times the memory.
+        visit = jax.jit(jax.checkpoint(fn, prevent_cse=False))
 
         def block(start: Array | int, first_new: Array | int) -> tuple[Array, ...]:
             w, *rest = jax.tree.map(
