@@ -63,7 +63,7 @@ def gradient() -> None:
         last = jax.lax.fori_loop(0, 10, lambda _, state: step(state, X), state)
         return npica.log_density(last, X[:256]).mean()
 
-    works = {
+    works: dict[str, Any] = {
         "steps": functools.partial(score, npica.step),
         "gradient": jax.grad(functools.partial(score, npica.step)),
         "with checkpoint": jax.grad(functools.partial(score, jax.checkpoint(npica.step))),

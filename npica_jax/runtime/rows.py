@@ -242,8 +242,10 @@ def ungrouped(rows: Rows, outputs: list[Any]) -> Any:
     index = jnp.concatenate(_group_indices(rows))
 
     def join(*parts: Array) -> Array:
-        empty = jnp.zeros((*parts[0].shape[:-1], len(rows.X)), parts[0].dtype)
-        return empty.at[..., index].set(jnp.concatenate(parts, -1), mode="drop")
+        # Spare places go to an extra row. Under its flag for repeatable results, XLA on a GPU would
+        # write a dropped index over another row's entry.
+        empty = jnp.zeros((*parts[0].shape[:-1], len(rows.X) + 1), parts[0].dtype)
+        return empty.at[..., index].set(jnp.concatenate(parts, -1))[..., :-1]
 
     return jax.tree.map(join, *outputs)
 

@@ -5,10 +5,12 @@ import re
 import jax
 import numpy as np
 import pytest
+from jax.experimental import checkify
 
 import npica_jax as npica
 from npica_jax.algorithm import grid
 from npica_jax.runtime import compiling
+from npica_jax.runtime.rows import Rows, in_groups, ungrouped
 
 from ..common import KEY, SIM, assert_within_rounding
 
@@ -57,3 +59,12 @@ def test_the_target_chooses_the_method_and_not_the_default_backend(monkeypatch):
         assert bool(re.search("tensor<5x2x3x300xf32>", lowered(fits, platform, keys))) is vectorised
     assert compiling._level((jax.device_put(X, jax.devices("cpu")[0]),)) is not None
     assert compiling._level((X,)) is None
+
+
+def test_groups_are_joined_with_no_index_out_of_bounds():
+    values = jax.numpy.array([[np.nan, 0], [1, 1], [2, 2]])
+    rows = Rows(values, jax.numpy.ones(3), groups=((0, 3), (2, 2)))
+    outputs = [group.X.T[1:] for group, _ in in_groups(rows)]
+    error, found = checkify.checkify(ungrouped, checkify.index_checks)(rows, outputs)
+    assert error.get() is None
+    assert found.tolist() == [[0, 1, 2]]
