@@ -166,3 +166,19 @@ def test_a_step_on_incomplete_rows_in_blocks_has_its_derivative(x64, usual_promo
         return new.unmixing.sum() + new.means.sum()
 
     assert jax.jit(jax.grad(value))(0.0) == near((value(1e-8) - value(0.0)) / 1e-8, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0.1, 0])
+def test_a_subspace_has_its_derivative_unless_the_rows_lack_rank(x64, usual_promotion, noise):
+    rng, config = np.random.default_rng(0), npica.Config(grid_size=64, n_sources=3)
+    X = SIM.X @ rng.normal(size=(3, 20)) + noise * rng.normal(size=(120, 20))
+    X[:, 0] = 1
+
+    def value(t):
+        state = npica.init_from(X, START, config, sample_weight=2 + t * np.cos(np.arange(120)))
+        return npica.log_density(state, X[:9]).sum()
+
+    both = jax.jit(lambda t: jax.jvp(value, (t,), (1.0,)))
+    (here, slope), (there, _) = both(0.1), both(0.1 + 1e-8)
+    assert slope == near((there - here) / 1e-8 if noise else np.nan, rel=1e-3, nan_ok=True)

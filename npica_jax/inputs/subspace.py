@@ -9,7 +9,7 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..algorithm.whitening import outlier_limit
 from ..runtime import loops
@@ -107,7 +107,7 @@ def _units(rows: Rows) -> tuple[Float[Array, " r"], Float[Array, " r"], Float[Ar
     middle, radius, n, total, variance = within_range(rows)
     varies = radius > _CONSTANT * jnp.finfo(radius.dtype).eps * jnp.abs(middle)
     centre = middle + radius * jnp.where(varies, total / n, 0)
-    deviations = radius * jnp.sqrt(jnp.where(varies, jnp.maximum(variance, 0), 0))
+    deviations = jnp.where(varies, radius * jnp.sqrt(jnp.maximum(variance, TINY)), 0)
     typical, usual_radius = jnp.nanmedian(
         jnp.where(varies[None], jnp.stack([deviations, radius]), jnp.nan), 1
     )
@@ -161,8 +161,20 @@ def _principal_axes(
     sizes = jnp.sqrt(jnp.diagonal(covariance) + TINY)
     values, vectors = eigh(covariance / jnp.outer(sizes, sizes))
     turn, deviations, _ = svd(sizes[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None])
-    axes = axes @ turn[:, :k]
+    # If the rows lack the rank to fill the spare axes, rounding error steers those.
+    axes = _without_derivative(axes @ turn[:, :k], deviations[-1] < _RESOLUTION * deviations[0])
     return axes * jnp.where(largest_is_negative(axes, 0), -1, 1)[None], deviations[:k]
+
+
+@jax.custom_jvp
+def _without_derivative(array: Array, condition: Bool[Array, ""]) -> Array:
+    """The array, whose derivative is NaN if the condition holds, rather than a wrong number."""
+    return array
+
+
+_without_derivative.defjvps(
+    lambda change, _, array, condition: change * jnp.where(condition, jnp.nan, 1), None
+)
 
 
 @compiled

@@ -141,7 +141,7 @@ def clearly_helped(rows: Rows) -> Bool[np.ndarray, " r"]:
     z = np.nan_to_num(some - np.nansum(some, 0) / np.maximum(np.isfinite(some).sum(0), 1))
     z /= abs(z).max(0) + TINY
     skewed = abs((z**3).mean(0)) > _SKEWED * (z**2).mean(0) ** 1.5
-    if not skewed.any():  # as most tables then need no program, a first summary takes half as long
+    if not skewed.any():  # this saves most tables a second of compiling in their first summary
         return skewed
     return skewed & np.asarray(
         choose(rows.bare(), wanted=("auto",) * rows.X.shape[1]).clearly_helps

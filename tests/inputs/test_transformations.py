@@ -16,7 +16,7 @@ from npica_jax import Status, plot
 from npica_jax.estimator import NPICAMixture
 from npica_jax.inputs import placement, transformations
 
-from ..common import KEY, PRESETS, SIM, near, noisy
+from ..common import KEY, PRESETS, SIM, near, noisy, python
 
 LOGS = SIM.X / 2
 X, START = np.exp(LOGS), noisy(SIM.labels, 0.05)
@@ -320,3 +320,19 @@ def test_by_default_log_normal_populations_are_counted_as_their_logs_are(fold, c
     assert selection.n_components == count
     assert selection.result.state.transformation is None
     assert not any("chance" in line for line in npica.summary(selection).cautions)
+
+
+@pytest.mark.slow
+def test_sharded_rows_get_the_same_choice_and_fit():
+    code = """
+import jax, numpy as np, npica_jax as npica
+from npica_jax.distributed import shard_rows
+X = np.exp(npica.simulate(0, 201, 3, 2).X)
+config = npica.Config(transformation="auto", start="kmeans", grid_size=64, max_iter=3)
+for rows, weights in (shard_rows(X), (X, None)):
+    result = npica.fit(jax.random.key(0), rows, 2, config, sample_weight=weights)
+    print(npica.summary(result).transformations, f"{result.score:.7f}")
+"""
+    sharded, whole = python(code, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1").splitlines()
+    assert sharded == whole
+    assert "log" in whole
