@@ -15,9 +15,9 @@ from . import presets
 from .algorithm import grid
 from .algorithm.e_step import Terms, log_scales, normalise
 from .config import integer, stripped
-from .inputs import arrays, frames, subspace, transformations, validation, view
+from .inputs import arrays, frames, subspace, transformations, validation
 from .inputs.placement import in_parts, trim
-from .inputs.view import view_of
+from .inputs.view import inward, view_of
 from .missing.draws import PREDICTION_DRAWS
 from .missing.incomplete import each_row, expected_rows
 from .runtime import loops
@@ -228,7 +228,7 @@ def sample(key: PRNGKeyArray, state: State, n: int) -> tuple[Float[Array, "n r"]
     """
     validation.check_state(state)
     validation.check_key(key)
-    X, labels = _sample(key, without_settings(view.inward(state)), n=integer("n", n, 0))
+    X, labels = _sample(key, without_settings(inward(state)), n=integer("n", n, 0))
     if state.subspace is not None:
         X = subspace.drawn(jax.random.fold_in(key, 2), X, state.subspace)
     if state.transformation is not None:

@@ -114,7 +114,7 @@ def _excluded(
     variances = grid.moments(state.densities.log_density)[1] * state.densities.scale**2
     squares = jnp.where(state.columns.active[None, None], marked**2 / variances[:, None], 0).sum(2)
     sizes = (state.weights * state.n_rows)[:, None] + 1
-    kept = 1 - jnp.maximum(squares - sizes, 0) / jnp.maximum(squares, sizes)
+    kept = jnp.where(squares > sizes, sizes / jnp.maximum(squares, sizes), 1)  # exact on a GPU too
     return jnp.einsum("jn,jnk,jak->na", p * kept, marked, mixing), (p * (1 - kept)).T
 
 

@@ -120,7 +120,7 @@ def choose(rows: Rows, *, wanted: tuple[str | None, ...]) -> Choice:
     )
     automatic: Any = np.array([name == "auto" for name in wanted])
     candidates = jax.vmap(_candidates, (1, 0, 0))(sample, lowest, automatic)
-    allowed: Any = np.array([np.isin(range(6), _CANDIDATES[name]) for name in wanted])
+    allowed: Any = np.array([np.isin(_CANDIDATES["auto"], _CANDIDATES[name]) for name in wanted])
     picks, helps = jnp.asarray(allowed.argmax(1)), jnp.zeros(r, bool)
     if allowed.sum() > r:
         n = jnp.minimum(rows.mass(), _SAMPLE)

@@ -26,7 +26,7 @@ from ..state import POINT_MASSES, Penalty, PointMasses, State
 from . import schema
 from .schema import Arrays
 
-FIRST_WITH_SUBSPACE = 4  # later versions than 1 require the same arrays, but for new settings
+FIRST_WITH_SUBSPACE = 4  # before this version, there were as many sources as columns
 _REQUIRED_IN_1 = {
     **schema.PUBLIC,
     "centres": "mr",
