@@ -307,7 +307,7 @@ def kernels(beside: str | None) -> None:
     print("kernels:", counts, flush=True)
 
 
-def _sweep(traced: bool) -> float:
+def _sweep(together: bool) -> float:
     """Seconds for 8 bandwidths x 16 replicates, compiling included."""
     replicates = np.stack([npica.simulate(seed, 500, 4, 3).X for seed in range(16)]).astype("f4")
     bandwidths = np.geomspace(0.1, 0.8, 8)
@@ -317,16 +317,16 @@ def _sweep(traced: bool) -> float:
         return jax.vmap(lambda X: npica.fit(KEY(), X, 3, config).score)(replicates)
 
     def work() -> Any:
-        if traced:
+        if together:
             return jax.jit(jax.vmap(scores, (0, None)))(bandwidths, replicates)
-        return [jax.jit(scores, static_argnums=0)(h, replicates) for h in bandwidths]
+        return [jax.jit(scores)(h, replicates) for h in bandwidths]
 
     return seconds(lambda: jax.block_until_ready(work()))
 
 
 def sweep() -> None:
-    traced, looped = (in_new_process(_sweep, traced) for traced in (True, False))
-    report("a sweep by vmap", seconds=traced, static_loop=looped, ratio=traced / looped)
+    together, looped = (in_new_process(_sweep, together) for together in (True, False))
+    report("a sweep by vmap", seconds=together, by_a_loop=looped, ratio=together / looped)
 
 
 def _spread_restarts(count: int) -> tuple[float, float]:

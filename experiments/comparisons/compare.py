@@ -3,7 +3,7 @@
 We get the raw columns and the true m. "Gaussian" gets standardised columns and ten starts.
 "Box-Cox" gets power-transformed columns, `reg_covar=0.03` and four starts.
 "start" is `init`'s state, "seeds agree" compares the seeds' clusters, and "stays" compares the
-first seed's with those 200 steps later. "time" is that of a compiled fit, over GaussianMixture's.
+first seed's with those 200 steps later.
 """
 
 import argparse
@@ -21,7 +21,6 @@ from sklearn.preprocessing import power_transform, scale
 import npica_jax as npica
 from experiments import common, datasets
 from experiments.comparisons.variants import VARIANTS
-from experiments.peers import seconds
 
 LARGE = 2000  # rows
 
@@ -62,8 +61,6 @@ def score(data: datasets.Labelled, variants: list[str], seeds: int) -> dict[str,
             row["start"] = mean_ari([npica.predict(npica.init(k, X, data.m), X) for k in keys])
             row["converged"] = np.mean([int(r.status) == npica.Status.CONVERGED for r in results])
             row["seeds agree"] = np.mean([ari(*two) for two in itertools.combinations(ours, 2)])
-            warm = seconds(lambda: jax.block_until_ready(npica.fit(keys[0], X, data.m)))
-            row["time"] = warm / seconds(lambda: theirs[0].fit(scale(X)))
             endless = dataclasses.replace(
                 results[0].state, config=npica.Config(tol=0, max_iter=200)
             )

@@ -19,6 +19,8 @@ from . import drawing
 # In choosing directions, a difference between spreads counts for this much of one between means.
 # That is only enough to break ties.
 _SPREADS = 1e-3
+_SHORT_LEGEND = 3  # so few entries usually find an empty corner
+_LEGEND_LINES, _LEGEND_WIDTH = 16, 1.4  # of each column of a legend; the width is in inches
 _PANELS_ACROSS = 3
 _MOST_DOTS = 300  # of one cluster, beside its box
 _SKEWED = 8  # a column gets a log axis if its greatest value is this many times its median
@@ -38,7 +40,8 @@ def clusters(
         columns: two positions or names. By default, data of more than two columns are shown
             along the two directions that part the clusters most. Each axis then names the columns
             that are most correlated with it, with their signs.
-        ax: the axes to draw on.
+        ax: the axes to draw on. A legend of over three clusters stands to their right, and
+            `layout="constrained"` makes room for it.
 
     Returns:
         The axes.
@@ -55,7 +58,9 @@ def clusters(
     names = drawing.column_names(names, values.shape[1])
     shown = drawing.two("column", columns, names)
     points, titles = values[:, shown], [printable(names[k]) for k in shown]
-    axes = drawing.panels(ax)[0, 0]
+    m, (width, height) = len(state.weights), drawing.PANEL
+    across = -(-m // _LEGEND_LINES)
+    axes = drawing.panels(ax, size=(width + across * _LEGEND_WIDTH, height))[0, 0]
     if columns is None and len(names) > 2:
         points, correlations = _discriminants(state, values - offset)
         leading = (drawing.leading(each, names) for each in correlations)
@@ -78,13 +83,18 @@ def clusters(
     drawing.label_axes(axes, titles[: points.shape[1]])
     if not hasattr(fit, "classes_") and cautions.closest_pair(state):
         _warn_of_chance(axes)
-    legend = axes.legend(fontsize="small")
+    _legend(axes, across, beside=ax is None or m > _SHORT_LEGEND)
+    return axes
+
+
+def _legend(ax: Axes, across: int, beside: bool) -> None:
+    outside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    legend = ax.legend(fontsize="small", ncols=across, **(outside if beside else {}))
     for text in legend.get_texts():
         text.set(**drawing.AS_TEXT)
     for handle in legend.legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([25])
-    return axes
 
 
 def _along(axis: Axis) -> np.ndarray:

@@ -18,6 +18,7 @@ _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#
 _MARKERS = "os^DvPX*"
 _LEADING, _LONGEST_NAME = 2, 18  # as many names and letters as fit under a panel
 _LEAST_SPAN = 30  # a log axis that spans a smaller ratio would have too few ticks to read
+PANEL = 5.5, 4.2  # inches
 AS_TEXT: Any = {"parse_math": False, "usetex": False}  # for users' names, which may hold a $
 
 
@@ -84,7 +85,7 @@ def scale_of(state: State, k: int, values: np.ndarray) -> dict[str, Any]:
     return scale if high > _LEAST_SPAN * low else {"value": "linear"}
 
 
-def panels(ax: Any, shape: tuple[int, int] = (1, 1), size: tuple[float, float] = (5.5, 4.2)) -> Any:
+def panels(ax: Any, shape: tuple[int, int] = (1, 1), size: tuple[float, float] = PANEL) -> Any:
     """An array of axes of this shape: those given, or a new figure's with panels of `size`."""
     if ax is None:
         figsize = size[0] * shape[1], size[1] * shape[0]

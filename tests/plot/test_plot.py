@@ -32,6 +32,20 @@ def test_clusters(model):
     assert len(contours.levels) == 3
 
 
+@pytest.mark.parametrize("m,own_axes", [(2, False), (7, False), (7, True), (40, False)])
+def test_the_legend_hides_no_rows_and_lies_within_the_figure(m, own_axes):
+    means = 6 * np.column_stack([np.arange(m) % 3, np.arange(m) // 3])
+    state = npica.from_parameters(np.full(m, 1 / m), means, [np.eye(2)] * m, "uniform")
+    given = plt.subplots(layout="constrained")[1] if own_axes else None
+    ax = by_cluster.clusters(state, means + 0.5, ax=given)
+    ax.figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert not legend.overlaps(ax.bbox)
+    assert all(ax.figure.bbox.contains(*corner) for corner in legend.corners())
+    assert ax.bbox.width > 4 * ax.figure.dpi
+    plt.close(ax.figure)
+
+
 def test_sources_and_marginals(model):
     assert [ax.get_title() for ax in by_source.sources(model, FRAME)] == [
         "component 0",
