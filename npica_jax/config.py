@@ -134,17 +134,20 @@ class Config:
     """Frozen, hashable settings. `Config()` is the recommended preset.
 
     A number given as `bandwidth`, `shrinkage` or `tol` may be traced, so that `jax.vmap` can sweep
-    it. A bad traced value gives `Status.INVALID_INPUT`. The other settings are static.
+    it. A bad traced value gives `Status.INVALID_INPUT`. After your own `jit` or `vmap`, those three
+    are arrays. The other settings are static.
 
     Args:
         ica: how the unmixing matrices are found: "entropy", "fastica" or "ics". With "none" the
             sources are the columns of X, in their own units. With "fixed" a step keeps the state's
             matrices, apart from each source's scale. It may also be a function that takes whitened
             `sources` (n, r) and their `weights` (n,), and returns a rotation R (r, r). The new
-            sources are then `sources @ R.T`.
+            sources are then `sources @ R.T`. The default whitens by its penalised covariance, so
+            its sources are only nearly white. Rows of weight zero hold zeros, and an incomplete row
+            comes as 16 completions that share its weight.
         bandwidth: the kernel's standard deviation in source units, or None for the preset's rule.
             It may also be a function that takes `sources` and `weights`, and returns a bandwidth
-            for each source (r,).
+            for each source (r,). A number takes a kernel as wide as the grid, which is slower.
         shrinkage: multiplies the default's penalty. The other presets have none.
         grid_size: the number of grid nodes at which each source's density is stored.
         max_iter: the largest number of steps that a run may take.
@@ -161,16 +164,19 @@ class Config:
             one density in each component.
         n_sources: for wide data, the number k of principal components within which the mixture is
             fitted. The residual is modelled as Gaussian. "auto" chooses k from the numbers of rows,
-            columns and components, and None keeps all the columns.
+            columns and components: it is 24, or 0.75 n / m if that is fewer, but at least m - 1 and
+            at most r. None keeps all the columns.
         density: a function that takes increasing `nodes` (G,) in source units, and Step 4's
             estimate of one source's `density` (G,) at them. It returns the density to use instead
-            (G,), up to a factor.
+            (G,), up to a factor. It holds from the first state on. Where it gives zero, a trace of
+            the estimate remains. With unmixing, each source takes the sign that it fits better.
         start: "kmeans" is the paper's start, and "search" the default's; None means the preset's
             own. On data simulated from the model, k-means is about as accurate, and faster. On real
             tables it is clearly less accurate.
         transformation: "log", "arcsinh" or "auto", or a tuple with one of these or None for each
             column. The mixture is fitted to the transformed columns, and densities, draws and
-            imputed values are in the columns' own units.
+            imputed values are in the columns' own units. The start chooses each column's shift or
+            cofactor, which `summary` reports, and later steps and batches keep them.
 
     Example:
         >>> import npica_jax as npica

@@ -2,6 +2,10 @@
 
 `shard_rows` places the data. `fit`, `step` and the rest then see the sharding, work on each
 device's rows and reduce their sums.
+
+A step of the default sends about m(r**2 + 3r + rG) sums between devices, for G grid nodes, and a
+pass of FastICA about m(r**2 + r). The columns are measured on 1,024 rows, and the initialisation
+takes up to 16,384. Those go to every device, and each fits them alone.
 """
 
 from typing import Any, cast

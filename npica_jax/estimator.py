@@ -56,6 +56,10 @@ _SAME_ROWS = 1e-5  # scores and counts of rows this close differ only by roundin
 class NPICAMixture(DensityMixin, BaseEstimator):
     """A nonparametric ICA mixture, used like `sklearn.mixture.GaussianMixture`.
 
+    There is no `bic` or `aic`, since a kernel estimate has no count of parameters. With two
+    components it passes `check_estimator`, but for the equivalence of sample weights to repeated
+    rows: as in `KMeans`, the random start depends on the rows' order.
+
     Args:
         n_components: the number of clusters. Given a list, `select_n_components` chooses from it,
             and "auto" stands for the list from 1 to 6.
@@ -206,6 +210,9 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         `init` gives labels (n,) or memberships (n, m) to start from. `labels` pins rows to classes,
         which may have any names; None, NaN or -1 marks a row whose class is unknown. With `init` or
         a warm start, each class begins as the cluster that contains its labelled rows.
+
+        Integers below m name their own components, and other classes are sorted. Components without
+        a class come last, as "cluster 2" or the next free integer.
         """
         with self._undone_on_error():
             fitted = hasattr(self, "state_") and bool(self.state_.n_rows > 0)
@@ -319,6 +326,10 @@ class NPICAMixture(DensityMixin, BaseEstimator):
         100 rows, the next batches are added to it. Later rows are blended in according to their
         share of the weight seen so far. Components and sources keep their numbers, and `labels_`
         describes the last batch.
+
+        The first batch also settles any subspace and transformation, and the unit of
+        `sample_weight`. A small batch counts at once, but is also buffered until there are enough
+        rows for a step. A pickle holds the buffered rows, and a file from `save` does not.
         """
         with self._undone_on_error():
             settled = hasattr(self, "state_") and self.state_.status == Status.RUNNING

@@ -136,6 +136,13 @@ class State:
     There are k sources: r, unless `n_sources` is fewer. With a `transformation`, `x` is the
     `transformed` row, and the fields describe that.
 
+    The densities are tables that Step 4 has already smoothed. So new `bandwidths`, or a new number
+    for `config.bandwidth`, change N_h alone: `smoothed_objective`, the smoothed preset's
+    memberships, and its and the default's later steps. The default gives each source its own
+    kernel. Otherwise a component's sources share one, of their mean bandwidth on the grid, unless
+    `bandwidth` is a function, or is fixed with `ica="none"`. A state keeps its precision, whatever
+    arrays are put in its fields.
+
     Attributes:
         config: the settings.
         weights: the components' shares (m,).
@@ -194,7 +201,8 @@ class Result:
         status: a `Status` code.
         n_iter: the number of steps that succeeded.
         history: the preset's objective after each step (max_iter,), where lower is better. Entries
-            past `n_iter` repeat the last.
+            past `n_iter` repeat the last. The paper preset's objective is minus the mean log
+            density, and the others' is `smoothed_objective`.
         score: minus the last objective, by which restarts are ranked.
     """
 

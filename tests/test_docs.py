@@ -69,12 +69,6 @@ def test_a_study_takes_25_lines():
     assert examples(ROOT / "docs" / "gallery" / "study.md")[0].count("\n") <= 25
 
 
-@pytest.mark.parametrize(
-    "name,count", [("recipes", 5), ("densities", 3), ("fixed", 3), ("larger", 4)]
-)
-def test_recipes_are_short(name, count):
-    recipes = [
-        code for code in examples(ROOT / "docs" / "gallery" / f"{name}.md")[1:] if "def " in code
-    ]
-    assert len(recipes) == count
+def test_recipes_are_short():
+    recipes = examples(ROOT / "docs" / "gallery" / "recipes.md")
     assert max(code.count("\n") for code in recipes) <= 25

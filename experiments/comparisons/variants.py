@@ -1,4 +1,8 @@
-"""The default, the same with one part swapped at a time, and the paper preset."""
+"""The default, the same with one part swapped at a time, and the paper preset.
+
+`python -m experiments.compare GROUP --variants default NAME ...` measures what each part is worth.
+A part with a comment serves that one kind of data, and hardly moves a mean over real tables.
+"""
 
 import functools
 from typing import Any
@@ -39,15 +43,17 @@ VARIANTS = {
     "no_transform": _candidates(transformed=False),
     "no_pooling": _candidates(pooling=0.0),
     "no_whitened_seeds": _without(partitions.WHITE),
-    "no_weighted_seeds": _without(partitions.WEIGHTED),
+    "no_weighted_seeds": _without(partitions.WEIGHTED),  # for a row of clusters among noise
     "no_agreement": _plan(agreement=0.0),
     "no_vote": _plan(vote=1e-6),
-    "one_swap_round": _plan(swap_rounds=1),
-    "no_round_repair": _plan(repairs=(search.RARE, search.SPLIT)),
-    "no_other_repairs": _plan(repairs=(search.ROUND,)),
-    "no_alternatives": _plan(least_overlap=9.0, close_fit=0),
-    "no_runner_up": _plan(close_fit=0),
-    "no_point_masses": _swap(describe=errors.with_rounding),
+    "one_swap_round": _plan(swap_rounds=1),  # more rounds are for many clusters
+    "no_round_repair": _plan(
+        repairs=(search.RARE, search.SPLIT)
+    ),  # for round clusters that overlap
+    "no_other_repairs": _plan(repairs=(search.ROUND,)),  # for rare clusters and tight ones
+    "no_alternatives": _plan(least_overlap=9.0, close_fit=0),  # for clusters that overlap
+    "no_runner_up": _plan(close_fit=0),  # for few rows, where a wrong cut can win the vote
+    "no_point_masses": _swap(describe=errors.with_rounding),  # for ties that would decide the fit
     "one_mode": npica.Config(density=_one_mode),
     "paper": npica.Config.paper(),
     "paper_search": npica.Config.paper(start="search"),

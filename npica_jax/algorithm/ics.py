@@ -1,7 +1,8 @@
 """Invariant coordinate selection, from the covariance and the scatter of fourth moments.
 
 For whitened rows z, the eigenvectors of E[|z|**2 z z'] are the directions of the sources, provided
-that their kurtoses differ. This takes one pass over the rows, and does not iterate.
+that their kurtoses differ. This takes one pass over the rows, and does not iterate. Even so it is
+hardly faster than FastICA, and it is less accurate.
 """
 
 import jax.numpy as jnp

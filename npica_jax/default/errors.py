@@ -7,7 +7,8 @@ rounding too.
 
 Errors that were independent between the columns would be correlated between the sources, and
 would pull the matrix toward the columns' axes. So each of the component's first sources takes the
-variance that the cells' errors give it, and it is these errors that are independent.
+variance that the cells' errors give it, and it is these errors that are independent. If some
+columns determine another to within its rounding, that error blurs several sources.
 
 The cells' variances are in standard units, and the sources' are in those of the grids.
 """

@@ -3,6 +3,10 @@
 It acts as pseudo-observations would. Some of them draw the unmixing matrix toward one that whitens
 a prior covariance. The others draw each density toward the reference density.
 `Config.shrinkage` multiplies every strength.
+
+For a component of n rows and covariance C, the prior's scatter is rho T + n (0.05 C + p C_all), and
+it counts for rho + n (0.05 + p) rows. T is its `target`, which counts for rho rows, and p is the
+Akaike weight of one common covariance, C_all.
 """
 
 import dataclasses

@@ -37,6 +37,9 @@ def impute(
     shape, and give quantiles and multiple imputation. With unmixing they are taken from 256
     weighted completions of the row in each component, so many draws will repeat values.
 
+    With three or more values missing, a row's completions may be resampled and moved, so results
+    are repeatable but noisy, and their gradients are estimates. Sharp edges are the hardest case.
+
     Args:
         state: a fitted mixture, whatever its setting of `missing`, but with no `n_sources`.
         X: any rows, with NaN where a value is missing.

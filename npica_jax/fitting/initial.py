@@ -42,6 +42,9 @@ def init_from(
 ) -> State:
     """Steps 2-4 on given responsibilities, with no earlier state to go on from.
 
+    Unlike `init`, it does not draw the default's prior covariances together where they differ only
+    by chance, since poor responsibilities make all covariances look alike.
+
     Args:
         X: the rows.
         posterior: each row's responsibilities, which sum to one.

@@ -102,6 +102,9 @@ def bootstrap(
 ) -> Draws:
     """Rubin's Bayesian bootstrap: refit under random weights, many times.
 
+    A row of weight w draws a Gamma(w) weight. A replicate that goes on from `state` shows only the
+    error near that optimum. Under jit, `afresh=None` compiles both kinds of replicate.
+
     Args:
         key: a JAX random key.
         state: a mixture fitted to these rows.
@@ -119,8 +122,10 @@ def bootstrap(
         are matched to those of `state` by the rows that they share, and its sources as by `align`.
         `n_failed` counts the replicates that failed. The method `interval(name, level=0.9)` leaves
         them out, and stretches the percentiles of fresh replicates if the clusters are in doubt.
-        `source_stability` (m, k) runs from 0 to 1. `too_narrow` is true if intervals are likely to
-        cover less often than they claim.
+        `source_stability` (m, k) is 1 - t / 45 degrees, where nine replicates in ten end within the
+        angle t of that source. `too_narrow` is true if intervals are likely to cover less often
+        than they claim. That is so if a replicate failed, if the clusters are in doubt and the
+        replicates were not fresh, or if the clusters overlap heavily and yet the replicates agree.
 
     Example:
         >>> import jax, npica_jax as npica

@@ -54,7 +54,8 @@ def check_independence(
 
     It looks at each pair of sources, and finds curves, shared scales and wrong rotations. So it
     may also reject a poor fit of a true model. A large table rejects almost any model, so read
-    `dependence` too. Rows with missing values are left out.
+    `dependence` too. It understates a strong dependence, cannot see one that needs three sources,
+    and leaves out rows with missing values.
 
     Args:
         state: a mixture, fitted to these rows or to others.

@@ -1,6 +1,10 @@
 """Fewer sources than columns: finding a subspace, and converting rows and states to it and back.
 
 It is that of the principal components, which are found without forming an r x r matrix.
+
+Columns keep the weight that their units give them, within the two limits below. The price is that
+the Gaussian residual fits worse when r is far above n and the columns' spreads differ much. Three
+equal outliers in a column do not dominate its variance, and so count as a rare cluster.
 """
 
 import dataclasses

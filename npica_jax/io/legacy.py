@@ -1,6 +1,11 @@
 """Opening what earlier releases stored: their files, and their pickles.
 
 This module gives the records their `__setstate__`, so that no other module knows of old layouts.
+
+An old model predicts as it did, but may go on differently. One saved without a penalty gets one
+around its own matrices, and descends from its second step on. One saved without `solver.exposure`
+has a slightly different objective if its columns have ties. One saved without its point masses
+penalises every row for them, until `init_from` initialises it afresh.
 """
 
 import functools

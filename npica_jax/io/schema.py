@@ -1,4 +1,9 @@
-"""What a saved model contains, independent of how `State` arranges it. See docs/api.md.
+"""What a saved model contains, independent of how `State` arranges it.
+
+A file has the arrays below, and `header`, a JSON string with `format`, `version` and `config`. In
+`config`, a user's rule is {"rule": its name}. A source s lies at s / scale + origin on the grid. An
+estimator adds `estimator`, which is UTF-8 JSON written by `estimators.py`, and any
+`estimator.consensus` (n, m).
 
 Both files and pickles pass through here. Arrays may have leading axes, as in a pickled batch.
 """

@@ -1,4 +1,4 @@
-"""Saved models: one .npz file, with no pickle. docs/api.md describes the format."""
+"""Saved models: one .npz file, with no pickle. `schema.py` describes the format."""
 
 import functools
 import io
@@ -37,7 +37,8 @@ def save(path: File, state: Any) -> None:
     Args:
         path: a path, which is used exactly as given, or an open binary file. An existing file is
             replaced either whole or not at all. A pipe or a device is simply written to.
-        state: a fitted mixture: a `State`, or an `NPICAMixture`.
+        state: a fitted mixture: a `State`, or an `NPICAMixture`. A subclass of that is saved as an
+            `NPICAMixture`, or is refused if it has parameters of its own.
 
     Returns:
         None.
@@ -128,6 +129,9 @@ def _opened(path: Any, max_bytes: int) -> Iterator[BinaryIO]:
 
 def load(path: File, *, max_bytes: int = MAX_BYTES) -> Any:
     """Read a model that `save` wrote, in this release or an earlier one.
+
+    It refuses what no fit makes, such as a singular matrix. A float64 model that is loaded while
+    JAX is in float32 is rounded, with a warning.
 
     Args:
         path: a path, or an open binary file.

@@ -3,7 +3,8 @@
 The M-step is then given each incomplete row several times, completed by those draws. They come from
 a component, which is refitted to them. If it has observed few values of a column, its mean would
 wander, and each smoothing would widen it further. So the draws are reweighted toward a fallback:
-the column's observed mean and variance, shrunk toward those of the other components.
+the column's observed mean and variance, shrunk toward those of the other components. A column with
+only a handful of values in all still gets too narrow a spread.
 """
 
 from collections.abc import Callable
