@@ -22,6 +22,11 @@ from ..runtime.rows import Rows
 from ..state import Result, State, Status
 from . import subsample
 
+# Outside jit, a call from Python adds a quarter to a step on few rows. So if X has at most the
+# first number of values for all the components together, a call takes the second number of steps.
+# Python still sees Ctrl-C, and shows progress, between the calls.
+_FEW_VALUES, _STEPS_IN_A_CALL = 2**17, 16
+
 
 class _Loop(NamedTuple):
     state: State
@@ -122,8 +127,11 @@ def _steps(
     first = _begin(state, np.False_ if posterior is None else warm_up, limit)
     posterior = _or_zeros(posterior, rows, state) if _warm_up_steps(state) > 0 else None
 
+    quick = rows.X.size * len(state.means) <= _FEW_VALUES and not rows.draws_missing
+    several = quick and rows.mesh is None and not loops.is_traced(rows, posterior, first)
+
     def step(loop: _Loop) -> _Loop:
-        loop = _step(rows, posterior, loop)
+        loop = (_several_steps if several else _one_step)(rows, posterior, loop)
         report(loop.n_iter, loop.state.solver.last_objective)
         return loop
 
@@ -149,7 +157,6 @@ def _begin(state: State, warm_up: Any, limit: Int[Array, ""]) -> _Loop:
     return _Loop(state, n_iter, limit, going, Evidence(zero, zero + jnp.inf), history)
 
 
-@on_rows(per_row=1)
 def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     old, warming = loop.state, loop.n_iter < 0
     new, info = mm.advance(rows, old, posterior, use_posterior=warming)
@@ -163,6 +170,17 @@ def _step(rows: Rows, posterior: Any, loop: _Loop) -> _Loop:
     history = loop.history.at[jnp.maximum(loop.n_iter, 0)].set(info.objective)
     going = healthy & ~evidence.converged & (n_iter < loop.limit)
     return _Loop(new, n_iter, loop.limit, going, evidence, history)
+
+
+_one_step = on_rows(per_row=1)(_step)
+
+
+@compiled
+def _several_steps(rows: Rows, posterior: Any, first: _Loop) -> _Loop:
+    def going(loop: _Loop) -> Bool[Array, ""]:
+        return loop.going & (loop.n_iter < first.n_iter + _STEPS_IN_A_CALL)
+
+    return loops.while_loop(going, functools.partial(_step, rows, posterior), first)
 
 
 def _noise_prevails(evidence: Evidence, old: State, new: State) -> Evidence:

@@ -224,6 +224,18 @@ def test_progress_changes_nothing():
         jax.eval_shape(lambda: npica.run(silent.state, X, progress=True))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 16, 37])
+def test_a_run_takes_exactly_its_steps_however_they_are_grouped(x64, count):
+    rows = np.float64(X)
+    state = npica.init(KEY, rows, 2, npica.Config.paper(grid_size=256, tol=0, max_iter=count))
+    result = npica.run(state, rows)
+    for _ in range(count):
+        state = npica.step(state, rows)
+    assert result.n_iter == count
+    np.testing.assert_allclose(result.state.means, state.means, atol=1e-8)
+
+
 def test_a_disabled_bar_shows_nothing(monkeypatch, capsys):
     monkeypatch.setattr(tqdm.auto, "tqdm", functools.partial(tqdm.auto.tqdm, disable=True))
     result = npica.fit(KEY, X, 2, PAPER, progress=True)
