@@ -21,6 +21,7 @@ def _with_readme(_: Any, page: str, source: list[str]) -> None:
         readme = (Path(__file__).parent.parent / "README.md").read_text()
         for name in ("LICENSE", "CITATION.cff"):
             readme = readme.replace(f"]({name})", f"](../{name})")
+        readme = readme.replace("](CHANGELOG.md)", "](changes.md)")
         source[0] = readme.replace("](docs/", "](") + "\n" + source[0]
 
 

@@ -34,7 +34,7 @@ from .prediction import (
 )
 from .state import Densities, Result, State, Status
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # A pickle names the module of each record that it holds. These all give the package as theirs, so
 # that they can move within it.
