@@ -25,7 +25,8 @@ def main(out: Path) -> None:
 
     state = npica.fit(jax.random.key(0), X, 2).state
     by_cluster.clusters(state, X, ax=axes[1])
-    axes[1].get_legend().remove()
+    for artist in (axes[1].get_legend(), *axes[1].texts):  # the truth is known, so no caution
+        artist.remove()
     gaussian, ours = GaussianMixture(2, n_init=10, random_state=0).fit(X), npica.predict(state, X)
     theirs = gaussian.predict(X)
     theirs = theirs if np.mean(theirs == ours) > 0.5 else 1 - theirs
