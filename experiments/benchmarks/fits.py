@@ -20,10 +20,8 @@ from experiments.datasets import Labelled
 
 
 def timed(data: Labelled) -> dict[str, float]:
-    X, model = (
-        data.X - np.median(data.X, axis=0),
-        GaussianMixture(data.m, n_init=10, random_state=0),
-    )
+    X = data.X - np.median(data.X, axis=0)  # float32 cannot hold a large offset
+    model = GaussianMixture(data.m, n_init=10, random_state=0)
     peer = cold_and_warm(functools.partial(model.fit, scale(X)), 3)[1]
     row = {"rows": len(X), "columns": X.shape[1], "GaussianMixture, s": peer}
     for name, fit in {"eager": npica.fit, "jit": jax.jit(npica.fit, static_argnums=2)}.items():

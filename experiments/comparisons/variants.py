@@ -1,7 +1,7 @@
 """The default, the same with one part swapped at a time, and the paper preset.
 
 `python -m experiments.compare GROUP --variants default NAME ...` measures what each part is worth.
-A part with a comment serves that one kind of data, and hardly moves a mean over real tables.
+A part with a comment serves that one kind of data, so measure it there.
 """
 
 import functools
@@ -47,9 +47,7 @@ VARIANTS = {
     "no_agreement": _plan(agreement=0.0),
     "no_vote": _plan(vote=1e-6),
     "one_swap_round": _plan(swap_rounds=1),  # more rounds are for many clusters
-    "no_round_repair": _plan(
-        repairs=(search.RARE, search.SPLIT)
-    ),  # for round clusters that overlap
+    "no_round_repair": _plan(repairs=(search.RARE, search.SPLIT)),  # for round, close clusters
     "no_other_repairs": _plan(repairs=(search.ROUND,)),  # for rare clusters and tight ones
     "no_alternatives": _plan(least_overlap=9.0, close_fit=0),  # for clusters that overlap
     "no_runner_up": _plan(close_fit=0),  # for few rows, where a wrong cut can win the vote
