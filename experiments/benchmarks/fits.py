@@ -6,6 +6,7 @@ calls. The first call, which compiles, is given apart, in seconds.
 
 import argparse
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +25,8 @@ def timed(data: Labelled) -> dict[str, float]:
     model = GaussianMixture(data.m, n_init=10, random_state=0)
     peer = cold_and_warm(functools.partial(model.fit, scale(X)), 3)[1]
     row = {"rows": len(X), "columns": X.shape[1], "GaussianMixture, s": peer}
-    for name, fit in {"eager": npica.fit, "jit": jax.jit(npica.fit, static_argnums=2)}.items():
+    fits: dict[str, Any] = {"eager": npica.fit, "jit": jax.jit(npica.fit, static_argnums=2)}
+    for name, fit in fits.items():
         cold, warm = cold_and_warm(functools.partial(fit, KEY(), X, data.m), 3)
         row |= {name: warm / peer, f"first {name}, s": cold}
     jax.clear_caches()  # so many jitted fits would use up the process's memory maps

@@ -89,7 +89,7 @@ def clusters(
 
 def _legend(ax: Axes, across: int, beside: bool) -> None:
     outside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-    legend = ax.legend(fontsize="small", ncols=across, **(outside if beside else {}))
+    legend: Any = ax.legend(fontsize="small", ncols=across, **(outside if beside else {}))
     for text in legend.get_texts():
         text.set(**drawing.AS_TEXT)
     for handle in legend.legend_handles:
