@@ -70,5 +70,6 @@ def test_a_study_takes_25_lines():
 
 
 def test_recipes_are_short():
-    recipes = examples(ROOT / "docs" / "gallery" / "recipes.md")
+    recipes = examples(ROOT / "docs" / "gallery" / "recipes.md")[1:]  # after the imports
+    assert len(recipes) == 13
     assert max(code.count("\n") for code in recipes) <= 25

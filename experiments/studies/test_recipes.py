@@ -12,10 +12,9 @@ from sklearn.model_selection import cross_val_score
 import npica_jax as npica
 from experiments.gallery import examples
 from npica_jax.estimator import NPICAMixture
-from tests.common import ROOT
+from tests.common import KEY, ROOT
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
-KEY = jax.random.key(0)
 OVERLAPPING = npica.simulate(1, 600, 3, 2, separation=2.5)
 
 

@@ -230,10 +230,8 @@ def test_a_run_takes_exactly_its_steps_however_they_are_grouped(x64, count):
     rows = np.float64(X)
     state = npica.init(KEY, rows, 2, npica.Config.paper(grid_size=256, tol=0, max_iter=count))
     result = npica.run(state, rows)
-    for _ in range(count):
-        state = npica.step(state, rows)
     assert result.n_iter == count
-    np.testing.assert_allclose(result.state.means, state.means, atol=1e-8)
+    np.testing.assert_allclose(result.state.means, steps(state, rows, count).means, atol=1e-8)
 
 
 def test_a_disabled_bar_shows_nothing(monkeypatch, capsys):
